@@ -1,0 +1,58 @@
+import pytest
+import torch
+from support import band_mask, randn, random_banded
+from torch.testing import assert_close
+
+from torchfda._linalg.band import ahead, band_matmul, band_of_gram, inner, to_band, to_dense
+from torchfda._linalg.cholesky import BandCholesky
+
+shapes = pytest.mark.parametrize(
+    ("n_points", "bandwidth"),
+    [(1, 0), (7, 6), (50, 0), (100, 10), (257, 1), (300, 0), (401, 8), (777, 13), (500, 90)],
+)
+
+
+@shapes
+def test_storage_follows_lapack_and_round_trips(n_points, bandwidth):
+    matrix = random_banded(n_points, bandwidth)
+    band = to_band(matrix, bandwidth)
+    for lag in range(bandwidth + 1):
+        assert torch.equal(band[lag, : n_points - lag], matrix.diagonal(-lag))
+        assert not band[lag, n_points - lag :].any()
+    assert_close(to_dense(band), matrix)
+
+
+@shapes
+def test_products_match_dense_algebra(n_points, bandwidth):
+    matrix, columns = random_banded(n_points, bandwidth), randn(n_points, 3)
+    band, values = to_band(matrix, bandwidth), columns[:, 0]
+    assert_close(band_matmul(band, columns), matrix @ columns)
+    assert_close(inner(band, band), matrix.square().sum())
+    gram = columns @ columns.T * band_mask(n_points, bandwidth)
+    assert_close(band_of_gram(columns.T, bandwidth), to_band(gram, bandwidth))
+    assert_close(values * ahead(values, bandwidth), to_band(values.outer(values), bandwidth))
+
+
+@shapes
+@pytest.mark.parametrize("batched", [False, True])
+def test_cholesky_matches_dense_algebra(n_points, bandwidth, batched):
+    matrix = random_banded(n_points, bandwidth)
+    if batched:
+        matrix = torch.stack([matrix, random_banded(n_points, bandwidth, seed=1)])
+    columns = randn(*matrix.shape[:-1], 3)
+    cholesky = BandCholesky.of_band(to_band(matrix, bandwidth))
+    white = cholesky.whiten(columns)
+    assert_close(cholesky.log_det(), matrix.logdet())
+    assert_close(cholesky.solve(columns), matrix.inverse() @ columns)
+    assert_close(white.mT @ white, columns.mT @ matrix.inverse() @ columns)
+    assert_close(cholesky.inverse_band(bandwidth), to_band(matrix.inverse(), bandwidth))
+
+
+@pytest.mark.parametrize(("count", "size"), [(1, 4), (5, 3), (64, 7), (300, 1)])
+def test_cholesky_of_blocks_matches_dense_algebra(count, size):
+    matrix = random_banded(count * size, size)
+    blocks = matrix.view(count, size, count, size)
+    cholesky = BandCholesky.of_blocks(*(blocks.diagonal(-d, 0, 2).movedim(-1, 0) for d in (0, 1)))
+    columns = randn(count * size, 2)
+    assert_close(cholesky.solve(columns), matrix.inverse() @ columns)
+    assert_close(cholesky.inverse_band(size), to_band(matrix.inverse(), size))

@@ -1,0 +1,53 @@
+"""Helpers shared by the tests."""
+
+import os
+from contextlib import contextmanager
+from pathlib import Path
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+ROOT = Path(__file__).resolve().parents[1]
+REAL_DATA = Path(os.environ.get("TORCHFDA_DATA", ROOT.parent / "shared" / "data"))
+
+needs_real_data = pytest.mark.skipif(not REAL_DATA.is_dir(), reason="TORCHFDA_DATA is not set")
+needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
+
+
+def randn(*shape, seed=0):
+    generator = torch.Generator().manual_seed(seed)
+    return torch.randn(*shape, generator=generator, dtype=torch.float64, device="cpu")
+
+
+def relative_error(estimate, truth):
+    return float((estimate.detach() - truth).norm() / truth.norm())
+
+
+def band_mask(n_points, bandwidth):
+    index = torch.arange(n_points)
+    return (index[:, None] - index).abs() <= bandwidth
+
+
+def random_banded(n_points, bandwidth, seed=0):
+    """A dense, positive definite matrix with the given bandwidth."""
+    root = (randn(n_points, n_points, seed=seed) * band_mask(n_points, bandwidth)).tril()
+    return root @ root.T / (bandwidth + 1) + 0.1 * torch.eye(n_points)
+
+
+class OneDevice(TorchDispatchMode):
+    """Reject, as a GPU would, an operation on tensors from several devices."""
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        tensors = [x for x in tree_leaves((args, kwargs)) if isinstance(x, torch.Tensor)]
+        devices = {x.device.type for x in tensors if x.ndim or x.device.type != "cpu"}
+        assert len(devices) <= 1 or func is torch.ops.aten.copy_.default, f"{func} mixes {devices}"
+        return func(*args, **(kwargs or {}))
+
+
+@contextmanager
+def foreign_default_device():
+    """Make every tensor that is created without a device clash with CPU data."""
+    with torch.device("meta"), OneDevice():
+        yield

@@ -1,0 +1,1 @@
+"""Banded linear algebra. Nothing here knows of curves."""

@@ -1,0 +1,95 @@
+"""Band storage of symmetric matrices.
+
+A (K, K) matrix of bandwidth b is stored as `band[d, i] = matrix[i + d, i]`, of shape (b + 1, K),
+with zeros in the last d places of row d. This is LAPACK's lower form. Leading dimensions batch.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+# Narrower tiles waste fewer products on zeros, but batched products of tiny matrices are slow.
+_MIN_TILE = 16
+
+
+def shear(rows: Tensor) -> Tensor:
+    """Shift row i right by i places: (..., m, w) -> (..., m, w + m - 1)."""
+    m, w = rows.shape[-2:]
+    return pad(rows, (0, m)).flatten(-2)[..., : m * (w + m - 1)].unflatten(-1, (m, w + m - 1))
+
+
+def unshear(rows: Tensor, width: int) -> Tensor:
+    """Take `width` entries of row i from place i on: (..., m, w) -> (..., m, width).
+
+    It needs `w >= width + m - 1`.
+    """
+    m, w = rows.shape[-2:]
+    return pad(rows.flatten(-2), (0, m)).unflatten(-1, (m, w + 1))[..., :width]
+
+
+def to_band(matrix: Tensor, bandwidth: int) -> Tensor:
+    """Read the lower triangle: (..., K, K) -> (..., bandwidth + 1, K)."""
+    return unshear(pad(matrix.mT, (0, bandwidth)), bandwidth + 1).mT
+
+
+def to_dense(band: Tensor) -> Tensor:
+    """(..., b + 1, K) -> the symmetric (..., K, K)."""
+    upper = shear(band.mT)[..., : band.shape[-1]]
+    return upper + upper.triu(1).mT
+
+
+def add_diagonal(band: Tensor, values: Tensor | float) -> Tensor:
+    """Add a number, or values that broadcast against (..., 1, K), to the main diagonal."""
+    return torch.cat([band[..., :1, :] + values, band[..., 1:, :]], dim=-2)
+
+
+def inner(first: Tensor, second: Tensor) -> Tensor:
+    """The Frobenius inner product of the matrices that two bands stand for: -> (...)."""
+    product = first * second
+    return 2 * product.sum((-2, -1)) - product[..., 0, :].sum(-1)
+
+
+def ahead(values: Tensor, bandwidth: int) -> Tensor:
+    """Lay out `values[i + d]` like a band, zero past the end: (..., K) -> (..., b + 1, K)."""
+    n_points = values.shape[-1]
+    return unshear(
+        pad(values, (0, bandwidth))[..., None, :].expand(*values.shape[:-1], bandwidth + 1, -1),
+        n_points,
+    )
+
+
+def band_of_gram(rows: Tensor, bandwidth: int) -> Tensor:
+    """The band of `rowsᵀ rows`, in O(n K b): (n, K) -> (bandwidth + 1, K)."""
+    n_points = rows.shape[-1]
+    tile = max(bandwidth, _MIN_TILE)
+    if n_points <= 8 * tile:
+        return to_band(rows.mT @ rows, bandwidth)
+    columns = pad(rows.mT, (0, 0, 0, -n_points % tile + bandwidth))
+    reach = columns.unfold(0, tile + bandwidth, tile)
+    products = reach[..., :tile].mT @ reach
+    return unshear(products, bandwidth + 1).flatten(0, 1)[:n_points].mT
+
+
+def both_sides(band: Tensor) -> Tensor:
+    """Lay out whole rows, `matrix[i, i - b : i + b + 1]`: (..., b + 1, K) -> (..., K, 2 b + 1)."""
+    behind = shear(band)[..., 1:, : band.shape[-1]]
+    return torch.cat([behind.flip(-2), band], dim=-2).mT
+
+
+def to_tiles(rows: Tensor) -> Tensor:
+    """Cut rows of (K, 2 b + 1) into dense tiles that multiply `windows`: -> (N, m, m + 2 b)."""
+    tile = max(rows.shape[-1] // 2, _MIN_TILE)
+    return shear(pad(rows, (0, 0, 0, -len(rows) % tile)).unflatten(0, (-1, tile)))
+
+
+def windows(columns: Tensor, bandwidth: int) -> Tensor:
+    """The rows of (K, p) that each tile of a band reaches: -> (N, m + 2 b, p)."""
+    tile = max(bandwidth, _MIN_TILE)
+    padded = pad(columns, (0, 0, bandwidth, -len(columns) % tile + bandwidth))
+    return padded.unfold(0, tile + 2 * bandwidth, tile).mT
+
+
+def band_matmul(band: Tensor, columns: Tensor) -> Tensor:
+    """(b + 1, K) times (K, p) -> (K, p)."""
+    product = to_tiles(both_sides(band)) @ windows(columns, len(band) - 1)
+    return product.flatten(0, 1)[: len(columns)]

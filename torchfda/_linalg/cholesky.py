@@ -1,0 +1,170 @@
+"""Cholesky factorisation of banded and block-tridiagonal matrices by cyclic reduction.
+
+Eliminating every second block leaves a block-tridiagonal matrix of half the size, so log K batched
+steps do the work on any device and under autograd. The last few blocks are factored as one dense
+matrix, which is all that happens to a small one.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchfda._linalg.band import add_diagonal, shear, to_band, to_dense, unshear
+
+# Below this many rows one dense factorisation costs less than the calls of another level. A batch
+# shares those calls, so it is reduced further.
+_DENSE_ROWS, _DENSE_ROWS_IN_BATCH = 192, 48
+_MIN_BLOCK = 8
+
+
+class _Level(NamedTuple):
+    """The elimination of h + 1 even blocks, which leaves the h odd blocks between them."""
+
+    whitener: Tensor  # (..., h + 1, m, m): inverse Cholesky factors of the even blocks
+    before: Tensor  # (..., h, m, m): whitened coupling of each odd block to the even one before
+    after: Tensor  # (..., h, m, m): and to the even one after
+
+
+class BandCholesky:
+    """A positive definite matrix A = F Fᵀ with K rows, factored in time linear in K.
+
+    Build it with `of_band` or `of_blocks`. Leading dimensions batch.
+    """
+
+    def __init__(self, levels: list[_Level], remainder: Tensor, n_rows: int) -> None:
+        self._levels = levels
+        self._tail = torch.linalg.cholesky(remainder)
+        self._n_rows = n_rows
+        self.n_white = remainder.shape[-1] + sum(
+            level.whitener.shape[-3] * level.whitener.shape[-1] for level in levels
+        )
+
+    @classmethod
+    def of_band(cls, band: Tensor) -> "BandCholesky":
+        """Factor a matrix in band storage, (..., b + 1, K)."""
+        bandwidth, n_rows = band.shape[-2] - 1, band.shape[-1]
+        size = max(bandwidth, _MIN_BLOCK)
+        n_levels, n_blocks = _plan(-(-n_rows // size), size, batched=band.ndim > 2)
+        if n_levels == 0:
+            return cls([], to_dense(band), n_rows)
+        extra = n_blocks * size - n_rows
+        band = add_diagonal(pad(band, (0, extra)), pad(band.new_ones(extra), (n_rows, 0)))
+        strips = shear(pad(band.mT, (0, size + 1 - bandwidth)).unflatten(-2, (n_blocks, size)))
+        upper = strips[..., :size]
+        below = strips[..., :-1, :, size : 2 * size].mT
+        return cls(*_reduce(upper + upper.triu(1).mT, below, n_levels), n_rows)
+
+    @classmethod
+    def of_blocks(cls, diagonal: Tensor, below: Tensor) -> "BandCholesky":
+        """Factor blocks A[i, i], (..., N, m, m), and A[i + 1, i], (..., N - 1, m, m)."""
+        count, size = diagonal.shape[-3:-1]
+        n_levels, n_blocks = _plan(count, size, batched=diagonal.ndim > 3)
+        filler = _eye(diagonal).expand(*diagonal.shape[:-3], n_blocks - count, size, size)
+        diagonal = torch.cat([diagonal, filler], dim=-3)
+        return cls(*_reduce(diagonal, _pad(below, 0, n_blocks - count), n_levels), count * size)
+
+    def log_det(self) -> Tensor:
+        """log det A: -> (...)."""
+        total = _diagonal(self._tail).log().sum(-1)
+        for level in self._levels:
+            total = total - _diagonal(level.whitener).log().sum((-2, -1))
+        return 2 * total
+
+    def whiten(self, columns: Tensor) -> Tensor:
+        """F⁻¹ columns: (..., K, p) -> (..., n_white, p), reordered and with some rows of zeros."""
+        rest = pad(columns, (0, 0, 0, self.n_white - self._n_rows))
+        parts = []
+        for whitener, before, after in self._levels:
+            blocks = rest.unflatten(-2, (2 * before.shape[-3] + 1, whitener.shape[-1]))
+            white = whitener @ blocks[..., ::2, :, :]
+            coupled = before.mT @ white[..., :-1, :, :] + after.mT @ white[..., 1:, :, :]
+            rest = (blocks[..., 1::2, :, :] - coupled).flatten(-3, -2)
+            parts.append(white.flatten(-3, -2))
+        last = torch.linalg.solve_triangular(self._tail, rest, upper=False)
+        return torch.cat([*parts, last], dim=-2) if parts else last
+
+    def whiten_transposed(self, white: Tensor) -> Tensor:
+        """F⁻ᵀ white: (..., n_white, p) -> (..., K, p)."""
+        start = self.n_white - self._tail.shape[-1]
+        rest = torch.linalg.solve_triangular(self._tail.mT, white[..., start:, :], upper=True)
+        for whitener, before, after in reversed(self._levels):
+            count, size = whitener.shape[-3:-1]
+            start -= count * size
+            even = white[..., start : start + count * size, :].unflatten(-2, (count, size))
+            odd = rest.unflatten(-2, (count - 1, size))
+            even = whitener.mT @ (even - _pad(before @ odd, 0, 1) - _pad(after @ odd, 1, 0))
+            rest = _interleave(even, odd).flatten(-3, -2)
+        return rest[..., : self._n_rows, :]
+
+    def solve(self, columns: Tensor) -> Tensor:
+        """A⁻¹ columns: (..., K, p) -> (..., K, p)."""
+        return self.whiten_transposed(self.whiten(columns))
+
+    def inverse_band(self, bandwidth: int) -> Tensor:
+        """The band of A⁻¹, no wider than that of A: -> (..., bandwidth + 1, K)."""
+        if not self._levels:
+            inverse = torch.cholesky_inverse(self._tail)
+            return to_band(inverse[..., : self._n_rows, : self._n_rows], bandwidth)
+        diagonal, below = self._inverse_blocks()
+        strips = torch.cat([diagonal, _pad(below, 0, 1).mT], dim=-1)
+        return unshear(strips, bandwidth + 1).flatten(-3, -2)[..., : self._n_rows, :].mT
+
+    def _inverse_blocks(self) -> tuple[Tensor, Tensor]:
+        """The blocks of A⁻¹ on and below the diagonal, by Takahashi's recurrence."""
+        size = self._levels[0].whitener.shape[-1]
+        tail = torch.cholesky_inverse(self._tail).unflatten(-1, (-1, size))
+        tail = tail.unflatten(-3, (-1, size))
+        diagonal, below = (tail.diagonal(-lag, -4, -2).movedim(-1, -3) for lag in (0, 1))
+        for whitener, before, after in reversed(self._levels):
+            on_next = whitener.mT @ _pad(before, 0, 1)
+            on_last = whitener.mT @ _pad(after, 1, 0)
+            across = _pad(below, 1, 1)
+            with_next = -(on_next @ _pad(diagonal, 0, 1) + on_last @ across.mT)
+            with_last = -(on_next @ across + on_last @ _pad(diagonal, 1, 0))
+            even = whitener.mT @ whitener - with_next @ on_next.mT - with_last @ on_last.mT
+            pairs = [with_next[..., :-1, :, :].mT, with_last[..., 1:, :, :]]
+            diagonal, below = _interleave(even, diagonal), torch.stack(pairs, -3).flatten(-4, -3)
+        return diagonal, below
+
+
+def _plan(n_blocks: int, size: int, *, batched: bool) -> tuple[int, int]:
+    """The number of levels, and a padded number of blocks that is odd at every level."""
+    dense_blocks = max((_DENSE_ROWS_IN_BATCH if batched else _DENSE_ROWS) // size, 3)
+    n_levels = 0
+    while n_blocks >> n_levels > dense_blocks:
+        n_levels += 1
+    return n_levels, ((n_blocks >> n_levels) + 1 << n_levels) - 1
+
+
+def _reduce(diagonal: Tensor, below: Tensor, n_levels: int) -> tuple[list[_Level], Tensor]:
+    """Eliminate `n_levels` times, and return the levels and the dense matrix that is left."""
+    levels = []
+    for _ in range(n_levels):
+        root = torch.linalg.cholesky(diagonal[..., ::2, :, :])
+        whitener = torch.linalg.solve_triangular(root, _eye(root), upper=False)
+        before = whitener[..., :-1, :, :] @ below[..., ::2, :, :].mT
+        after = whitener[..., 1:, :, :] @ below[..., 1::2, :, :]
+        diagonal = diagonal[..., 1::2, :, :] - before.mT @ before - after.mT @ after
+        below = -before[..., 1:, :, :].mT @ after[..., :-1, :, :]
+        levels.append(_Level(whitener, before, after))
+    lower = torch.diag_embed(below.movedim(-3, -1), -1, -4, -2).flatten(-2).flatten(-3, -2)
+    middle = torch.diag_embed(diagonal.movedim(-3, -1), 0, -4, -2).flatten(-2).flatten(-3, -2)
+    return levels, middle + lower + lower.mT
+
+
+def _pad(blocks: Tensor, front: int, back: int) -> Tensor:
+    return pad(blocks, (0, 0, 0, 0, front, back))
+
+
+def _interleave(even: Tensor, odd: Tensor) -> Tensor:
+    return torch.stack([even, _pad(odd, 0, 1)], dim=-3).flatten(-4, -3)[..., :-1, :, :]
+
+
+def _diagonal(matrices: Tensor) -> Tensor:
+    return matrices.diagonal(dim1=-2, dim2=-1)
+
+
+def _eye(matrices: Tensor) -> Tensor:
+    return torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)

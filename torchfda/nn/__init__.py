@@ -1,0 +1,1 @@
+"""The modules: they hold state and check input. Import them from `torchfda`."""
