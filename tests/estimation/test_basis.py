@@ -1,0 +1,55 @@
+import numpy as np
+import pytest
+import torch
+from support import foreign_default_device, randn
+
+from torchfda._checks import as_grid
+from torchfda._estimation.basis import domain, interpolate
+
+
+def uneven_grid(n_points):
+    return 850 + (0.2 + randn(n_points, seed=7).abs()).cumsum(0)
+
+
+def across(grid, n_points=41):
+    return torch.linspace(*domain(grid), n_points, dtype=torch.float64)
+
+
+@pytest.mark.parametrize("n_points", [2, 3, 4, 30])
+def test_interpolation_is_exact_at_grid_points_and_for_polynomials(n_points):
+    grid, values = uneven_grid(n_points), randn(2, 3, n_points)
+    assert torch.equal(interpolate(values, grid, grid), values)
+
+    polynomial = np.polynomial.Polynomial([1, -2, 0.5, 0.1][:n_points], domain=[850, 860])
+    result = interpolate(torch.tensor(polynomial(grid.numpy())), grid, across(grid))
+    np.testing.assert_allclose(result, polynomial(across(grid).numpy()), atol=1e-9)
+
+
+def test_interpolation_error_falls_with_the_fourth_power_of_the_step():
+    points = torch.linspace(0, 1, 1001, dtype=torch.float64)
+    coarse, fine = (
+        (interpolate((7 * grid).cos(), grid, points) - (7 * points).cos()).abs().max()
+        for grid in (as_grid(None, 40), as_grid(None, 80))
+    )
+    assert fine < coarse / 14 < 1e-4
+
+
+def test_interpolation_is_differentiable_and_follows_the_values():
+    grid = uneven_grid(6)
+    points, values = across(grid, 6).view(2, 3), randn(4, 6).requires_grad_()
+    assert torch.autograd.gradcheck(lambda values: interpolate(values, grid, points), values)
+    with foreign_default_device():
+        result = interpolate(values.half(), grid, points)
+    assert (result.shape, result.dtype) == ((4, 2, 3), torch.float16)
+    assert interpolate(values.to("meta"), grid, points).is_meta
+    assert interpolate(values, grid, grid[2]).shape == (4,)
+
+
+@pytest.mark.parametrize("point", [-0.001, 1.001, float("nan")])
+def test_interpolation_refuses_points_outside_the_domain(point):
+    grid = as_grid(None, 7).float()
+    assert interpolate(grid, grid, torch.tensor([0.0, 1.0])).tolist() == pytest.approx(
+        [0, 1], abs=1e-6
+    )
+    with pytest.raises(ValueError, match=r"points must (lie in the domain|be finite)"):
+        interpolate(grid, grid, torch.tensor([0.5, point]))
