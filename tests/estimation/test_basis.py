@@ -1,10 +1,18 @@
 import numpy as np
 import pytest
 import torch
+from scipy.integrate import quad_vec
+from scipy.interpolate import BSpline, CubicSpline
 from support import foreign_default_device, randn
 
 from torchfda._checks import as_grid
-from torchfda._estimation.basis import domain, interpolate
+from torchfda._estimation.basis import (
+    domain,
+    fourier_basis,
+    interpolate,
+    spline_basis,
+    to_unit_interval,
+)
 
 
 def uneven_grid(n_points):
@@ -53,3 +61,47 @@ def test_interpolation_refuses_points_outside_the_domain(point):
     )
     with pytest.raises(ValueError, match=r"points must (lie in the domain|be finite)"):
         interpolate(grid, grid, torch.tensor([0.5, point]))
+
+
+@pytest.mark.parametrize(("n_points", "n_basis"), [(2, 4), (30, 5), (30, 12), (12, 12), (5, 9)])
+def test_splines_match_scipy_and_diagonalise_both_norms(n_points, n_basis):
+    grid = uneven_grid(n_points)
+    basis = spline_basis(n_basis, to_unit_interval(grid, grid))
+    splines = BSpline(basis.knots.numpy(), basis.modes.numpy(), 3)
+    points = torch.linspace(0, 1, 101, dtype=torch.float64)
+    np.testing.assert_allclose(basis(points), splines(points), atol=1e-12)
+
+    for order, diagonal in [(0, np.ones(n_basis)), (2, basis.roughness.numpy())]:
+        gram, _ = quad_vec(
+            lambda t, order=order: np.outer(splines(t, order), splines(t, order)),
+            0,
+            1,
+            points=splines.t,
+        )
+        np.testing.assert_allclose(gram, np.diag(diagonal), atol=1e-11 * diagonal.max())
+
+
+def test_one_spline_a_point_spans_the_interpolating_splines():
+    grid, values = uneven_grid(15), randn(15)
+    grid = to_unit_interval(grid, grid)
+    basis, points = spline_basis(15, grid), across(grid)
+    result = basis(points) @ torch.linalg.solve(basis(grid), values)
+    np.testing.assert_allclose(result, CubicSpline(grid, values)(points), atol=1e-9)
+
+
+def test_smooth_splines_stay_accurate_on_a_grid_that_spans_four_decades():
+    grid = torch.logspace(0, 4, 128, dtype=torch.float64)
+    basis = spline_basis(128, to_unit_interval(grid, grid))
+    # The lowest vibration of a free beam has the wave number 4.7300.
+    assert float(basis.roughness[2]) == pytest.approx(4.73004**4, rel=1e-3)
+
+
+def test_fourier_functions_diagonalise_both_norms():
+    points, step = as_grid(None, 64), 1e-4
+    basis = fourier_basis(6, points)
+    values = basis(points)
+    curvatures = (basis(points + step) - 2 * values + basis(points - step)) / step**2
+    np.testing.assert_allclose(values.T @ values / 64, np.eye(6), atol=1e-12)
+    np.testing.assert_allclose(
+        curvatures.T @ curvatures / 64, basis.roughness.diag(), rtol=1e-5, atol=1e-3
+    )
