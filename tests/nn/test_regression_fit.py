@@ -7,6 +7,7 @@ import torch
 from sklearn.linear_model import RidgeCV
 from support import REAL_DATA, needs_real_data, randn, relative_error
 
+from torchfda._estimation.basis import domain
 from torchfda.nn._regression import FunctionalLinear, FunctionToFunction
 
 GRID = (torch.arange(50, dtype=torch.float64) + 0.5) / 50
@@ -147,6 +148,24 @@ def test_a_surface_is_smoothed_along_both_arguments():
     assert relative_error(head(curves[60:]), signal[60:]) < 0.3 * relative_error(peer, signal[60:])
     assert relative_error(head.coefficient(), surface) < 0.1
     assert head.intercept([1.5, 3]).tolist() == pytest.approx(np.cos([1.5, 3]), abs=0.03)
+
+
+@pytest.mark.parametrize("basis", ["spline", "fourier"])
+@pytest.mark.parametrize("penalty", ["auto", 1e-8])
+@pytest.mark.parametrize(
+    "out_grid",
+    [np.logspace(-4, 0, 40), np.r_[0:0.1:20j, 0.9:1:20j], np.sort(np.r_[0:1:20j, 1e-9:1.001:20j])],
+    ids=["logarithmic", "gap", "pairs"],
+)
+def test_an_uneven_output_grid_does_not_amplify_noise(out_grid, penalty, basis):
+    curves = randn(140, 4) @ WAVES
+    low, high = domain(torch.tensor(out_grid))
+    periodic = torch.sin(1 + 2 * torch.pi * torch.tensor(out_grid) / (high - low))
+    signal = curves @ WAVES[:1].T / 50 * periodic
+    head = FunctionToFunction(50, 40, out_grid=out_grid, basis=basis)
+    head.fit(curves[:40], signal[:40] + 0.1 * randn(40, 40, seed=1), penalty=penalty)
+    # Least squares at each point has an error of 0.1 √(5 / 34) = 0.038.
+    assert (head(curves[40:]) - signal[40:]).square().mean().sqrt() < 0.04
 
 
 @needs_real_data

@@ -86,14 +86,25 @@ class Axis:
         """The (K, m) matrix that takes a curve to its inner products with the basis on [0, 1]."""
         return self.values() * quadrature_weights(self.grid)[:, None] / self.length
 
-    def projector(self) -> Tensor:
-        """The (K, m) matrix that takes a curve to its least-squares expansion in the basis."""
-        integrator = self.integrator()
-        # A trace of penalty settles smoothly what the grid cannot see.
-        roughness = self.basis.roughness / self.basis.roughness.max().clamp(min=1)
-        return torch.linalg.solve(
-            integrator.T @ self.values() + 1e-8 * roughness.diag(), integrator, left=False
+    def harmonics(self, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Functions of increasing roughness that are orthonormal under `weights` on the grid, (K,).
+
+        On an uneven grid the basis itself is far from that, and expanding a curve in it amplifies
+        noise. Returns the (K, h) matrix that takes a curve to its inner products with them, their
+        (m, h) expansions in the basis, and their roughness, (h,). What the grid cannot see is left
+        out, so h ≤ m.
+        """
+        roughness, roots = self.basis.roughness, (weights / weights.sum()).sqrt()[:, None]
+        # A generalised SVD. The tilt breaks ties, which rounding would otherwise decide.
+        tilted = roughness + (1 + 1e-6 * roughness) * torch.arange(self.n_basis, device="cpu")
+        stacked = torch.cat([roots * self.values(), 1e-3 * tilted.sqrt().diag()])
+        rotation, triangle = torch.linalg.qr(stacked)
+        left, values, right = torch.linalg.svd(rotation[: len(roots)], full_matrices=False)
+        seen = values > 1e-8
+        expansions = (
+            torch.linalg.solve_triangular(triangle, right[seen].T, upper=True) / values[seen]
         )
+        return roots * left[:, seen], expansions, roughness @ expansions.square()
 
     def state(self) -> dict[str, Tensor]:
         """What gives saved weights their meaning.

@@ -28,7 +28,7 @@ _GAIN = 8.0
 
 
 class RegressionReport(NamedTuple):
-    """What `fit` chose. Rows are outputs, or the basis functions of an output curve.
+    """What `fit` chose. Rows are outputs, or an output curve's modes from smooth to rough.
 
     Each row's coefficient β minimises its mean squared error plus, summed over channels,
     `penalty ∫ β''² + ridge ∫ β²` on the domain rescaled to unit length.
@@ -128,7 +128,7 @@ class Head(AxisModule):
         with without_autocast(self.weight.device):
             solution, intercept = self._solve(curves, targets, penalty)
 
-        weight = (solution.slopes / _GAIN).view_as(self.weight).to(self.weight)
+        weight = (solution.slopes / _GAIN).reshape_as(self.weight).to(self.weight)
         intercept = intercept.to(self.weight)
         if not (weight.isfinite().all() and intercept.isfinite().all()):
             raise ValueError(
@@ -139,8 +139,8 @@ class Head(AxisModule):
         if self.bias is not None:
             self.bias.copy_(intercept)
         self.report = RegressionReport(
-            solution.penalty.view(weight.shape[:-1]),
-            solution.ridge.view(weight.shape[:-1]),
+            solution.penalty.view(-1, *self._channel_shape),
+            solution.ridge.view(-1, *self._channel_shape),
             solution.degrees_of_freedom,
             len(curves),
         )

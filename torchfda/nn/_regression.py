@@ -6,6 +6,7 @@ from torch import Tensor
 from torchfda._checks import TensorLike, check_count
 from torchfda._estimation import ridge
 from torchfda._estimation.basis import interpolate, to_unit_interval
+from torchfda._estimation.quadrature import quadrature_weights
 from torchfda._linalg.precision import precise, without_autocast
 from torchfda.nn._axis import Axis
 from torchfda.nn._head import Head
@@ -80,8 +81,8 @@ class FunctionToFunction(Head):
     """A curve from a curve: `y(s) = α(s) + ∫ β(s, t) x(t) dt`.
 
     Maps (..., n_points) to (..., out_points). The surface β is expanded in a basis along each
-    argument; the intercept function α has one free value for each output point. `fit` measures
-    error along the output curve after expanding the targets in the output basis.
+    argument; the intercept function α has one free value for each output point. With a given
+    penalty, `fit` integrates along the output curve by quadrature on its grid.
 
     Args:
         n_points: The number of input grid points.
@@ -156,12 +157,19 @@ class FunctionToFunction(Head):
 
     def _regress(self, problem: ridge.Problem, penalty: float | str) -> ridge.Solution:
         axis, targets = self._axes["out_"], problem.targets
-        problem = problem._replace(targets=targets @ axis.projector().to(targets))
-        if not isinstance(penalty, str):
-            return ridge.solve(problem, penalty, ridge=penalty * axis.basis.roughness.to(targets))
-        # One strength for each octave of output frequencies: alone, some would fit their noise.
-        octaves = [index.bit_length() for index in range(axis.n_basis)]
-        return ridge.solve_automatically(problem, torch.tensor(octaves, device=targets.device))
+        automatic = isinstance(penalty, str)
+        # To the likelihood every point is one observation; a given penalty goes with an integral.
+        weights = torch.ones_like(axis.grid) if automatic else quadrature_weights(axis.grid)
+        analysis, expansions, roughness = (part.to(targets) for part in axis.harmonics(weights))
+        problem = problem._replace(targets=targets @ analysis)
+        if isinstance(penalty, str):
+            # One strength for each octave of frequencies: alone, some would fit their noise.
+            octaves = [index.bit_length() for index in range(len(roughness))]
+            groups = torch.tensor(octaves, device=targets.device)
+            solution = ridge.solve_automatically(problem, groups)
+        else:
+            solution = ridge.solve(problem, penalty, ridge=penalty * roughness)
+        return solution._replace(slopes=torch.tensordot(expansions, solution.slopes, dims=1))
 
     def _expand(self, rows: Tensor) -> Tensor:
         return precise(self._axes["out_"].values(), rows.device) @ rows
