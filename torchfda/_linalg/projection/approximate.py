@@ -1,0 +1,103 @@
+"""A quick projection to about three digits, by descent on a banded square root.
+
+Every banded PSD matrix is UᵀU with U upper triangular and as wide. Nesterov's method minimises
+‖UᵀU - A‖² over U, so the result is in the cone wherever it stops, and a step is three batched
+products. U is held as N tiles of s rows, (N, s, s + b), whose squares are overlapping blocks.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchfda._checks import check_memory
+from torchfda._linalg.band import add_diagonal, ahead, shear, unshear
+from torchfda._linalg.precision import without_autocast
+from torchfda._linalg.projection.cone import small_shift, typical_eigenvalue
+
+_MAX_STEPS = 190
+_STEP_SIZE = 0.33
+_REFRESH = 16  # steps for which a preconditioner is kept
+_MIN_TILE = 14
+
+
+@torch.no_grad()
+def approximate_projection(band: Tensor) -> Tensor:
+    """A PSD band within about 1e-3 of the projection of `band`: (b + 1, K) -> (b + 1, K)."""
+    bandwidth, n_points = len(band) - 1, band.shape[-1]
+    if bandwidth == 0:
+        return band.clamp(min=0)
+    check_memory(
+        24 * n_points * bandwidth,
+        f"A bandwidth of {bandwidth:,} on {n_points:,} points",
+        "Use a narrower band, or average neighbouring points into a coarser grid.",
+    )
+    inside = ahead(band.new_ones(n_points), bandwidth)
+    band = band * inside
+    scale = typical_eigenvalue(band)
+    with without_autocast(band.device):
+        shift = small_shift(band / scale, limit=1e-4)
+        if shift is not None:
+            return add_diagonal(band, shift * scale)
+        blocks = _to_blocks((band / scale).float())
+        step_size = _STEP_SIZE
+        while (root := _descend(blocks, bandwidth, step_size)) is None:
+            step_size /= 2
+        return scale * inside * _square(root.to(band.dtype))[:, :n_points]
+
+
+def _to_blocks(band: Tensor) -> Tensor:
+    """Blocks (N, s + b, s + b) that add up to the band, padded with an identity."""
+    bandwidth, n_points = len(band) - 1, band.shape[-1]
+    n_tiles = max(n_points // max(bandwidth, _MIN_TILE), 1)
+    tile = max(-(-n_points // n_tiles), bandwidth)
+    extra = n_tiles * tile - n_points
+    band = add_diagonal(pad(band, (0, extra)), pad(band.new_ones(extra), (n_points, 0)))
+    upper = pad(shear(band.mT.unflatten(0, (n_tiles, tile))), (0, 0, 0, bandwidth))
+    return upper + upper.triu(1).mT
+
+
+def _square(root: Tensor) -> Tensor:
+    """The band of UᵀU: (N, s, s + b) -> (b + 1, N s)."""
+    tile, size = root.shape[1:]
+    blocks = root.mT @ root
+    blocks[1:, : size - tile, : size - tile] += blocks[:-1, tile:, tile:]
+    return unshear(blocks[:, :tile], size - tile + 1).flatten(0, 1).mT
+
+
+def _descend(blocks: Tensor, bandwidth: int, step_size: float) -> Tensor | None:
+    """The tiles of U, or None if the steps were too long to settle."""
+    tile = blocks.shape[-1] - bandwidth
+    pattern = torch.ones_like(blocks[0, :tile]).triu().tril(bandwidth)
+    root = torch.zeros_like(blocks[:, :tile])
+    root.diagonal(0, 1, 2).copy_(blocks[:, :tile].norm(dim=-1).sqrt())
+    forecast = root
+    residual = torch.empty_like(blocks)
+    heads, tails = residual[1:, :bandwidth, :bandwidth], residual[:-1, tile:, tile:]
+    margin, least = 1e-3 * float(blocks.norm()), torch.inf
+    n_steps = round(min(72 * bandwidth**0.25, _MAX_STEPS))  # wide bands converge more slowly
+    for step in range(n_steps):
+        torch.baddbmm(blocks, forecast.mT, forecast, beta=-1, out=residual)
+        tails.copy_(heads.add_(tails))
+        if step % _REFRESH == 0 or step in (2, 6):
+            preconditioner = _preconditioner(forecast, residual)
+        if step % _REFRESH == 0 or step == n_steps - 1:
+            distance = float(residual.norm())
+            least = min(least, distance)
+            if not distance <= 1.02 * least + margin:
+                return None
+        gradient = torch.bmm(forecast, residual).mul_(pattern)
+        moved = forecast.addcmul(torch.bmm(preconditioner, gradient), pattern, value=-step_size)
+        root, forecast = moved, moved.lerp(root, -step / (step + 3))
+    return root
+
+
+def _preconditioner(root: Tensor, residual: Tensor) -> Tensor:
+    """The inverse curvature of each tile, damped for what U Uᵀ leaves out: -> (N, s, s)."""
+    gram = root @ root.mT
+    damping = 0.1 * _spectral_bound(gram) + 0.5 * _spectral_bound(residual) + 1e-6
+    gram.diagonal(0, 1, 2).add_(damping[:, None])
+    return torch.linalg.inv_ex(gram).inverse
+
+
+def _spectral_bound(blocks: Tensor) -> Tensor:
+    return (blocks @ blocks).flatten(1).norm(dim=1).sqrt()
