@@ -1,0 +1,115 @@
+"""The rough parts of the simulation study. Each has a top operator eigenvalue of 0.09."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from torchfda._checks import check_memory
+
+_TOP_EIGENVALUE = 0.09
+_SECOND_EIGENVALUE = 0.04
+# Products such as 100 * 0.07 land just beside the whole number that they stand for.
+_ROUNDING = 1e-12
+
+
+class RoughProcess(NamedTuple):
+    """A covariance in band storage, (b + 1, K), and a way to draw n curves with it, (n, K)."""
+
+    band: np.ndarray
+    draw: Callable[[int, Generator], np.ndarray]
+
+
+def moving_average(grid: np.ndarray, delta: float, rng: Generator) -> RoughProcess:
+    """A moving average of order ⌈K δ / 2⌉, with later weights uniform on (-1, 1)."""
+    n_points = len(grid)
+    order = math.ceil(n_points * delta / 2 * (1 - _ROUNDING))
+    band = _empty_band(order, n_points)
+    weights = np.append(1.0, rng.uniform(-1, 1, order))
+    for lag, covariance in enumerate(np.correlate(weights, weights, "full")[order:]):
+        band[lag, : n_points - lag] = covariance
+    scale = _TOP_EIGENVALUE * n_points / _largest_eigenvalue(band)
+    weights *= math.sqrt(scale)
+    band *= scale
+
+    def draw(n_curves: int, rng: Generator) -> np.ndarray:
+        shocks = rng.standard_normal((n_curves, n_points + order))
+        return np.stack([np.convolve(row, weights, "valid") for row in shocks])
+
+    return RoughProcess(band, draw)
+
+
+def white_noise(grid: np.ndarray, delta: float, rng: Generator) -> RoughProcess:
+    """The moving average of order zero, whatever `delta` is."""
+    return moving_average(grid, 0.0, rng)
+
+
+def triangles(grid: np.ndarray, delta: float, rng: Generator) -> RoughProcess:
+    """Random multiples of one triangle on each interval of length δ."""
+    sizes = _interval_sizes(grid, delta)
+    return _local_functions([1 - np.abs(2 * _midpoints(size) - 1) for size in sizes])
+
+
+def bridges(grid: np.ndarray, delta: float, rng: Generator) -> RoughProcess:
+    """Random multiples of one fixed, reflected Brownian bridge on each interval of length δ."""
+    functions = []
+    for size in _interval_sizes(grid, delta):
+        half_steps = rng.standard_normal(2 * size).cumsum()
+        functions.append(np.abs(half_steps[::2] - _midpoints(size) * half_steps[-1]))
+    return _local_functions(functions)
+
+
+def _midpoints(size: int) -> np.ndarray:
+    return (np.arange(size) + 0.5) / size
+
+
+def _interval_sizes(grid: np.ndarray, delta: float) -> np.ndarray:
+    """How many grid points each interval of length δ holds, without the empty ones."""
+    return np.unique(np.floor(grid / delta * (1 + _ROUNDING)), return_counts=True)[1]
+
+
+def _local_functions(functions: list[np.ndarray]) -> RoughProcess:
+    """The process whose eigenfunctions are `functions`, laid end to end on the grid."""
+    sizes = [len(function) for function in functions]
+    n_points = sum(sizes)
+    owner = np.repeat(np.arange(len(sizes)), sizes)
+    eigenvalues = np.append(_TOP_EIGENVALUE, np.linspace(_SECOND_EIGENVALUE, 0, len(sizes))[:-1])
+    loadings = np.concatenate(functions)
+    loadings *= np.sqrt(eigenvalues * n_points / np.bincount(owner, loadings**2))[owner]
+    band = _empty_band(max(sizes) - 1, n_points)
+    for lag in range(len(band)):
+        end = n_points - lag
+        band[lag, :end] = loadings[:end] * loadings[lag:] * (owner[:end] == owner[lag:])
+
+    def draw(n_curves: int, rng: Generator) -> np.ndarray:
+        return rng.standard_normal((n_curves, len(sizes)))[:, owner] * loadings
+
+    return RoughProcess(band, draw)
+
+
+def _empty_band(bandwidth: int, n_points: int) -> np.ndarray:
+    check_memory(
+        3 * (bandwidth + 1) * n_points,
+        f"A bandwidth of {bandwidth:,} on {n_points:,} points",
+        "Pass a smaller delta: it is a fraction of the domain.",
+    )
+    return np.zeros((bandwidth + 1, n_points))
+
+
+def _largest_eigenvalue(band: np.ndarray) -> float:
+    """Bisect on whether `shift · I - B` is positive definite, which is linear in K."""
+    from scipy.linalg import cholesky_banded
+
+    low, high = band[0, 0], band[0, 0] + 2 * np.abs(band[1:, 0]).sum()
+    while high - low > 1e-9 * high:
+        shift = (low + high) / 2
+        shifted = -band
+        shifted[0] += shift
+        try:
+            cholesky_banded(shifted, lower=True, check_finite=False)
+            high = shift
+        except np.linalg.LinAlgError:
+            low = shift
+    return float(high)
