@@ -1,0 +1,1 @@
+"""Curves from array files and from tables, behind `read_curves`."""

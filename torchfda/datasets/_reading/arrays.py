@@ -1,0 +1,148 @@
+"""Curves in .npy, .npz and .pt files. Nothing but arrays and plain containers is ever loaded."""
+
+import os
+import pickle
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfda._checks import as_float_tensor
+from torchfda.datasets._curve_set import CurveSet
+from torchfda.datasets._reading.assembly import Target, assemble
+from torchfda.datasets._reading.labels import encode_classes
+from torchfda.datasets._reading.options import Column, Options
+
+ARRAY_SUFFIXES = (".npy", ".npz", ".pt", ".pth")
+
+_USUAL_KEYS = {
+    "values": ("curves", "X", "data", "values"),
+    "time": ("grid", "t", "time", "argvals"),
+    "targets": ("targets", "y", "Y", "labels"),
+    "ids": ("ids",),
+}
+_NUMPY_ERRORS = (ValueError, EOFError, zipfile.BadZipFile, zlib.error)
+_NOT_PLAIN = "this is a damaged file, or it holds Python objects, which are never unpickled."
+
+
+def map_npy(path: str | os.PathLike[str]) -> np.ndarray:
+    """Open a .npy file of curves, (n, K), as a read-only memory map, without reading its values.
+
+    It may be larger than memory. `as_float_tensor(mapped[rows], "curves")` copies out a batch.
+    """
+    try:
+        mapped = np.lib.format.open_memmap(path, mode="r")
+    except _NUMPY_ERRORS as error:
+        raise ValueError(f"{path}: {_NOT_PLAIN}") from error
+    if mapped.ndim != 2 or mapped.dtype.kind not in "fiub":
+        raise ValueError(
+            f"{path}: curves must be real numbers of shape (n, K), got {mapped.dtype} of shape "
+            f"{mapped.shape}."
+        )
+    return mapped
+
+
+def read_arrays(path: Path, options: Options) -> CurveSet:
+    """Read a lone array as the curves, or named arrays as the curves, grid, targets and ids."""
+    options.refuse(set(options.given()) - set(_USUAL_KEYS), "an array file")
+    content = _load_torch(path) if path.suffix.lower() in (".pt", ".pth") else _load_numpy(path)
+    if isinstance(content, Tensor | np.ndarray):
+        content = {"curves": content}
+    if not isinstance(content, Mapping):
+        raise ValueError(
+            f"it holds a {type(content).__name__}. Save a tensor, or a dict with 'curves' and, if "
+            "you have them, 'grid' and 'targets'."
+        )
+
+    keys = _keys(content, "values", options.values)
+    keys = keys or [key for key, value in content.items() if getattr(value, "ndim", 0) == 2]
+    if len(keys) != 1:
+        raise ValueError(f"cannot tell which of {list(content)} holds the curves. Pass values=.")
+    curves = _curves(content[keys[0]])
+    n_curves, n_points = curves.shape
+
+    grid, ids = None, None
+    for key in _keys(content, "time", None if options.time is None else (options.time,)):
+        grid = _entry(content, key, n_points, "grid point").astype(float).squeeze()
+        if grid.ndim != 1 or not np.isfinite(grid).all() or len(np.unique(grid)) < n_points:
+            raise ValueError(f"the grid {key!r} must be a vector of distinct, finite numbers.")
+    for key in _keys(content, "ids", None if options.ids is None else (options.ids,)):
+        ids = [str(name) for name in _entry(content, key, n_curves, "curve")]
+    targets = [
+        target
+        for key in _keys(content, "targets", options.targets)
+        if key != keys[0]
+        for target in _targets(str(key), _entry(content, key, n_curves, "curve"))
+    ]
+    return assemble(curves, grid, targets, ids)
+
+
+def _load_numpy(path: Path) -> Any:
+    with path.open("rb") as file:
+        try:
+            content = np.load(file, allow_pickle=False)
+            return content if isinstance(content, np.ndarray) else dict(content)
+        except _NUMPY_ERRORS as error:
+            raise ValueError(f"{_NOT_PLAIN} Save arrays of numbers or of str.") from error
+
+
+def _load_torch(path: Path) -> Any:
+    with path.open("rb") as file:
+        try:
+            return torch.load(file, map_location="cpu", weights_only=True)
+        except (pickle.UnpicklingError, RuntimeError, EOFError, LookupError, OSError) as error:
+            raise ValueError(f"{_NOT_PLAIN} Save a tensor or a dict of tensors.") from error
+
+
+def _keys(content: Mapping[Any, Any], option: str, given: tuple[Column, ...] | None) -> list[Any]:
+    """The keys that the user gave for `option`, or else the first usual one in the file."""
+    if given is None:
+        return [key for key in _USUAL_KEYS[option] if content.get(key) is not None][:1]
+    for key in given:
+        if key not in content:
+            raise ValueError(f"{option}={key!r} must be one of the keys {list(content)}.")
+    return list(given)
+
+
+def _curves(values: Any) -> Tensor:
+    if isinstance(values, Tensor) and not (values.is_floating_point() or values.is_complex()):
+        values = values.double()
+    try:
+        curves = as_float_tensor(values, "curves").detach()
+    except TypeError as error:
+        raise ValueError(str(error)) from error
+    if curves.ndim != 2 or 0 in curves.shape:
+        raise ValueError(f"curves must have shape (n, K), one a row, got {tuple(curves.shape)}.")
+    if curves.isinf().any():
+        row, column = curves.isinf().nonzero()[0].tolist()
+        raise ValueError(f"curves[{row}, {column}] is infinite. Use NaN for a missing value.")
+    return curves
+
+
+def _entry(content: Mapping[Any, Any], key: Any, length: int, unit: str) -> np.ndarray:
+    values = content[key]
+    if isinstance(values, Tensor):
+        values = (values.double() if values.is_floating_point() else values).numpy(force=True)
+    array = np.asarray(values)
+    if array.ndim not in (1, 2) or len(array) != length or array.dtype.kind not in "fiubSU":
+        raise ValueError(
+            f"{key!r} must have one real number or label for each {unit}, {length} in all, got "
+            f"{array.dtype} of shape {array.shape}. Curves are read one a row."
+        )
+    return array.astype(str) if array.dtype.kind == "S" else array
+
+
+def _targets(key: str, array: np.ndarray) -> list[Target]:
+    columns = array.reshape(len(array), -1).T
+    names = [key] if len(columns) == 1 else [f"{key}_{i}" for i in range(len(columns))]
+    return [
+        Target(name, *encode_classes(column.tolist()))
+        if array.dtype.kind == "U"
+        else Target(name, column)
+        for name, column in zip(names, columns, strict=True)
+    ]

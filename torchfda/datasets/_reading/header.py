@@ -1,0 +1,118 @@
+"""Whether the first row is a header, and which grid it spells out."""
+
+import re
+from collections import defaultdict
+from dataclasses import replace
+
+import numpy as np
+
+from torchfda.datasets._reading.dialect import spread
+from torchfda.datasets._reading.labels import counts_rows, holds_text, is_id_name
+from torchfda.datasets._reading.numbers import NumberFormat, is_number, is_text
+from torchfda.datasets._reading.table import Table
+from torchfda.datasets._reading.times import is_time, parse_times
+
+# X850, t_0.5, 850 nm, 4000 cm-1: a number with the same text around it in every column.
+_NUMBERED = re.compile(r"(.*?)(-?\d+(?:[.,]\d+)?(?:e[+-]?\d+)?)(\D*|\s*cm\^?-1\)?)")
+_LABEL_NAMES = {"label", "class", "group", "target", "sample", "subject", "sex", "date"}
+_ASK = "Pass header=True or header=False."
+
+
+def has_header(table: Table) -> bool:
+    """Decide from the first row, and stop where it could be a curve as well as a grid."""
+    line, cells = table.rows[0]
+    if len(table.rows) == 1:
+        return any(map(is_text, cells))
+    below = replace(table, rows=list(spread(table.rows[1:], 50)))
+    words = [i for i, cell in enumerate(cells) if is_text(cell)]
+    words = [i for i in words if cells[i] not in table.format.missing]
+    if any(any(below.text(i)) and not holds_text(below, i) for i in words):
+        return True
+
+    columns = [i for i, cell in enumerate(cells) if is_number(cell)]
+    if len(columns) < 2:
+        return not columns and bool(words)
+    points = _header_numbers([cells[i] for i in columns], table.format)
+    if any(is_id_name(cells[i]) or cells[i].casefold() in _LABEL_NAMES for i in words):
+        return True
+    if not cells[0] and (holds_text(below, 0) or counts_rows(table.with_header(), 0)):
+        return True
+    if not _is_nearly_monotone(points) and not (len(points) > 4 and is_even(np.sort(points))):
+        return False
+    others = [[table.format.parse(row.cells[i]) for i in columns] for row in below.rows]
+    if is_even(points) and not any(is_even(np.array(row, dtype=float)) for row in others):
+        return True
+    shown = ", ".join(cells[:6]) + ", ..." * (len(cells) > 6)
+    raise ValueError(f"line {line} ({shown}) could be the grid or the first curve. {_ASK}")
+
+
+def is_even(points: np.ndarray) -> bool:
+    """Whether the points are equally spaced, up to rounding. Of two points, only 0, 1 and 1, 2."""
+    steps = np.diff(points)
+    if len(points) == 2:
+        return bool(points[0] in (0, 1) and steps[0] == 1)
+    tolerance = 0.2 if len(points) > 8 else 0.01
+    return bool(np.ptp(steps) < tolerance * abs(steps.mean()))
+
+
+def _is_nearly_monotone(points: np.ndarray) -> bool:
+    """A typing error in a header should not turn it into a curve."""
+    steps = np.diff(points)
+    return bool(min((steps <= 0).sum(), (steps >= 0).sum()) <= (len(points) > 8))
+
+
+def grid_columns(names: list[str], candidates: list[int]) -> list[list[int]]:
+    """Families of columns whose names could be points of one grid, the likeliest first."""
+    families = defaultdict(list)
+    for column in candidates:
+        families[_family(names[column])].append(column)
+    families.pop(None, None)
+    found = [columns for columns in families.values() if len(columns) > 1]
+    return sorted(found, key=len, reverse=True)
+
+
+def _family(name: str) -> tuple[str, ...] | None:
+    if is_number(name):
+        return ("number",)
+    if is_time(name):
+        return ("time",)
+    match = _NUMBERED.fullmatch(name)
+    # R writes X.1 for -1. Keeping it with X1 lets `read_grid` refuse the pair.
+    return (match[1].removesuffix("."), match[3]) if match else None
+
+
+def read_grid(table: Table, columns: list[int], date_format: str | None) -> np.ndarray | None:
+    """The points that the names of `columns` stand for, or None if they are not of one family."""
+    if table.header is None:
+        return None
+    line, names = table.header.line, [table.names[column] for column in columns]
+    families = {_family(name) for name in names}
+    if families == {("time",)}:
+        return parse_times(names, date_format, lambda _: f"line {line}")
+    if len(families) > 1 or None in families:
+        return None
+    if families == {("number",)}:
+        return _header_numbers(names, table.format)
+    matches = [match for match in map(_NUMBERED.fullmatch, names) if match]
+    if len({match[1] for match in matches}) > 1:
+        odd = next(match[0] for match in matches if match[1].endswith("."))
+        raise ValueError(
+            f"line {line}: the point in {odd!r} may stand for a minus sign. Write the grid "
+            "as plain numbers in the header."
+        )
+    points = np.array([float(match[2].replace(",", ".")) for match in matches])
+    # In band-1, band-2, ... the hyphen is no minus sign; in t-2, t-1 it is.
+    hyphens = all(match[1] and match[2].startswith("-") for match in matches)
+    return np.abs(points) if hyphens and points[0] > points[-1] else points
+
+
+def _header_numbers(names: list[str], table_format: NumberFormat) -> np.ndarray:
+    """Names are text to most programs, so they may keep their points above decimal commas."""
+    marks = sorted(".,", key=lambda mark: mark != table_format.decimal)
+    formats = [NumberFormat(mark) for mark in marks] + [NumberFormat(mark, True) for mark in marks]
+    readings = [np.array([form.parse(name) for name in names], dtype=float) for form in formats]
+    if table_format.grouped:
+        readings.insert(0, readings[2])
+    return min(
+        readings, key=lambda points: (np.isnan(points).sum(), not _is_nearly_monotone(points))
+    )

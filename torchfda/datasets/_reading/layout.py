@@ -1,0 +1,119 @@
+"""Which way a table is laid out, and which columns hold the curve, the time and the value."""
+
+import numpy as np
+
+from torchfda.datasets._reading.header import grid_columns
+from torchfda.datasets._reading.labels import bare_name, holds_text, is_id_name, is_index_name
+from torchfda.datasets._reading.numbers import is_number
+from torchfda.datasets._reading.options import Options
+from torchfda.datasets._reading.table import Table
+from torchfda.datasets._reading.times import is_time, parse_times
+
+_AXIS_NAMES = {"time", "t", "grid", "argvals", "wavelength", "wavenumber", "frequency"}
+_CALENDAR_NAMES = {"timestamp", "datetime", "date", "second", "minute", "hour", "day", "week"}
+# For each role, the names that mean it, and those that may when there is no better one.
+_ROLE_NAMES = {
+    "ids": ({"curve", "curve_id", "id"}, {"subject", "sample", "series", "patient", "station"}),
+    "time": (_AXIS_NAMES, _CALENDAR_NAMES | {"month", "year", "age", "x"}),
+    "values": ({"value", "values"}, {"y", "val", "measurement", "reading"}),
+}
+
+
+def find_layout(table: Table, options: Options) -> str:
+    """Return "wide" or "long", and stop at a table that may be laid out otherwise."""
+    if options.time is not None or options.grid is not None:
+        return "long"
+    if options.values is not None:
+        return "long" if len(options.values) == 1 else "wide"
+    if table.header is None:
+        if table.width == 3 and any(_repeats(table, column) for column in (0, 1)):
+            raise ValueError(
+                f"line {table.rows[0].line} ({', '.join(table.rows[0].cells)}) could be a curve, "
+                "or a curve's name, a time and a value. Pass layout='wide' or layout='long'."
+            )
+        return "wide"
+
+    families = grid_columns(table.names, _named_columns(table))
+    spelt_out = bool(families) and is_number(table.names[families[0][0]])
+    if not spelt_out and _candidates(table, "time") and _candidates(table, "values"):
+        return "long"
+    for column in _named_columns(table)[:1]:
+        name = bare_name(table.names[column])
+        on_axis = name in _AXIS_NAMES or (
+            not spelt_out and name in _ROLE_NAMES["time"][1] - {"age"}
+        )
+        if on_axis and table.width > 2 and _is_ordered(table, column, dates=not spelt_out):
+            raise ValueError(
+                f"line {table.header.line}: the column {table.names[column]!r} looks like the "
+                "grid, with a curve in each other column. Pass layout='columns' if so, and "
+                "layout='wide' if each row is a curve."
+            )
+    return "long" if not families and len(_named_columns(table)) <= 4 else "wide"
+
+
+def long_columns(table: Table, options: Options) -> tuple[int, int, int]:
+    """The columns of curve, time and value: as given, or by their names, or by their order."""
+    if options.values is not None and len(options.values) != 1:
+        raise ValueError(f"values must be one column in a long table, got {options.values}.")
+    given = {"ids": options.ids, "time": options.time, "values": (options.values or [None])[0]}
+    roles = {role: table.find(name, role) for role, name in given.items() if name is not None}
+    taken = [table.find(target, "targets") for target in options.targets or ()]
+    for role in given:
+        found = [i for i in _candidates(table, role) if i not in (*roles.values(), *taken)]
+        if role not in roles and len(found) == 1:
+            roles[role] = found[0]
+
+    open_roles = [role for role in given if role not in roles]
+    free = [i for i in _named_columns(table) if i not in (*roles.values(), *taken)]
+    if len(free) == len(open_roles):
+        text = [column for column in free if holds_text(table, column)]
+        if len(free) <= 1 or options.layout == "long" or (len(free) == 2 and text == free[:1]):
+            roles.update(zip(open_roles, free, strict=True))
+    if len(set(roles.values())) < 3:
+        line = (table.header or table.rows[0]).line
+        wanted = " and ".join(f"{role}=" for role in open_roles or given)
+        raise ValueError(
+            f"line {line}: cannot tell which of the columns ({', '.join(table.names[:8])}) hold "
+            f"the curve, the time and the value. Pass {wanted}, or for one curve a row pass its "
+            "columns as values=."
+        )
+    return roles["ids"], roles["time"], roles["values"]
+
+
+def read_times(table: Table, column: int, date_format: str | None) -> np.ndarray:
+    """A column of numbers, clock times or dates, without gaps: (rows,)."""
+    cells = table.text(column)
+    if date_format or is_time(cells[0]):
+        return parse_times(cells, date_format, lambda position: table.place(position, column))
+    times = table.numbers([column], " For dates, pass date_format=.")[:, 0]
+    if np.isnan(times).any():
+        position = int(np.isnan(times).argmax())
+        raise ValueError(
+            f"{table.place(position, column)}: the time is missing ({cells[position]!r}). Fill it "
+            f"in, or pass skip_lines=[{table.rows[position].line}]."
+        )
+    return times
+
+
+def _named_columns(table: Table) -> list[int]:
+    return [column for column, name in enumerate(table.names) if not is_index_name(name)]
+
+
+def _candidates(table: Table, role: str) -> list[int]:
+    names = [bare_name(name) for name in table.names]
+    sure, likely = _ROLE_NAMES[role]
+    return [i for i, name in enumerate(names) if name in sure] or [
+        i for i, name in enumerate(names) if name in likely or (role == "ids" and is_id_name(name))
+    ]
+
+
+def _repeats(table: Table, column: int) -> bool:
+    return 2 * len(set(table.text(column))) <= len(table.rows)
+
+
+def _is_ordered(table: Table, column: int, *, dates: bool) -> bool:
+    cells = table.text(column)
+    if is_time(cells[0]):
+        return dates and len(set(cells)) == len(cells)
+    steps = np.diff(np.array([table.format.parse(cell) for cell in cells], dtype=float))
+    return len(steps) > 1 and bool((steps > 0).all() or (steps < 0).all())

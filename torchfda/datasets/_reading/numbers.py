@@ -1,0 +1,108 @@
+"""Numbers as people write them: decimal commas, grouped thousands and marks for a missing value."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+# Text that can stand for nothing else, and text that could also be the label of a class.
+MISSING_LABELS = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "\\n"})
+_MISSING_VALUES = MISSING_LABELS | {"none", "missing", "-", "--", "–", "—", ".", "?"}
+
+_OTHER_MARK = {".": ",", ",": "."}
+_PLAIN = {
+    mark: re.compile(rf"[+-]?(?:\d+(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?") for mark in ".,"
+}
+_GROUPED = {
+    mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{other} '’])\d{{3}}(?:\1\d{{3}})*(?:[{mark}]\d*)?")
+    for mark, other in _OTHER_MARK.items()
+}
+# 1,234 and 1.234 are each about one, or about a thousand.
+_AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+@dataclass(frozen=True)
+class NumberFormat:
+    """How one table writes its numbers.
+
+    `grouped` says that the other mark is known to separate thousands. `missing` holds the user's
+    own marks for a missing value, as text or as numbers.
+    """
+
+    decimal: str = "."
+    grouped: bool = False
+    missing: frozenset[str | float] = frozenset()
+
+    def parse(self, cell: str) -> float | None:
+        """Return the finite number in `cell`, NaN if it is missing, and None for anything else."""
+        if cell in self.missing:
+            return math.nan
+        if not _PLAIN[self.decimal].fullmatch(cell):
+            if cell.lower() in _MISSING_VALUES:
+                return math.nan
+            cell = unicodedata.normalize("NFKC", cell).replace("−", "-")
+            if groups := _GROUPED[self.decimal].fullmatch(cell):
+                if _AMBIGUOUS.fullmatch(cell) and not self.grouped:
+                    return None
+                cell = cell.replace(groups[1], "")
+            if not _PLAIN[self.decimal].fullmatch(cell):
+                return None
+        value = float(cell.replace(",", "."))
+        if value in self.missing:
+            return math.nan
+        return value if math.isfinite(value) else None
+
+    def complaint(self, cell: str) -> str:
+        """Say why `cell` was refused, and which option settles it."""
+        if _AMBIGUOUS.fullmatch(cell):
+            return ambiguity(cell)
+        if is_number(cell):
+            return (
+                f"{cell!r} is not a number with the decimal mark {self.decimal!r}. Correct it, or "
+                f"pass decimal={_OTHER_MARK[self.decimal]!r} if the whole table is written so."
+            )
+        return (
+            f"{cell!r} is not a finite number. Correct it, or pass missing=[{cell!r}] if it marks "
+            "a missing value."
+        )
+
+
+def _decimal_marks(cell: str) -> list[str]:
+    """The decimal marks under which `cell` is a number."""
+    values = {mark: NumberFormat(mark, grouped=True).parse(cell) for mark in ".,"}
+    return [mark for mark, value in values.items() if value is not None and not math.isnan(value)]
+
+
+def is_number(cell: str) -> bool:
+    """Whether `cell` is a number in any format."""
+    return bool(_decimal_marks(cell))
+
+
+def is_text(cell: str) -> bool:
+    """Whether `cell` is neither a number nor a missing value."""
+    return cell.lower() not in _MISSING_VALUES and not is_number(cell)
+
+
+def ambiguity(cell: str) -> str:
+    """The message for a number such as 1,234."""
+    return (
+        f"{cell!r} could have decimals or thousands. Pass the table's decimal mark, "
+        "decimal='.' or decimal=','."
+    )
+
+
+def infer_format(cells: Sequence[str], delimiter: str) -> tuple[str, bool, str | None]:
+    """Return the decimal mark, whether thousands are grouped, and a cell that leaves it open."""
+    proof: dict[str, list[str]] = {".": [], ",": []}
+    for cell in cells:
+        if len(marks := _decimal_marks(cell)) == 1:
+            proof[marks[0]].append(cell)
+    decimal = max(proof, key=lambda mark: len(proof[mark]))
+    if proof[decimal]:
+        return decimal, any(_OTHER_MARK[decimal] in cell for cell in proof[decimal]), None
+    # Points that group thousands come with semicolons, or with smaller numbers that have no point.
+    suspect = delimiter == ";" or (
+        delimiter != "," and any(len(cell) == 3 and cell.isdigit() for cell in cells)
+    )
+    return decimal, False, next(filter(_AMBIGUOUS.fullmatch, cells), None) if suspect else None

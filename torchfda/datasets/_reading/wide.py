@@ -1,0 +1,145 @@
+"""Tables with one curve a row, or one curve a column."""
+
+import warnings
+
+import numpy as np
+import torch
+
+from torchfda.datasets._curve_set import CurveSet
+from torchfda.datasets._reading.assembly import Target, assemble
+from torchfda.datasets._reading.header import grid_columns, is_even, read_grid
+from torchfda.datasets._reading.labels import (
+    counts_rows,
+    holds_text,
+    is_id_name,
+    is_index_name,
+    read_target,
+)
+from torchfda.datasets._reading.numbers import is_number
+from torchfda.datasets._reading.options import Options
+from torchfda.datasets._reading.table import Table
+
+_SETTLE = "Pass the columns of the curves as values=, by name or position."
+
+
+def read_wide(table: Table, options: Options) -> CurveSet:
+    """Read one curve from each row."""
+    options.refuse(["time", "grid"], "a wide table")
+    targets = [table.find(target, "targets") for target in options.targets or ()]
+    id_column = None if options.ids is None else table.find(options.ids, "ids")
+    free = [column for column in range(table.width) if column not in (*targets, id_column)]
+    if options.values is not None:
+        columns = [table.find(column, "values") for column in options.values]
+    elif table.header:
+        columns = _named_value_columns(table, free)
+    else:
+        columns = _unnamed_value_columns(table, free, options)
+
+    grid = read_grid(table, columns, options.date_format)
+    if grid is not None:
+        _check_grid(table, columns, grid, trusted=bool(options.header or options.values))
+    curves = table.numbers(columns)
+    if table.empty_lines and len(columns) == table.width:
+        warnings.warn(
+            f"Line {table.empty_lines[0]} holds only delimiters, and such lines are skipped. "
+            "Write NA in them if they are curves without values.",
+            stacklevel=4,
+        )
+
+    others = sorted(set(free) - set(columns))
+    if id_column is None:
+        id_column = _find_ids(table, others)
+    if options.targets is None:
+        others = [column for column in others if not is_index_name(table.names[column])]
+        targets = [column for column in others if column != id_column]
+    return assemble(
+        torch.from_numpy(curves),
+        grid,
+        [Target(table.names[column], *read_target(table, column)) for column in targets],
+        None if id_column is None else table.text(id_column),
+    )
+
+
+def _named_value_columns(table: Table, free: list[int]) -> list[int]:
+    assert table.header is not None
+    line, names = table.header
+    families = grid_columns(names, [column for column in free if not is_index_name(names[column])])
+    if not families:
+        raise ValueError(
+            f"line {line}: the header ({', '.join(names[:6])}) names no grid points. {_SETTLE} "
+            "For a row per observation pass layout='long', with ids=, time= and values=."
+        )
+    columns = families[0]
+    if len(families) > 1 and 2 * len(families[1]) > len(columns):
+        raise ValueError(
+            f"line {line}: the curves could start at {names[columns[0]]!r} or at "
+            f"{names[families[1][0]]!r}. {_SETTLE}"
+        )
+    for column in sorted(set(free) - set(columns)):
+        among = columns[0] < column < columns[-1] or (column > columns[-1] and not names[column])
+        if among and (names[column] or any(table.text(column))):
+            raise ValueError(
+                f"line {line}: {names[column]!r}, at position {column}, is no grid point but "
+                f"stands with them. Correct it, or pass targets=[{column}] if it is a target."
+            )
+    return columns
+
+
+def _unnamed_value_columns(table: Table, free: list[int], options: Options) -> list[int]:
+    columns = list(free)
+    while columns and holds_text(table, columns[0]):
+        del columns[0]
+    while columns and holds_text(table, columns[-1]):
+        del columns[-1]
+    if len(columns) < 2:
+        raise ValueError("found fewer than two columns of numbers. Check delimiter= and header=.")
+    if options.targets is None and options.ids is None:
+        for column in (columns[0], columns[-1]):
+            if _looks_like_labels(table, column, columns[1:-1]):
+                raise ValueError(
+                    f"{table.place(0, column)}: whole numbers like {table.text(column)[0]!r} could "
+                    f"be labels or part of the curves. Pass targets={column} or ids={column}, or "
+                    "targets=[] if they are part of the curves."
+                )
+    return columns
+
+
+def _looks_like_labels(table: Table, column: int, inner: list[int]) -> bool:
+    """Whether a column counts the rows, or holds whole numbers beside fractions."""
+    if len(table.rows) < 3:
+        return False
+    values = table.numbers([column])[:, 0]
+    if counts_rows(table, column):
+        return True
+    if (values % 1 != 0).any() or np.ptp(values) == 0:
+        return False
+    return bool((table.numbers(inner[:5]) % 1 > 0).any())
+
+
+def _check_grid(table: Table, columns: list[int], grid: np.ndarray, *, trusted: bool) -> None:
+    assert table.header is not None
+    line, names = table.header.line, [table.names[column] for column in columns]
+    first = set(np.unique(grid, return_index=True)[1])
+    for position, point in enumerate(grid):
+        if np.isnan(point) or position not in first:
+            raise ValueError(
+                f"line {line}: the grid point {names[position]!r} is repeated or unreadable. "
+                "Correct it, or pass header=False if this line is a curve."
+            )
+    turns = np.flatnonzero(np.diff(np.sign(np.diff(grid))))
+    if len(turns) and not trusted and not is_even(np.sort(grid)):
+        raise ValueError(
+            f"line {line}: the grid points are out of order at {names[turns[0] + 2]!r}. Pass "
+            "header=True to sort them, or header=False if this line is a curve."
+        )
+
+
+def _find_ids(table: Table, columns: list[int]) -> int | None:
+    """Among columns without repeats: one named like an id, else one of text, else a saved index."""
+    unique = [column for column in columns if len(set(table.text(column))) == len(table.rows)]
+    named = [column for column in unique if is_id_name(table.names[column])]
+    text = [column for column in unique if not any(map(is_number, table.text(column)))]
+    index = [column for column in columns if is_index_name(table.names[column])]
+    return next(
+        iter(named + [column for column in text if holds_text(table, column)] + index), None
+    )
