@@ -9,15 +9,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchfda._checks import check_memory
+from torchfda._checks import check_finite, check_memory
 from torchfda._linalg.band import add_diagonal, ahead, shear, unshear
 from torchfda._linalg.precision import without_autocast
 from torchfda._linalg.projection.cone import small_shift, typical_eigenvalue
 
-_MAX_STEPS = 190
+_MIN_STEPS, _MAX_STEPS = 108, 192
 _STEP_SIZE = 0.33
 _REFRESH = 16  # steps for which a preconditioner is kept
-_MIN_TILE = 14
+_MIN_TILE, _MAX_TILE = 14, 64
 
 
 @torch.no_grad()
@@ -27,10 +27,11 @@ def approximate_projection(band: Tensor) -> Tensor:
     if bandwidth == 0:
         return band.clamp(min=0)
     check_memory(
-        24 * n_points * bandwidth,
+        n_points * bandwidth * max(24, bandwidth // 16),
         f"A bandwidth of {bandwidth:,} on {n_points:,} points",
         "Use a narrower band, or average neighbouring points into a coarser grid.",
     )
+    check_finite(band, "band")
     inside = ahead(band.new_ones(n_points), bandwidth)
     band = band * inside
     scale = typical_eigenvalue(band)
@@ -48,8 +49,8 @@ def approximate_projection(band: Tensor) -> Tensor:
 def _to_blocks(band: Tensor) -> Tensor:
     """Blocks (N, s + b, s + b) that add up to the band, padded with an identity."""
     bandwidth, n_points = len(band) - 1, band.shape[-1]
-    n_tiles = max(n_points // max(bandwidth, _MIN_TILE), 1)
-    tile = max(-(-n_points // n_tiles), bandwidth)
+    n_tiles = max(n_points // min(max(bandwidth, _MIN_TILE), _MAX_TILE), 1)
+    tile = -(-n_points // n_tiles)
     extra = n_tiles * tile - n_points
     band = add_diagonal(pad(band, (0, extra)), pad(band.new_ones(extra), (n_points, 0)))
     upper = pad(shear(band.mT.unflatten(0, (n_tiles, tile))), (0, 0, 0, bandwidth))
@@ -60,8 +61,20 @@ def _square(root: Tensor) -> Tensor:
     """The band of UᵀU: (N, s, s + b) -> (b + 1, N s)."""
     tile, size = root.shape[1:]
     blocks = root.mT @ root
-    blocks[1:, : size - tile, : size - tile] += blocks[:-1, tile:, tile:]
+    _add_overlaps(blocks[1:, : size - tile, : size - tile], blocks[:-1, tile:, tile:], tile)
     return unshear(blocks[:, :tile], size - tile + 1).flatten(0, 1).mT
+
+
+def _add_overlaps(heads: Tensor, tails: Tensor, tile: int) -> None:
+    """Replace the corners that neighbouring blocks share, (N - 1, b, b), by their sum."""
+    if heads.shape[-1] <= tile:
+        tails.copy_(heads.add_(tails))
+        return
+    pairs = list(zip(heads, tails, strict=True))  # an entry lies in many blocks: pass it along
+    for head, tail in pairs:
+        head.add_(tail)
+    for head, tail in reversed(pairs):
+        tail.copy_(head)
 
 
 def _descend(blocks: Tensor, bandwidth: int, step_size: float) -> Tensor | None:
@@ -74,10 +87,10 @@ def _descend(blocks: Tensor, bandwidth: int, step_size: float) -> Tensor | None:
     residual = torch.empty_like(blocks)
     heads, tails = residual[1:, :bandwidth, :bandwidth], residual[:-1, tile:, tile:]
     margin, least = 1e-3 * float(blocks.norm()), torch.inf
-    n_steps = round(min(72 * bandwidth**0.25, _MAX_STEPS))  # wide bands converge more slowly
+    n_steps = min(_MIN_STEPS + 2 * bandwidth, _MAX_STEPS)  # wide bands converge more slowly
     for step in range(n_steps):
         torch.baddbmm(blocks, forecast.mT, forecast, beta=-1, out=residual)
-        tails.copy_(heads.add_(tails))
+        _add_overlaps(heads, tails, tile)
         if step % _REFRESH == 0 or step in (2, 6):
             preconditioner = _preconditioner(forecast, residual)
         if step % _REFRESH == 0 or step == n_steps - 1:

@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 def _group_size(n_points: int, bandwidth: int) -> int:
     """Cliques eliminated at a time: enough to repay the calls, few enough to keep fronts small."""
     n_cliques = n_points - bandwidth
-    n_groups = -(-n_cliques // max(72 // (bandwidth + 1), bandwidth // 4, 6))
+    n_groups = -(-n_cliques // max(96 // (bandwidth + 1), bandwidth // 4, 6))
     return -(-n_cliques // n_groups)
 
 

@@ -16,7 +16,7 @@ class Derivative(torch.autograd.Function):
     @staticmethod
     def forward(gradient: Tensor, routes: Tensor, states: Tensor) -> Tensor:
         size, n_points = gradient.shape[-2:]
-        # The derivative is self-adjoint for the Frobenius product, which counts off-diagonals twice.
+        # The derivative is self-adjoint in the Frobenius product, where off-diagonals count twice.
         weights = gradient.new_full((size, 1), 2)
         weights[0] = 1
         directions = gradient / weights * ahead(gradient.new_ones(n_points), size - 1)

@@ -1,8 +1,8 @@
 """A primal-dual interior-point method, in time linear in K.
 
-A banded matrix is PSD exactly when it is a sum of PSD blocks Z_c, one on each clique (Agler,
-Helton, McCullough and Rodman, 1988). So X = Σ Z_c is the projection of A if the band S = X - A has
-PSD cliques S_c with Z_c S_c = 0. Mehrotra's predictor-corrector follows Z_c S_c = μ I down to μ = 0.
+A banded matrix is PSD exactly when it is a sum of PSD blocks Z_c, one on each clique. So
+X = Σ Z_c is the projection of A if the band S = X - A has PSD cliques S_c with Z_c S_c = 0.
+Mehrotra's predictor-corrector follows the path Z_c S_c = μ I toward μ = 0.
 """
 
 import torch
@@ -16,13 +16,13 @@ from torchfda._linalg.projection.solution import Solution, yardstick
 
 MAX_STEPS = 80
 _PATIENCE = 4  # steps without progress, after which rounding is to blame
-_TO_BOUNDARY = 0.95
-_BACKTRACK = 0.9
-_MAX_BACKTRACKS = 40
+_TO_BOUNDARY = 0.97
+_BACKTRACK = 0.93
+_MAX_BACKTRACKS = 50
+_ENDGAME_MU = 1e-9
 _DERIVATIVE_MU = 1e-12  # below it, the Newton system is too ill-conditioned to differentiate
 _MAX_CENTRINGS = 10
-_CENTRED = 1e-3
-_S0, _Z0, _PW = 1.0, 1.0, 2
+_NEAR_PATH, _ON_PATH = 0.03, 1e-3
 
 
 def memory(n_points: int, bandwidth: int) -> int:
@@ -34,8 +34,8 @@ def solve(bands: Tensor, tol: float, max_steps: int = MAX_STEPS) -> Solution:
     """Project bands of shape (B, b + 1, K). Each stops on its own, so batching changes nothing."""
     size, n_points = bands.shape[1:]
     cliques = Cliques(n_points, size - 1, bands.device)
-    slack = add_diagonal(torch.zeros_like(bands), _S0)
-    blocks = cliques.take(slack) / size * (_Z0 / _S0)
+    slack = add_diagonal(torch.zeros_like(bands), 0.3)
+    blocks = cliques.take(slack) * (6 / size)  # so X starts near 2 I
     result = Solution(
         cliques.add_up(blocks), bands.new_full((len(bands),), torch.inf), _pack(blocks, slack)
     )
@@ -44,6 +44,9 @@ def solve(bands: Tensor, tol: float, max_steps: int = MAX_STEPS) -> Solution:
     for _ in range(max_steps):
         point = _Point(cliques, blocks, slack)
         error, aim = point.predict(bands[active])
+        if (late := point.mu < _ENDGAME_MU).any():
+            # Off the path the error goes like √μ, which rounding would stop at 1e-8.
+            aim = torch.where(late & (point.eccentricity() > _NEAR_PATH), point.centre(), aim)
         blocks, slack = point.advance(bands[active], aim)
         del point  # or two factorisations would be held at once
         mu = _mu(blocks, cliques.take(slack)).flatten()
@@ -72,9 +75,9 @@ def differentiate(state: Tensor, direction: Tensor) -> Tensor:
     # Newton's system is the derivative of the conditions only on the path, so step onto it first.
     bands = cliques.add_up(point.blocks) - point.slack
     for _ in range(_MAX_CENTRINGS):
-        if (point.eccentricity() < _CENTRED).all():
+        if (point.eccentricity() < _ON_PATH).all():
             break
-        point = _Point(cliques, *point.advance(bands, point.mu * point.inverse))
+        point = _Point(cliques, *point.advance(bands, point.centre()))
     change = point.system.solve(direction)  # of -S
     for _ in range(2):
         response = cliques.add_up(point.respond(cliques.take(change)))
@@ -102,12 +105,16 @@ class _Point:
         move = -_symmetric(self.blocks @ turn).add_(self.blocks)
         length = _longest_step(self.blocks, move, self.duals, dual_move, start=_BACKTRACK)
         reachable = _mu(self.blocks.addcmul(length, move), self.duals.addcmul(length, dual_move))
-        aim = (self.mu * (reachable / self.mu) ** _PW * self.inverse).sub_(move @ turn)
+        aim = (self.mu * (reachable / self.mu) ** 2 * self.inverse).sub_(move @ turn)
         # The predictor covers all the way to μ = 0 where the path is straight, and half of it
-        # where the solution is degenerate and the path goes like √μ.
+        # where the solution is degenerate and the path goes like √μ. The rest is margin.
         projection = self.cliques.add_up(self.blocks)
-        error = 2 * norm(bands + self.slack + change - projection) / yardstick(projection)
+        error = 2.5 * norm(bands + self.slack + change - projection) / yardstick(projection)
         return error.masked_fill(self.system.failed, torch.inf), aim
+
+    def centre(self) -> Tensor:
+        """The blocks to aim at to get back on the path without lowering μ."""
+        return self.mu * self.inverse
 
     def advance(self, bands: Tensor, aim: Tensor) -> tuple[Tensor, Tensor]:
         """The Z and S after a Newton step toward Z_c = aim_c, cut short of the boundary."""
@@ -124,9 +131,10 @@ class _Point:
         return root @ (root.mT @ dual_move @ self.whitener.mT) @ self.whitener
 
     def eccentricity(self) -> Tensor:
-        """How far the worst clique is from Z_c S_c = μ I, relative to μ: -> (B,)."""
+        """How far the worst clique is from Z_c S_c = μ I, relative to μ: -> (B, 1, 1, 1)."""
         root = cholesky_ex(self.duals).L
-        return (root.mT @ self.blocks @ root / self.mu - self.identity).abs().amax((1, 2, 3))
+        deviation = root.mT @ self.blocks @ root / self.mu - self.identity
+        return deviation.abs().amax((1, 2, 3), keepdim=True)
 
 
 def _longest_step(

@@ -14,6 +14,7 @@ from torchfda._linalg.projection.cone import small_shift, typical_eigenvalue
 from torchfda._linalg.projection.solution import Solution
 
 _FEWEST_DENSE_STEPS = 150  # with fewer, splitting seldom converges
+_MOST_POINTS_AT_KINKS = 200
 _NUMBERS_AT_ONCE = 2**24
 
 
@@ -57,9 +58,15 @@ def project(bands: Tensor, tol: float) -> tuple[Solution, Tensor]:
         elif _projects_to_zero(band):
             errors[item] = 0
 
-    for route, max_steps in _plan(n_points, bandwidth):
-        for items in _chunks(errors > tol, route, n_points, bandwidth):
-            found = _SOLVERS[route].solve(scaled[items], tol, max_steps)
+    attempts = [(errors > tol, *attempt) for attempt in _plan(n_points, bandwidth, tol)]
+    if attempts[0][1] == Route.INTERIOR and n_points <= _MOST_POINTS_AT_KINKS:
+        # Zeros in the band can put the input on a kink. Splitting then gives each entry's own
+        # derivative, where the interior point would give an average over the sides.
+        has_zeros = (bands == 0).sum((1, 2)) > bandwidth * (bandwidth + 1) // 2
+        attempts.insert(0, (has_zeros, Route.DENSE, tol, 60))
+    for eligible, route, goal, max_steps in attempts:
+        for items in _chunks(eligible & (errors > tol), route, n_points, bandwidth):
+            found = _SOLVERS[route].solve(scaled[items], goal, max_steps)
             better = found.error < errors[items]
             items, size = items[better], found.state.shape[1]
             states = pad(states, (0, size - states.shape[1])) if size > states.shape[1] else states
@@ -78,22 +85,22 @@ def differentiate(routes: Tensor, states: Tensor, directions: Tensor) -> Tensor:
     return changes
 
 
-def _plan(n_points: int, bandwidth: int) -> list[tuple[Route, int]]:
-    """The solvers to try in turn, each with its most steps.
-
-    Splitting is quick on most wide bands but can stall, so it gets as much time as the interior
-    point, whose cost is known beforehand, would take.
-    """
-    by_splitting, by_interior = (Route.DENSE, dense.MAX_STEPS), (Route.INTERIOR, interior.MAX_STEPS)
+def _plan(n_points: int, bandwidth: int, tol: float) -> list[tuple[Route, float, int]]:
+    """The solvers to try in turn, each with its tolerance and its most steps."""
+    by_interior = Route.INTERIOR, tol, interior.MAX_STEPS
     if bandwidth == n_points - 1 or not _fits(interior.memory(n_points, bandwidth)):
-        return [by_splitting]
+        return [(Route.DENSE, tol, dense.MAX_STEPS)]
     if not _fits(dense.memory(n_points, bandwidth)):
         return [by_interior]
+    if n_points <= 32 and tol < 1e-7:
+        # Splitting takes most small matrices right to rounding, as finite differences need.
+        return [(Route.DENSE, 0, 400), by_interior]
+    # Splitting is quick on most wide bands but can stall, so it gets as much time as the interior
+    # point, whose cost is known beforehand, would take.
     equal_time = int(0.2 * (bandwidth + 1) ** 4 / (n_points * (1 + n_points / 600)))
     if equal_time >= _FEWEST_DENSE_STEPS:
-        return [(Route.DENSE, min(equal_time, dense.MAX_STEPS)), by_interior]
-    # Rounding stops the interior point earlier than it stops splitting.
-    return [by_interior, (Route.DENSE, 500)] if n_points <= 100 else [by_interior]
+        return [(Route.DENSE, tol, min(equal_time, dense.MAX_STEPS)), by_interior]
+    return [by_interior]
 
 
 def _fits(n_numbers: int) -> bool:
