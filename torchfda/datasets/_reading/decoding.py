@@ -52,12 +52,20 @@ def decode(data: bytes, encoding: str | None) -> tuple[str, bool]:
                 f"line {line}: {data[error.start : error.end]!r} is not valid {encoding}. "
                 "Pass the file's encoding, such as encoding='cp1252'."
             ) from None
-        text, guessed = data.decode("cp1252", errors="backslashreplace"), True
+        text, guessed = "".join(map(_decode_line, data.splitlines(keepends=True))), True
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise ValueError(f"line {line} holds a NUL byte, so this is not plain text. {_SUPPORTED}")
     # Joined files have byte-order marks inside, and DOS ends a file with Ctrl-Z.
     return unicodedata.normalize("NFC", text.replace("\ufeff", "").rstrip("\x1a")), guessed
+
+
+def _decode_line(line: bytes) -> str:
+    """A file that was edited in two programs may have two encodings."""
+    try:
+        return line.decode("utf-8")
+    except UnicodeDecodeError:
+        return line.decode("cp1252", errors="backslashreplace")
 
 
 def _marked_encoding(data: bytes) -> str | None:

@@ -59,17 +59,18 @@ def split_rows(text: str, delimiter: str | None, skip: Collection[int]) -> tuple
 
 
 def _find_delimiter(lines: list[str]) -> str:
-    """The delimiter that yields rows of one length with numbers in them, or only numbers."""
+    """The delimiter that sets numbers free in most lines, and at best leaves nothing else."""
     sample = spread([line for line in lines if re.search(r"\d", line)], _SAMPLE_LINES)
 
-    def merit(delimiter: str) -> tuple[bool, bool, bool]:
+    def merit(delimiter: str) -> tuple[bool, ...]:
         rows = [[cell.strip() for cell in line.strip().split(delimiter)] for line in sample]
         if delimiter == " ":
             rows = [list(filter(None, row)) for row in rows]
         rows = [[cell.strip('"') for cell in row[-_SAMPLE_CELLS:]] for row in rows if len(row) > 1]
         numeric = [row for row in rows if any(map(is_number, row))]
         pure = [row for row in numeric if not any(map(is_text, row))]
-        return 2 * len(numeric) > len(sample), 2 * len(pure) > len(sample), bool(numeric)
+        half = len(sample) / 2
+        return len(numeric) > half, len(pure) > half, bool(numeric), bool(rows)
 
     return max(_DELIMITERS, key=merit) if sample else ","
 

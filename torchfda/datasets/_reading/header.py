@@ -7,18 +7,16 @@ from dataclasses import replace
 import numpy as np
 
 from torchfda.datasets._reading.dialect import spread
-from torchfda.datasets._reading.labels import counts_rows, holds_text, is_id_name
+from torchfda.datasets._reading.labels import counts_rows, holds_text, is_id_name, is_label_name
 from torchfda.datasets._reading.numbers import NumberFormat, is_number, is_text
 from torchfda.datasets._reading.table import Table
 from torchfda.datasets._reading.times import is_time, parse_times
 
 # X850, t_0.5, 850 nm, 4000 cm-1: a number with the same text around it in every column.
 _NUMBERED = re.compile(r"(.*?)(-?\d+(?:[.,]\d+)?(?:e[+-]?\d+)?)(\D*|\s*cm\^?-1\)?)")
-_LABEL_NAMES = {"label", "class", "group", "target", "sample", "subject", "sex", "date"}
-_ASK = "Pass header=True or header=False."
 
 
-def has_header(table: Table) -> bool:
+def has_header(table: Table, layout: str | None) -> bool:
     """Decide from the first row, and stop where it could be a curve as well as a grid."""
     line, cells = table.rows[0]
     if len(table.rows) == 1:
@@ -33,8 +31,13 @@ def has_header(table: Table) -> bool:
     if len(columns) < 2:
         return not columns and bool(words)
     points = _header_numbers([cells[i] for i in columns], table.format)
-    if any(is_id_name(cells[i]) or cells[i].casefold() in _LABEL_NAMES for i in words):
+    if any(is_id_name(cells[i]) or is_label_name(cells[i]) for i in words):
         return True
+    rest = [row.cells for row in table.rows if row.cells != cells]
+    if any(row[i] == cells[i] for row in rest for i in words):
+        return False
+    if layout == "long":
+        return cells[-3:] == ["0", "1", "2"]
     if not cells[0] and (holds_text(below, 0) or counts_rows(table.with_header(), 0)):
         return True
     if not _is_nearly_monotone(points) and not (len(points) > 4 and is_even(np.sort(points))):
@@ -43,7 +46,10 @@ def has_header(table: Table) -> bool:
     if is_even(points) and not any(is_even(np.array(row, dtype=float)) for row in others):
         return True
     shown = ", ".join(cells[:6]) + ", ..." * (len(cells) > 6)
-    raise ValueError(f"line {line} ({shown}) could be the grid or the first curve. {_ASK}")
+    raise ValueError(
+        f"line {line} ({shown}) could be the grid or the first curve. "
+        "Pass header=True or header=False."
+    )
 
 
 def is_even(points: np.ndarray) -> bool:

@@ -15,7 +15,7 @@ from torchfda.datasets._reading.decoding import decode
 from torchfda.datasets._reading.header import has_header
 from torchfda.datasets._reading.layout import find_layout
 from torchfda.datasets._reading.long import read_long
-from torchfda.datasets._reading.numbers import is_number, is_text
+from torchfda.datasets._reading.numbers import is_text
 from torchfda.datasets._reading.options import Options
 from torchfda.datasets._reading.table import Table, parse_table
 from torchfda.datasets._reading.wide import read_wide
@@ -119,8 +119,9 @@ def _as_tuple(items: Any) -> tuple[Any, ...] | None:
 def _read_table(path: Path, options: Options) -> CurveSet:
     text, guessed_encoding = decode(path.read_bytes(), options.encoding)
     table = parse_table(text, options)
-    if has_header(table) if options.header is None else options.header:
+    if has_header(table, options.layout) if options.header is None else options.header:
         table = table.with_header()
+        table.refuse_second_header()
     else:
         _refuse_lost_rows(table)
     table.refuse_summary_row()
@@ -135,10 +136,10 @@ def _refuse_lost_rows(table: Table) -> None:
     for line, cells in table.titles:
         filled = list(filter(None, cells))
         like_a_curve = len(cells) >= table.width and is_text(table.rows[0].cells[0])
-        if like_a_curve or (2 * len(filled) > table.width and any(map(is_number, filled))):
+        if like_a_curve or 2 * len(filled) >= max(table.width, 4):
             raise ValueError(
-                f"line {line} ({', '.join(filled)[:60]}) could be a title, or a row that lacks "
-                f"some cells. Pass skip_lines=[{line}], or fill its gaps with NA."
+                f"line {line} ({', '.join(filled)[:60]}) does not fit the {table.width} columns "
+                f"below it. Pass skip_lines=[{line}] if it is a title, or else complete it."
             )
 
 

@@ -5,12 +5,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from torchfda.datasets._reading.dialect import spread
 from torchfda.datasets._reading.numbers import MISSING_LABELS, is_number, is_text
 from torchfda.datasets._reading.table import Table
 
 # What pandas, R and spreadsheets write above row numbers or row names.
 _INDEX_NAME = re.compile(r"|#|unnamed: \d+(\.\d+)?|index|level_\d|row\.?names|\.\.\.1")
-_ID_NAME = re.compile(r"(.+[ _.])?id|curve|name")
+_ID_NAME = re.compile(r"(.+[ _.])?id|curve|name|sample|subject")
+_LABEL_NAMES = {"label", "class", "group", "target", "y", "sex", "species"}
 
 
 def bare_name(name: str) -> str:
@@ -26,11 +28,15 @@ def is_id_name(name: str) -> bool:
     return bool(_ID_NAME.fullmatch(bare_name(name)))
 
 
+def is_label_name(name: str) -> bool:
+    return bare_name(name) in _LABEL_NAMES
+
+
 def holds_text(table: Table, column: int) -> bool:
     """Whether most of a column is text. A few words among numbers are faults, not classes."""
-    cells = [cell for cell in table.text(column) if cell not in table.format.missing]
+    filled = [cell for cell in table.text(column) if cell and cell not in table.format.missing]
     # A number with a unit, such as 12% or $3, is not a label either.
-    cells = [cell.strip("%$€£ ") for cell in cells]
+    cells = [cell.strip("%$€£ ") for cell in spread(filled, 500)]
     return sum(map(is_text, cells)) > sum(map(is_number, cells))
 
 

@@ -37,6 +37,14 @@ def find_layout(table: Table, options: Options) -> str:
     spelt_out = bool(families) and is_number(table.names[families[0][0]])
     if not spelt_out and _candidates(table, "time") and _candidates(table, "values"):
         return "long"
+    timed = any(bare_name(name) in _AXIS_NAMES | {"timestamp"} for name in table.names)
+    repeated = any(_repeats(table, column) for column in _candidates(table, "ids"))
+    if families and not spelt_out and timed and repeated:
+        raise ValueError(
+            f"line {table.header.line}: {table.names[families[0][0]]!r} could be a grid point, or "
+            "one of several variables measured over time. Pass layout='wide' for the first, and "
+            "the variable to read as values= for the second."
+        )
     for column in _named_columns(table)[:1]:
         name = bare_name(table.names[column])
         on_axis = name in _AXIS_NAMES or (
@@ -74,8 +82,8 @@ def long_columns(table: Table, options: Options) -> tuple[int, int, int]:
         wanted = " and ".join(f"{role}=" for role in open_roles or given)
         raise ValueError(
             f"line {line}: cannot tell which of the columns ({', '.join(table.names[:8])}) hold "
-            f"the curve, the time and the value. Pass {wanted}, or for one curve a row pass its "
-            "columns as values=."
+            f"the curve, the time and the value. Pass {wanted}. If each row is a curve, list its "
+            "columns in values=."
         )
     return roles["ids"], roles["time"], roles["values"]
 

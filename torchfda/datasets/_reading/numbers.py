@@ -26,8 +26,9 @@ _AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 class NumberFormat:
     """How one table writes its numbers.
 
-    `grouped` says that the other mark is known to separate thousands. `missing` holds the user's
-    own marks for a missing value, as text or as numbers.
+    `grouped` says that the other mark is known to separate thousands. Otherwise it is taken as a
+    decimal mark where it can be nothing else, as in 2,5. `missing` holds the user's own marks for a
+    missing value, as text or as numbers.
     """
 
     decimal: str = "."
@@ -46,7 +47,8 @@ class NumberFormat:
                 if _AMBIGUOUS.fullmatch(cell) and not self.grouped:
                     return None
                 cell = cell.replace(groups[1], "")
-            if not _PLAIN[self.decimal].fullmatch(cell):
+            marks = self.decimal if self.grouped else ".,"
+            if not any(_PLAIN[mark].fullmatch(cell) for mark in marks):
                 return None
         value = float(cell.replace(",", "."))
         if value in self.missing:
@@ -63,14 +65,17 @@ class NumberFormat:
                 f"pass decimal={_OTHER_MARK[self.decimal]!r} if the whole table is written so."
             )
         return (
-            f"{cell!r} is not a finite number. Correct it, or pass missing=[{cell!r}] if it marks "
-            "a missing value."
+            f"{cell!r} is not a plain, finite number like -1.5. Correct it, or pass "
+            f"missing=[{cell!r}] if it marks a missing value."
         )
+
+
+_KNOWN_FORMATS = [NumberFormat(mark, grouped=True) for mark in ".,"]
 
 
 def _decimal_marks(cell: str) -> list[str]:
     """The decimal marks under which `cell` is a number."""
-    values = {mark: NumberFormat(mark, grouped=True).parse(cell) for mark in ".,"}
+    values = {form.decimal: form.parse(cell) for form in _KNOWN_FORMATS}
     return [mark for mark, value in values.items() if value is not None and not math.isnan(value)]
 
 
@@ -100,7 +105,8 @@ def infer_format(cells: Sequence[str], delimiter: str) -> tuple[str, bool, str |
             proof[marks[0]].append(cell)
     decimal = max(proof, key=lambda mark: len(proof[mark]))
     if proof[decimal]:
-        return decimal, any(_OTHER_MARK[decimal] in cell for cell in proof[decimal]), None
+        other = _OTHER_MARK[decimal]
+        return decimal, not proof[other] and any(other in cell for cell in proof[decimal]), None
     # Points that group thousands come with semicolons, or with smaller numbers that have no point.
     suspect = delimiter == ";" or (
         delimiter != "," and any(len(cell) == 3 and cell.isdigit() for cell in cells)

@@ -7,8 +7,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torchfda.datasets._reading.dialect import Row, split_rows, spread, table_rows
-from torchfda.datasets._reading.numbers import NumberFormat, ambiguity, infer_format, is_text
+from torchfda.datasets._reading.numbers import (
+    NumberFormat,
+    ambiguity,
+    infer_format,
+    is_number,
+    is_text,
+)
 from torchfda.datasets._reading.options import Column, Options
+from torchfda.datasets._reading.times import is_time
 
 _SUMMARY = re.compile(r"((grand |sub)?totals?|sum|mean|average):?", re.IGNORECASE)
 
@@ -56,12 +63,10 @@ class Table:
     def numbers(self, columns: Sequence[int], advice: str = "") -> np.ndarray:
         """Parse whole columns, with NaN for what is missing: (rows, columns)."""
         numbers, parse = np.empty((len(self.rows), len(columns))), self.format.parse
-        for position, (line, cells) in enumerate(self.rows):
+        for position, (_, cells) in enumerate(self.rows):
             values = [parse(cells[column]) for column in columns]
             if None in values:
                 column = columns[values.index(None)]
-                if all(value is None for value in values) and position == 0:
-                    advice += f" If this line is not data, pass skip_lines=[{line}]."
                 complaint = self.format.complaint(cells[column])
                 raise ValueError(f"{self.place(position, column)}: {complaint}{advice}")
             numbers[position] = values
@@ -70,7 +75,22 @@ class Table:
     def place(self, position: int, column: int) -> str:
         return f"line {self.rows[position].line}, column {self.names[column]!r}"
 
+    def refuse_second_header(self) -> None:
+        """Stop at a row of units, or at the true header below a row of group names."""
+        (line, cells), *rest = self.rows
+        assert self.header is not None
+        if not rest or any(is_number(c) or is_time(c) for c in cells):
+            return
+        for cell, below in zip(cells, rest[0].cells, strict=True):
+            if is_text(cell) and cell not in self.format.missing and is_number(below):
+                raise ValueError(
+                    f"lines {self.header.line} and {line} ({', '.join(cells)[:60]}) both look like "
+                    f"headers. Pass skip_lines=[{line}] or skip_lines=[{self.header.line}] to keep "
+                    "the one with the names of the columns."
+                )
+
     def refuse_summary_row(self) -> None:
+        """Stop at a last row of totals."""
         line, cells = self.rows[-1]
         label = next(filter(None, cells))
         if _SUMMARY.fullmatch(label) and self.text(cells.index(label)).count(label) == 1:

@@ -1,5 +1,7 @@
-"""Tables with one curve a row, or one curve a column."""
+"""Tables with one curve a row."""
 
+import math
+import re
 import warnings
 
 import numpy as np
@@ -7,18 +9,21 @@ import torch
 
 from torchfda.datasets._curve_set import CurveSet
 from torchfda.datasets._reading.assembly import Target, assemble
+from torchfda.datasets._reading.dialect import spread
 from torchfda.datasets._reading.header import grid_columns, is_even, read_grid
 from torchfda.datasets._reading.labels import (
     counts_rows,
     holds_text,
     is_id_name,
     is_index_name,
+    is_label_name,
     read_target,
 )
-from torchfda.datasets._reading.numbers import is_number
+from torchfda.datasets._reading.numbers import is_text
 from torchfda.datasets._reading.options import Options
 from torchfda.datasets._reading.table import Table
 
+_FAILED_FORMULA = re.compile(r"nan|n/a|-?inf(inity)?|#n/a|#.+[!?]", re.IGNORECASE)
 _SETTLE = "Pass the columns of the curves as values=, by name or position."
 
 
@@ -76,13 +81,34 @@ def _named_value_columns(table: Table, free: list[int]) -> list[int]:
             f"{names[families[1][0]]!r}. {_SETTLE}"
         )
     for column in sorted(set(free) - set(columns)):
-        among = columns[0] < column < columns[-1] or (column > columns[-1] and not names[column])
-        if among and (names[column] or any(table.text(column))):
+        if _is_broken_grid_point(table, column, columns):
             raise ValueError(
                 f"line {line}: {names[column]!r}, at position {column}, is no grid point but "
-                f"stands with them. Correct it, or pass targets=[{column}] if it is a target."
+                f"stands with them. Correct it, or pass targets={column} or ids={column}."
             )
     return columns
+
+
+def _is_broken_grid_point(table: Table, column: int, columns: list[int]) -> bool:
+    """Whether a column that is left out of the curves has the place and look of a part of them."""
+    name, cells = table.names[column], table.text(column)
+    if not name and not any(cells):
+        return False
+    if columns[0] < column < columns[-1]:
+        return True
+    if column not in (columns[0] - 1, columns[-1] + 1) or holds_text(table, column):
+        return False
+    if not name:
+        return column > columns[-1] or not all(cell.isdigit() for cell in cells)
+    if _FAILED_FORMULA.fullmatch(name):
+        return True
+    # A stray word or letter beside the number that would continue the grid.
+    nearest = columns[:2] if column < columns[0] else columns[:-3:-1]
+    end, inner = (table.format.parse(table.names[i]) for i in nearest)
+    numbers = [table.format.parse(part) for part in re.findall(r"-?\d[\d.,]*", name)]
+    if end is None or inner is None:
+        return False
+    return any(number is not None and math.isclose(number, 2 * end - inner) for number in numbers)
 
 
 def _unnamed_value_columns(table: Table, free: list[int], options: Options) -> list[int]:
@@ -95,25 +121,27 @@ def _unnamed_value_columns(table: Table, free: list[int], options: Options) -> l
         raise ValueError("found fewer than two columns of numbers. Check delimiter= and header=.")
     if options.targets is None and options.ids is None:
         for column in (columns[0], columns[-1]):
-            if _looks_like_labels(table, column, columns[1:-1]):
+            if _stands_apart(table, column, columns[1:-1]):
                 raise ValueError(
-                    f"{table.place(0, column)}: whole numbers like {table.text(column)[0]!r} could "
-                    f"be labels or part of the curves. Pass targets={column} or ids={column}, or "
-                    "targets=[] if they are part of the curves."
+                    f"{table.place(0, column)}: values like {table.text(column)[0]!r} are unlike "
+                    f"the other columns. Pass targets={column} or ids={column} if they are labels, "
+                    "layout='columns' if they are the grid, or targets=[] if they are curve values."
                 )
     return columns
 
 
-def _looks_like_labels(table: Table, column: int, inner: list[int]) -> bool:
-    """Whether a column counts the rows, or holds whole numbers beside fractions."""
+def _stands_apart(table: Table, column: int, inner: list[int]) -> bool:
+    """Whether a column is in order, or is whole beside fractions, or the other way round."""
     if len(table.rows) < 3:
         return False
     values = table.numbers([column])[:, 0]
-    if counts_rows(table, column):
+    steps = np.diff(values)
+    if counts_rows(table, column) or (len(steps) > 7 and abs(np.sign(steps).sum()) == len(steps)):
         return True
-    if (values % 1 != 0).any() or np.ptp(values) == 0:
+    if not inner or len(np.unique(values[~np.isnan(values)])) < 2:
         return False
-    return bool((table.numbers(inner[:5]) % 1 > 0).any())
+    others = table.numbers(spread(inner, 5))
+    return bool((values % 1 > 0).any() != (others % 1 > 0).any())
 
 
 def _check_grid(table: Table, columns: list[int], grid: np.ndarray, *, trusted: bool) -> None:
@@ -135,11 +163,11 @@ def _check_grid(table: Table, columns: list[int], grid: np.ndarray, *, trusted: 
 
 
 def _find_ids(table: Table, columns: list[int]) -> int | None:
-    """Among columns without repeats: one named like an id, else one of text, else a saved index."""
-    unique = [column for column in columns if len(set(table.text(column))) == len(table.rows)]
-    named = [column for column in unique if is_id_name(table.names[column])]
-    text = [column for column in unique if not any(map(is_number, table.text(column)))]
-    index = [column for column in columns if is_index_name(table.names[column])]
-    return next(
-        iter(named + [column for column in text if holds_text(table, column)] + index), None
-    )
+    """A column without repeats that is named like an id or holds text, or else a saved index."""
+    names = table.names
+    columns = [i for i in columns if any(table.text(i)) and not is_label_name(names[i])]
+    unique = [i for i in columns if len(set(table.text(i))) == len(table.rows)]
+    named = [i for i in unique if is_id_name(names[i])]
+    text = [i for i in unique if all(map(is_text, table.text(i)))]
+    index = [i for i in columns if is_index_name(names[i])]
+    return next(iter(named + text + index), None)

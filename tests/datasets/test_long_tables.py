@@ -1,0 +1,109 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+BODY = "b,0,1.5\nb,1,2.5\nb,4,3.5\na,4,6.5\na,0,4.5\n"
+CURVES = [[1.5, 2.5, 3.5], [4.5, np.nan, 6.5]]
+
+
+def at_times(times):
+    rows = [f"{name},{time},{i}\n" for name in "ab" for i, time in enumerate(times)]
+    return "id,time,value\n" + "".join(rows)
+
+
+@pytest.mark.parametrize(
+    ("header", "options"),
+    [
+        ("curve,time,value\n", {}),
+        ("Subject,Age (years),Height\n", {}),
+        ("id,x,y\n", {}),
+        ("tree,visit,girth\n", {"layout": "long"}),
+        ("tree,visit,girth\n", {"ids": "tree", "time": "visit"}),
+        ("", {"layout": "long"}),
+    ],
+)
+def test_shared_times_are_the_grid(read, header, options):
+    data = read(header + BODY, **options)
+    assert_array_equal(data.curves, CURVES)
+    assert data.grid.tolist() == [0, 1, 4]
+    assert data.ids == ("b", "a")
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_shuffled_table_agrees_with_a_pivot(read, seed):
+    rng = np.random.default_rng(seed)
+    curve, time = np.indices((15, 9)).reshape(2, -1)
+    frame = pd.DataFrame(
+        {"value": rng.normal(size=135), "time": time / 10, "curve": curve, "dose": curve % 4}
+    )
+    frame = frame.assign(pulse=rng.random(135)).sample(frac=0.8, random_state=seed)
+    data = read(frame.to_csv())
+    order = [int(name) for name in data.ids]
+    assert_array_equal(data.curves, frame.pivot(index="curve", columns="time")["value"].loc[order])
+    assert data.target_names == ("dose",)
+    assert data.targets[:, 0].tolist() == [curve % 4 for curve in order]
+    with pytest.raises(ValueError, match=r"line \d+, column 'pulse'.*one value a curve"):
+        read(frame.to_csv(), targets="pulse")
+
+
+def test_irregular_times_are_binned(read):
+    text = "id,t,y\na,0,1\na,0.2,3\na,1.9,5\nb,0.1,7\nb,0.9,8\nb,2,9\n"
+    for grid in (None, 3, [0, 1, 2]):
+        data = read(text, grid=grid)
+        assert data.grid.tolist() == [0, 1, 2]
+        assert_array_equal(data.curves, [[2, np.nan, 5], [7, 8, 9]])
+    with pytest.raises(ValueError, match=r"line 4, .*1\.9 is outside the grid"):
+        read(text, grid=[0, 1])
+
+
+def test_rounding_does_not_split_a_time(read):
+    data = read(f"id,t,y\na,0,1\na,0.3,2\nb,0,3\nb,{0.1 + 0.2},4\n")
+    assert data.curves.tolist() == [[1, 2], [3, 4]]
+
+
+@pytest.mark.parametrize(
+    ("times", "grid"),
+    [
+        (["2024-01-31", "2024-02-02"], [0, 2]),
+        (["2024-03-31T00:00+01:00", "2024-03-31T07:00+02:00"], [0, 0.25]),
+        (["31.01.2024 00:00", "01.02.2024 12:00"], [0, 1.5]),
+        (["1/31/2024", "2/2/2024"], [0, 2]),
+        (["31 Jan 2024", "02 Feb 2024"], [0, 2]),
+        (["9:30", "10:00:36"], [9.5, 10.01]),
+    ],
+)
+def test_dates_count_days_and_clocks_count_hours(read, times, grid):
+    assert_allclose(read(at_times(times)).grid, grid)
+
+
+@pytest.mark.parametrize(
+    ("content", "message", "options", "first_curve"),
+    [
+        (BODY, "line 1 .*layout='long'", {"layout": "long"}, [1.5, 2.5, 3.5]),
+        ("id,t,x1,x2\na,0,1,2\na,1,3,4\n", "line 1: 'x1'.*values=", {"values": "x2"}, [2, 4]),
+        ("a,b,c\n" + BODY, "line 1: .*time=", {"ids": "a", "time": "b"}, [1.5, 2.5, 3.5]),
+        (
+            "id,t,y\n" + BODY + "b,0,2.5",
+            "lines 2 and 7 .*grid=",
+            {"grid": [0, 1, 4]},
+            [2, 2.5, 3.5],
+        ),
+        ("id,t,y\n" + BODY + "b,,2", "line 7, .*missing", {"skip_lines": 7}, [1.5, 2.5, 3.5]),
+        ("id,t,y\n" + BODY + ",1,2", "line 7, .*no name", {"skip_lines": 7}, [1.5, 2.5, 3.5]),
+        (
+            at_times(["01/02/2024", "02/01/2024"]),
+            "line 2, .*'01/02/2024'.*date_format='%d/%m/%Y'",
+            {"date_format": "%d/%m/%Y"},
+            [1, 0],
+        ),
+        (at_times(["2024-01-01", "2024-01-02"]) + "a,soon,1", "'soon'", {"skip_lines": 6}, [0, 1]),
+        ("id,t,y\na,0,1\na,1,2\nb,7,3\nb,8,4", "separate periods", {"grid": 2}, [1.5, np.nan]),
+    ],
+)
+def test_an_error_names_the_option_that_settles_it(read, content, message, options, first_curve):
+    with pytest.raises(ValueError, match=message):
+        read(content)
+    assert_array_equal(read(content, **options).curves[0], first_curve)

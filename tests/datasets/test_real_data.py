@@ -1,0 +1,53 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from support import REAL_DATA, ROOT, needs_real_data
+
+from torchfda.datasets import load_humidity, read_curves
+
+
+def test_humidity_is_weekly_and_keeps_its_gaps():
+    data = load_humidity()
+    assert data.curves.shape == (153, 168)
+    assert data.grid.tolist() == list(range(168))
+    seen = data.curves[~data.curves.isnan()]
+    assert 0.99 < len(seen) / data.curves.numel() < 1
+    assert 0 < seen.min() < seen.max() <= 100
+    # The clocks skipped 02:00 on Sunday 10 March.
+    assert data.curves[data.ids.index("JFK 2013-03-04"), 6 * 24 + 2].isnan()
+    by_hour = data.curves.reshape(-1, 24).nanmean(0)
+    assert 3 <= by_hour.argmax() <= 6
+    assert 13 <= by_hour.argmin() <= 16
+    temperature, precipitation = data.targets.T
+    assert temperature[data.ids.index("LGA 2013-01-21")] < 0
+    assert temperature[data.ids.index("LGA 2013-07-15")] > 25
+    assert data.curves[precipitation > 0].nanmean() > data.curves[precipitation == 0].nanmean()
+
+
+def test_bundled_data_loads_without_pandas():
+    code = (
+        "import sys, torchfda.datasets as d; d.load_humidity(); assert 'pandas' not in sys.modules"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True, cwd=ROOT)
+
+
+@needs_real_data
+@pytest.mark.parametrize(
+    ("name", "n_targets"),
+    [
+        ("coffee_ftir", 1),
+        ("dti_rcst", 4),
+        ("growth", 1),
+        ("london_no2_weekly", 1),
+        ("phoneme", 1),
+        ("tecator", 3),
+    ],
+)
+def test_real_tables_agree_with_numpy(name, n_targets):
+    data = read_curves(REAL_DATA / f"{name}.csv")
+    expected = np.genfromtxt(REAL_DATA / f"{name}.csv", delimiter=",")
+    np.testing.assert_array_equal(data.grid, expected[0, n_targets:])
+    np.testing.assert_array_equal(data.curves, expected[1:, n_targets:])
+    np.testing.assert_array_equal(data.targets, expected[1:, :n_targets])
