@@ -120,6 +120,14 @@ def test_function_transforms(bandwidth):
     close(torch.tensordot(weights, torch.func.jacrev(project)(matrices[0])), expected[0])
 
 
+def test_a_compiled_function_may_call_it():
+    matrix, weights = randn(2, 6, 6)
+    leaf = matrix.clone().requires_grad_()
+    score = torch.compile(lambda x: (project_banded_psd(x, 2) * weights).sum(), backend="aot_eager")
+    score(leaf).backward()
+    torch.testing.assert_close(leaf.grad, gradient(matrix, 2, weights))
+
+
 def test_a_second_derivative_is_refused():
     matrix = randn(5, 5).requires_grad_()
     (first,) = torch.autograd.grad(project_banded_psd(matrix, 1).sum(), matrix, create_graph=True)

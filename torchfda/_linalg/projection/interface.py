@@ -71,10 +71,14 @@ def project_banded_psd(
 
 
 def _project(band: Tensor, tol: float, dtype: torch.dtype) -> Tensor:
+    # The solvers branch on values and catch failed factorisations, which a compiled graph cannot.
+    apply = Projection.apply
+    if torch.compiler.is_compiling():
+        apply = torch.compiler.disable(apply)
     if band.shape[-2] > 1:
-        return Projection.apply(band, tol, dtype)[0]
+        return apply(band, tol, dtype)[0]
     # A diagonal is a batch of 1 × 1 matrices.
-    return Projection.apply(band.mT[..., None], tol, dtype)[0][..., 0].mT
+    return apply(band.mT[..., None], tol, dtype)[0][..., 0].mT
 
 
 def _check_shape(matrix: Tensor, bandwidth: int, storage: str) -> None:
