@@ -1,5 +1,8 @@
 """The library's warning categories."""
 
+import inspect
+import warnings
+
 
 class ConvergenceWarning(UserWarning):
     """A solver stopped before it reached its tolerance."""
@@ -7,3 +10,11 @@ class ConvergenceWarning(UserWarning):
 
 class ModelMismatchWarning(UserWarning):
     """The data do not look like a low-rank part plus a banded part."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the line where the user's code called the library."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("torchfda", "torch"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -93,3 +93,27 @@ def band_matmul(band: Tensor, columns: Tensor) -> Tensor:
     """(b + 1, K) times (K, p) -> (K, p)."""
     product = to_tiles(both_sides(band)) @ windows(columns, len(band) - 1)
     return product.flatten(0, 1)[: len(columns)]
+
+
+def with_bandwidth(band: Tensor, bandwidth: int) -> Tensor:
+    """Drop outer diagonals or add empty ones: (..., b + 1, K) -> (..., bandwidth + 1, K)."""
+    return pad(band, (0, 0, 0, bandwidth + 1 - band.shape[-2]))
+
+
+def principal_blocks(band: Tensor) -> Tensor:
+    """View every `matrix[i : i + b + 1, i : i + b + 1]`, zero past the end: -> (K, b + 1, b + 1)."""
+    size, n_points = band.shape
+    rows = pad(both_sides(band), (0, 0, 0, size)).contiguous()
+    width = rows.shape[1]
+    return rows.as_strided((n_points, size, size), (width, width - 1, 1), size - 1)
+
+
+def square_of_lower(lower: Tensor) -> Tensor:
+    """The band of G Gᵀ from the diagonals of a lower triangular G: (b + 1, K) -> (b + 1, K)."""
+    size, n_points = lower.shape
+    tile = max(size, _MIN_TILE)
+    rows = shear(lower)[:, :n_points].flip(0).mT
+    tiles = shear(pad(rows, (0, 0, 0, -n_points % tile + tile)).unflatten(0, (-1, tile)))
+    within = tiles[:-1] @ tiles[:-1].mT
+    with_next = tiles[:-1, :, tile:] @ tiles[1:, :, : size - 1].mT
+    return unshear(torch.cat([within, with_next], dim=-1), size).flatten(0, 1)[:n_points].mT

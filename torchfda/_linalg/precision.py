@@ -1,6 +1,7 @@
 """Where and how sensitive arithmetic runs."""
 
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 import torch
 from torch import Tensor
@@ -22,3 +23,10 @@ def without_autocast(device: torch.device) -> AbstractContextManager[object]:
     if device.type == "meta":
         return nullcontext()
     return torch.autocast(device.type, enabled=False)
+
+
+@contextmanager
+def quietly(device: torch.device) -> Iterator[None]:
+    """Compute tensors to keep: no graph, no autocast, and usable after inference mode has ended."""
+    with torch.inference_mode(False), torch.no_grad(), without_autocast(device):
+        yield

@@ -1,0 +1,210 @@
+"""A whole fit: complete and project, or choose the settings and refine."""
+
+import statistics
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchfda._checks import check_memory
+from torchfda._estimation.completion import Completion
+from torchfda._estimation.components import principal_axes
+from torchfda._estimation.history import History, first_history
+from torchfda._estimation.moments import Covariance, covariance_of_rows
+from torchfda._estimation.quadrature import quadrature_weights
+from torchfda._estimation.refinement import Refined, first_estimate, refine
+from torchfda._estimation.report import FitReport
+from torchfda._estimation.rough import RoughCovariance
+from torchfda._estimation.sample import FLOOR, Sample
+from torchfda._estimation.selection import LEVEL, Search
+from torchfda._estimation.smoothing import Smoother, smooth_afterwards, smooth_basis
+from torchfda._linalg.band import add_diagonal, band_of_gram
+from torchfda._linalg.projection import approximate_projection
+from torchfda._warnings import ConvergenceWarning, ModelMismatchWarning, warn
+
+TOLERANCE, MAX_TURNS = 0.01, 200
+
+
+class Settings(NamedTuple):
+    """What the user asked for. None stands for "auto"."""
+
+    rank: int | None
+    bandwidth: int | None
+    smoothing: float | None
+
+
+class Refinement(NamedTuple):
+    """What it takes to go on refining when more curves come."""
+
+    lower: Tensor
+    stiffness: Tensor
+    floor: float
+    kurtosis: float
+    smoothing: float | None
+
+
+class Fit(NamedTuple):
+    """Everything that a fitted model knows."""
+
+    mean: Tensor
+    factor: Tensor
+    rough: Tensor | None  # the band of B; None while its projection is put off
+    refinement: Refinement | None
+    history: History
+    unsolved: float  # the weight of the curves that a stream brought since its last full solve
+    report: FitReport
+
+
+def fit(
+    sample: Sample, settings: Settings, optimizer: str, refined: bool, on_turn: Callable[[], object]
+) -> Fit:
+    """Estimate everything, with the factor on its principal axes."""
+    rank, bandwidth, smoothing = settings
+    search = Search(sample, *settings, optimizer, on_turn)
+    if refined or rank is None or bandwidth is None:
+        check_refinable(sample, bandwidth or 0)
+        estimate = search.run()
+        rank, bandwidth = estimate.factor.shape[1], len(estimate.lower) - 1
+    if refined:
+        estimate = estimate.with_floor(sample.floor)
+        final = search.refine(estimate, tolerance=TOLERANCE, max_turns=MAX_TURNS)
+        result = finish_refined(search.sample, final, smoothing, optimizer, search.turns)
+    else:
+        result = _published(sample, rank, bandwidth, smoothing or 0.0, optimizer, on_turn)
+    report = replace(
+        result.report,
+        rank_evidence=tuple(search.rank_tests),
+        bandwidth_evidence=tuple(search.lag_scores),
+    )
+    _warn_of_trouble(report)
+    axes = principal_axes(result.factor, quadrature_weights(sample.grid))
+    return result._replace(factor=result.factor @ axes, report=report)
+
+
+def fit_rough(
+    sample: Sample, factor: Tensor, bandwidth: int, refined: bool, smoothing: float | None
+) -> Fit:
+    """Estimate the mean and B for a factor that was trained elsewhere."""
+    if not refined:
+        loss = float(sample.covariance.off_band(bandwidth).loss(factor))
+        report = FitReport(
+            "external", False, True, 0, loss, sample.n_curves, factor.shape[1], bandwidth
+        )
+        return _with_projection(sample, factor, report)
+    check_refinable(sample, bandwidth)
+    estimate = first_estimate(sample, factor, bandwidth).with_floor(sample.floor)
+    final = refine(sample, estimate, 0, tolerance=TOLERANCE, max_turns=MAX_TURNS, hold_factor=True)
+    result = finish_refined(sample, final, smoothing, "external", final.turns)
+    _warn_of_trouble(result.report)
+    return result
+
+
+def projected_rough(covariance: Covariance, factor: Tensor, bandwidth: int) -> Tensor:
+    """The banded PSD projection of `R - C Cᵀ`, on a floor that keeps it invertible."""
+    band = covariance.band(bandwidth)
+    rough = approximate_projection(band - band_of_gram(factor.mT, bandwidth))
+    # Before a stream has shown any variance, any B serves.
+    floor = float(1e-3 * rough[0].mean() + FLOOR * band[0].mean()) or 1.0
+    return add_diagonal(rough, floor)
+
+
+def finish_refined(
+    sample: Sample, final: Refined, smoothing: float | None, method: str, turns: int
+) -> Fit:
+    """Smooth the mean, and keep what a stream will need."""
+    mean, factor, lower, stiffness, floor, rough = final.estimate
+    bandwidth, covariance = len(lower) - 1, sample.covariance
+    loss = float(covariance.off_band(bandwidth).loss(factor))
+    if sample.has_gaps:
+        mean, rows = sample.filled(mean, factor, rough)
+        covariance = covariance_of_rows(rows)
+    history = first_history(sample.weight, mean, covariance, bandwidth, factor)
+    report = FitReport(
+        method,
+        True,
+        final.converged,
+        turns,
+        loss,
+        sample.weight or None,
+        factor.shape[1],
+        bandwidth,
+    )
+    return Fit(
+        mean if sample.mean_is_given else smooth_mean(mean, sample.grid, rough, sample.n_effective),
+        factor,
+        rough.band,
+        Refinement(lower, stiffness, floor, sample.kurtosis, smoothing),
+        history.compressed(rough.cholesky.solve(factor)),
+        0.0,
+        with_smoothing(report, smoothing, final.factor_freedom),
+    )
+
+
+def smooth_mean(mean: Tensor, grid: Tensor, rough: RoughCovariance, n_curves: float) -> Tensor:
+    """The mean carries the same noise as a column of C."""
+    level = mean.mean()
+    smoother = Smoother(smooth_basis(grid), rough, n_curves)
+    return smoother.smooth((mean - level)[:, None]).columns[:, 0] + level
+
+
+def with_smoothing(report: FitReport, smoothing: float | None, freedom: Tensor) -> FitReport:
+    """Record the smoothing. A function with f degrees of freedom holds about f / 2 waves."""
+    if smoothing == 0 or len(freedom) == 0 or report.method == "external":
+        return report
+    evidence = tuple(sorted(freedom.tolist()))
+    wavelength = smoothing or 2 / statistics.median(evidence)
+    return replace(report, smoothing=wavelength, smoothing_evidence=evidence)
+
+
+def check_refinable(sample: Sample, bandwidth: int) -> None:
+    check_memory(
+        12 * len(sample.grid) * (bandwidth + 1) ** 2,
+        f"The likelihood at bandwidth {bandwidth} on {len(sample.grid):,} points",
+        "Use a narrower band or a coarser grid, or give rank and bandwidth with refine=False.",
+    )
+
+
+def _published(
+    sample: Sample,
+    rank: int,
+    bandwidth: int,
+    smoothing: float,
+    optimizer: str,
+    on_turn: Callable[[], object],
+) -> Fit:
+    completion = Completion(sample.covariance, bandwidth, on_turn)
+    factor, iterations, converged = completion.solve(completion.start(rank), optimizer)
+    factor = smooth_afterwards(factor, sample.grid, smoothing)
+    loss, n_curves = float(completion.off_band.loss(factor)), sample.weight or None
+    report = FitReport(
+        optimizer, False, converged, iterations, loss, n_curves, rank, bandwidth, smoothing
+    )
+    return _with_projection(sample, factor, report)
+
+
+def _with_projection(sample: Sample, factor: Tensor, report: FitReport) -> Fit:
+    rough = projected_rough(sample.covariance, factor, report.bandwidth)
+    history = first_history(sample.weight, sample.mean, sample.covariance, report.bandwidth, factor)
+    return Fit(sample.mean, factor, rough, None, history.compressed(factor), 0.0, report)
+
+
+def _warn_of_trouble(report: FitReport) -> None:
+    if not report.converged:
+        other = "a lower rank, or a narrower band"
+        if report.method == "adam" and not report.refined:
+            other = 'optimizer="lbfgs", or a lower rank'
+        warn(
+            f"The fit stopped after {report.iterations} iterations, short of its tolerance. The "
+            f"estimate is usable, but may not be the best. Try {other}.",
+            ConvergenceWarning,
+        )
+    if report.rank_evidence and report.rank_evidence[-1].p_value < LEVEL:
+        warn(
+            f"No admissible rank explains the covariance beyond bandwidth {report.bandwidth}: rank "
+            f"{report.rank}, the highest tried, is rejected (p = "
+            f"{report.rank_evidence[-1].p_value:.1g}). The curves may have long memory or no rough "
+            "part. Try a wider bandwidth, differencing or transforming the curves, or give a rank "
+            "to accept an approximation.",
+            ModelMismatchWarning,
+        )

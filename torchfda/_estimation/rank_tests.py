@@ -1,0 +1,115 @@
+"""Is what a fit leaves off the band more than sampling noise?
+
+Two tests ask this. The first is cheap and looks at the size of the masked loss. The second is sharp:
+B can match any band, so a direction in which the whitened curves still vary too much is off-band
+structure that the fit missed.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from scipy import special
+from torch import Tensor
+
+from torchfda._estimation.moments import covariance_of_rows
+from torchfda._estimation.offband import OffBand
+from torchfda._estimation.refinement import Estimate
+from torchfda._estimation.sample import Sample
+from torchfda._estimation.smoothing import smooth_basis
+from torchfda._linalg.spectrum import leading_eigenpairs
+
+# Smooth directions compete with less noise, so they are also tested apart, in nested spaces.
+_SMOOTH_SPACES = (3, 6, 12, 24, 48)
+# The shifted gamma law with the first three moments of the Tracy-Widom law: shape, scale, shift.
+_TRACY_WIDOM = (46.446, 0.186054, 9.84801)
+
+
+class Residual(NamedTuple):
+    """The outcome of the sharp test."""
+
+    p_value: float
+    direction: Tensor  # (K, 1): the column that the factor most lacks
+
+
+def misfit_p_value(sample: Sample, off_band: OffBand, factor: Tensor, misfit: float) -> float:
+    """Compare the mean off-band `misfit` with the sampling variance of the residual covariance."""
+    span = torch.linalg.qr(factor).Q
+    if sample.curves is None:
+        rows = sample.complete_root
+    else:
+        rows = (sample.curves - sample.mean).nan_to_num_() / math.sqrt(sample.n_curves)
+    rows = torch.addmm(rows, rows @ span, span.mT, alpha=-1)
+    thinned = rows[:, :: len(span) // 512 + 1]
+    spread = float(thinned.square().sum() ** 2 / (thinned.mT @ thinned).square().sum())
+    expected = float(rows.square().sum() / len(span)) ** 2 / sample.n_effective * sample.kurtosis
+    if not misfit > 1e-12 * float(off_band.size / off_band.total_weight):
+        return 1.0
+    if not expected > 0:
+        return 0.0
+    # A chi-squared law with the freedom of a covariance in as many dimensions as the noise fills.
+    freedom = spread**2 / 4
+    return float(special.chdtrc(freedom, freedom * misfit / expected))
+
+
+def residual_test(sample: Sample, estimate: Estimate) -> Residual:
+    """Compare the largest variance of the whitened residuals with its Tracy-Widom law."""
+    cholesky, (n_points, rank) = estimate.rough.cholesky, estimate.factor.shape
+    basis = torch.cat([estimate.factor, smooth_basis(sample.grid)], dim=1)[:, :n_points]
+    axes = torch.linalg.qr(cholesky.whiten(basis)).Q
+    span, smooth_axes = axes[:, :rank], axes[:, rank:]
+    white = cholesky.whiten(
+        sample.one_row_per_curve(estimate.mean, estimate.factor, estimate.rough).mT
+    ).mT
+    white = torch.addmm(white, white @ span, span.mT, alpha=-1)
+    n_curves = sample.n_effective
+    if sample.curves is not None:
+        white, kurtosis = _tamed(white)
+        n_curves /= kurtosis
+
+    values, vectors = leading_eigenpairs(covariance_of_rows(white).times, white[0], 1, depth=5)
+    candidates = [(_standardised(float(values), n_curves, n_points - rank), values, vectors)]
+    scores = white @ smooth_axes
+    covariance = scores.mT @ scores
+    for size in _SMOOTH_SPACES:
+        if size <= len(covariance):
+            values, vectors = torch.linalg.eigh(covariance[:size, :size])
+            vector = smooth_axes[:, :size] @ vectors[:, -1:]
+            candidates.append(
+                (_standardised(float(values[-1]), n_curves, size), values[-1], vector)
+            )
+
+    statistic, value, vector = max(candidates, key=lambda candidate: candidate[0])
+    shape, scale, shift = _TRACY_WIDOM
+    tail = float(special.gammaincc(shape, max(statistic + shift, 0) / scale))
+    direction = estimate.rough.colour(vector) * (value - 1).clamp_min(0.1).sqrt()
+    return Residual(min(1.0, len(candidates) * tail), direction)
+
+
+def rough_kurtosis(sample: Sample, factor: Tensor) -> float:
+    """How much more the size of the residual varies from curve to curve than a Gaussian's would."""
+    if sample.curves is None:
+        return 1.0
+    span = torch.linalg.qr(factor).Q
+    rows = (sample.curves - sample.mean).nan_to_num_()
+    sizes = torch.addmm(rows, rows @ span, span.mT, alpha=-1).square_().sum(1)
+    return _kurtosis(sizes)
+
+
+def _tamed(white: Tensor) -> tuple[Tensor, float]:
+    """Shorten outlying rows, each of which would pass for a direction, and keep the total size."""
+    sizes = white.square().sum(1).clamp_min(1e-30)
+    capped = sizes.minimum(2 * sizes.median())
+    weights = capped / sizes * (sizes.sum() / capped.sum())
+    return white * weights.sqrt()[:, None], _kurtosis(capped)
+
+
+def _kurtosis(sizes: Tensor) -> float:
+    return float((sizes.square().mean() / sizes.mean().square()).nan_to_num(1.0))
+
+
+def _standardised(eigenvalue: float, n_curves: float, size: int) -> float:
+    """Johnstone's centring and scaling of the top eigenvalue of a white sample covariance."""
+    root_n, root_size = math.sqrt(max(n_curves - 0.5, 1)), math.sqrt(size - 0.5)
+    scale = (root_n + root_size) * (1 / root_n + 1 / root_size) ** (1 / 3)
+    return (n_curves * eigenvalue - (root_n + root_size) ** 2) / scale

@@ -1,0 +1,81 @@
+"""What a fit found, and why."""
+
+import json
+from dataclasses import asdict, dataclass
+from typing import NamedTuple
+
+
+class RankTest(NamedTuple):
+    """How well a rank explained the entries beyond a bandwidth. A small p-value rejects it."""
+
+    rank: int
+    bandwidth: int
+    p_value: float
+
+
+@dataclass(frozen=True, repr=False)
+class FitReport:
+    """The outcome of the last fit or update.
+
+    Attributes:
+        method: "lbfgs", "adam", "stream", or "external" after `fit_rough`.
+        refined: Whether B comes from the penalised likelihood, not from the projection.
+        converged: Whether the solver reached its tolerance.
+        iterations: Steps of the optimiser, or turns of the refinement.
+        loss: The masked covariance loss of the factor.
+        n_curves: The number of curves, discounted by any forgetting, if known.
+        rank: The number of smooth components.
+        bandwidth: The reach of the rough part, in grid steps.
+        smoothing: The wavelength, as a share of the domain, that the penalty halves; 0 for none.
+            If chosen automatically it differs between components, and this is the median.
+        rank_evidence: Every test of an automatic rank, in order.
+        bandwidth_evidence: For an automatic bandwidth, a z-score for each lag from 1 on.
+        smoothing_evidence: The degrees of freedom that smoothing left to each component.
+    """
+
+    method: str
+    refined: bool
+    converged: bool
+    iterations: int
+    loss: float
+    n_curves: float | None
+    rank: int
+    bandwidth: int
+    smoothing: float = 0.0
+    rank_evidence: tuple[RankTest, ...] = ()
+    bandwidth_evidence: tuple[float, ...] = ()
+    smoothing_evidence: tuple[float, ...] = ()
+
+    def __repr__(self) -> str:
+        source = "a covariance" if self.n_curves is None else f"{self.n_curves:,.0f} curves"
+        status = "converged" if self.converged else "NOT converged"
+        rank, bandwidth = f"{self.rank}", f"{self.bandwidth}"
+        smoothing = f"{self.smoothing:.2g}"
+        if self.rank_evidence:
+            last = {test.rank: test.p_value for test in self.rank_evidence}
+            shown = [f"{last[r]:.2g} at rank {r}" for r in (self.rank - 1, self.rank) if r in last]
+            rank += f" (off-band test: p = {', '.join(shown)})"
+        if self.bandwidth_evidence:
+            lags = [(d, z) for d, z in enumerate(self.bandwidth_evidence, 1) if d >= self.bandwidth]
+            bandwidth += f" (z = {', '.join(f'{z:.1f} at lag {d}' for d, z in lags[:2])})"
+        if self.smoothing_evidence:
+            least, most = min(self.smoothing_evidence), max(self.smoothing_evidence)
+            smoothing += f" ({least:.0f} to {most:.0f} degrees of freedom a component)"
+        return (
+            f"{'Refined fit' if self.refined else 'Fit'} to {source} ({self.method}): {status} "
+            f"after {self.iterations} iterations\n"
+            f"  masked loss  {self.loss:.4g}\n"
+            f"  rank         {rank}\n"
+            f"  bandwidth    {bandwidth}\n"
+            f"  smoothing    {smoothing}"
+        )
+
+
+def report_to_json(report: FitReport) -> str:
+    return json.dumps(asdict(report))
+
+
+def report_from_json(text: str) -> FitReport:
+    fields = json.loads(text)
+    fields["rank_evidence"] = [RankTest(*test) for test in fields["rank_evidence"]]
+    return FitReport(**{k: tuple(v) if isinstance(v, list) else v for k, v in fields.items()})

@@ -1,0 +1,120 @@
+"""The data of one fit: curves with or without gaps, or a bare covariance."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfda._estimation.moments import Covariance, covariance_of_rows, moments_of_curves
+from torchfda._estimation.prediction import condition, draw
+from torchfda._estimation.rough import RoughCovariance
+from torchfda._linalg.spectrum import fixed_noise
+
+# The least eigenvalue of B, as a share of the mean variance of the curves.
+FLOOR = 1e-8
+
+
+class Filled(NamedTuple):
+    """The moments that the curves are expected to have without their gaps."""
+
+    mean: Tensor  # (K,)
+    root: Tensor  # (p, K): the covariance is `rootᵀ root`
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Pairwise moments, and the curves behind them if they are known."""
+
+    grid: Tensor
+    mean: Tensor
+    covariance: Covariance
+    weight: float  # the number of curves, or 0 if that is unknown
+    curves: Tensor | None = None
+    kurtosis: float = 1.0  # E‖w‖⁴ / (E‖w‖²)² of the rough parts: near 1 unless the tails are heavy
+    mean_is_given: bool = False
+
+    @classmethod
+    def of_curves(cls, curves: Tensor, grid: Tensor) -> "Sample":
+        return cls(grid, *moments_of_curves(curves), len(curves), curves)
+
+    @property
+    def n_curves(self) -> float:
+        """A covariance of unknown origin is taken to be all but exact."""
+        return self.weight or 1e6
+
+    @cached_property
+    def n_effective(self) -> float:
+        """The number of complete curves that hold as many values."""
+        if self.curves is None:
+            return self.n_curves
+        return self.n_curves - int(self.curves.isnan().sum()) / len(self.grid)
+
+    @property
+    def floor(self) -> float:
+        return FLOOR * float(self.covariance.variance().mean())
+
+    @property
+    def has_gaps(self) -> bool:
+        return self.n_effective < self.n_curves
+
+    @property
+    def n_for_variances(self) -> float:
+        """The number of Gaussian curves that would estimate B as well."""
+        return self.n_effective / self.kurtosis
+
+    @cached_property
+    def complete_root(self) -> Tensor:
+        """A root of the covariance, which stands for the curves if they have no gaps."""
+        return self.covariance.root()
+
+    def filled(self, mean: Tensor, factor: Tensor, rough: RoughCovariance) -> Filled:
+        """The expectation step under the given model."""
+        if self.curves is None or not self.has_gaps:
+            return Filled(self.mean, self.complete_root)
+        mean, rows = filled_rows(self.curves, mean, factor, rough)
+        if len(rows) > len(mean):
+            rows = covariance_of_rows(rows).root()
+        return Filled(mean, rows)
+
+    def one_row_per_curve(self, mean: Tensor, factor: Tensor, rough: RoughCovariance) -> Tensor:
+        """A root of the covariance whose rows are the curves, if known, with their gaps drawn."""
+        if self.curves is None:
+            return self.complete_root
+        if not self.has_gaps:
+            return (self.curves - self.mean).div_(math.sqrt(self.n_curves))
+        rows = filled_rows(self.curves, mean, factor, rough).root
+        gappy = self.curves.isnan().any(1).nonzero()[:, 0]
+        return rows[: len(self.curves)].index_add(0, gappy, rows[len(self.curves) :])
+
+    def thinned(self, stride: int) -> "Sample":
+        """Every `stride`-th grid point, which keeps the rank and divides the bandwidth."""
+        kept = slice(stride // 2, None, stride)
+        if self.curves is not None:
+            return Sample.of_curves(self.curves[:, kept], self.grid[kept])
+        covariance = covariance_of_rows(self.complete_root[:, kept])
+        return Sample(self.grid[kept], self.mean[kept], covariance, self.weight)
+
+
+def filled_rows(
+    curves: Tensor, mean: Tensor, factor: Tensor, rough: RoughCovariance, seed: int = 0
+) -> Filled:
+    """Fill gaps by their conditional mean, and add a row for the uncertainty of each filled curve.
+
+    That row is a draw of the error of the filling, which keeps the cost linear in K where its
+    covariance would not. The draws are fixed by `seed`.
+    """
+    gappy = curves.isnan().any(1)
+    count = int(gappy.sum())
+    missing = curves[gappy].isnan().repeat(2, 1)
+    noise = fixed_noise(count, factor.shape[1] + rough.cholesky.n_white, like=curves, seed=seed)
+    drawn = draw(factor, rough, noise)
+    centred = curves - mean
+    both = torch.cat([centred[gappy], drawn]).masked_fill_(missing, 0)
+    filled = condition(factor, rough, both, missing, fill=True).filled
+    centred[gappy] = filled[:count]
+    shift = centred.mean(0)
+    rows = torch.cat([centred - shift, drawn - filled[count:]])
+    return Filled(mean + shift, rows.div_(math.sqrt(len(curves))))

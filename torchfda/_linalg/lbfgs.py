@@ -1,0 +1,83 @@
+"""Preconditioned L-BFGS with stopping rules relative to the size of the loss."""
+
+from collections import deque
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+_HISTORY = 12
+_SUFFICIENT_DECREASE = 1e-4
+_MAX_BACKTRACKS = 25
+_PATIENCE = 3  # one small step may be an accident of a narrow valley
+
+
+class Minimum(NamedTuple):
+    """Where a solver stopped."""
+
+    point: Tensor
+    iterations: int
+    converged: bool
+
+
+def lbfgs(
+    evaluate: Callable[[Tensor], tuple[float, Tensor]],
+    precondition: Callable[[Tensor, float, Tensor], Tensor],
+    point: Tensor,
+    *,
+    tolerance: float,
+    resolution: float,
+    max_iterations: int,
+) -> Minimum:
+    """Minimise a non-negative loss.
+
+    `evaluate(point)` gives the loss and its gradient, and `precondition(point, loss, vector)`
+    applies an approximate inverse Hessian. It stops when a step promises less than
+    `tolerance * loss + resolution`, where `resolution` is the rounding error of the loss.
+    """
+    steps: deque[Tensor] = deque(maxlen=_HISTORY)
+    changes: deque[Tensor] = deque(maxlen=_HISTORY)
+    loss, gradient = evaluate(point)
+    small_steps = 0
+    for iteration in range(max_iterations):
+        direction = gradient.flatten()
+        if steps:
+            past_steps, past_changes = torch.stack(list(steps)), torch.stack(list(changes))
+            curvature = past_steps @ past_changes.mT
+            weights = _solve(curvature, past_steps @ direction, upper=True)
+            direction = direction - weights @ past_changes
+        direction = precondition(point, loss, direction.view_as(point)).flatten()
+        if steps:
+            excess = curvature.diagonal() * weights - past_changes @ direction
+            direction = direction + _solve(curvature.mT, excess, upper=False) @ past_steps
+
+        promise = float(direction @ gradient.flatten())
+        small_steps = small_steps + 1 if promise <= tolerance * loss else 0
+        if small_steps == _PATIENCE or promise <= resolution:
+            return Minimum(point, iteration, converged=True)
+
+        length = 1.0
+        for _ in range(_MAX_BACKTRACKS):
+            trial = point.add(direction.view_as(point), alpha=-length)
+            trial_loss, trial_gradient = evaluate(trial)
+            if trial_loss <= loss - _SUFFICIENT_DECREASE * length * promise + resolution:
+                break
+            parabola_minimum = length * promise / (2 * (trial_loss - loss + length * promise))
+            length *= min(0.5, max(0.1, parabola_minimum))
+        else:
+            return Minimum(point, iteration, converged=False)
+
+        step, change = (trial - point).flatten(), (trial_gradient - gradient).flatten()
+        if step @ change > 0:
+            steps.append(step)
+            changes.append(change)
+        else:  # negative curvature, which the remembered steps would only slow the descent along
+            steps.clear()
+            changes.clear()
+        point, loss, gradient = trial, trial_loss, trial_gradient
+    return Minimum(point, max_iterations, converged=False)
+
+
+def _solve(triangle: Tensor, vector: Tensor, *, upper: bool) -> Tensor:
+    return torch.linalg.solve_triangular(triangle, vector[:, None], upper=upper)[:, 0]
