@@ -1,0 +1,56 @@
+"""Split real curves into a smooth and a rough part, with no setting given.
+
+Without a file, the curves are the bundled weeks of hourly humidity at New York's airports.
+"""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from torchfda import BandedLowRankCovariance, plot
+from torchfda.datasets import load_humidity, read_curves
+
+
+def separate(file: Path | None, picture: Path) -> None:
+    data = load_humidity() if file is None else read_curves(file)
+    curves = data.curves
+    n_curves, n_points = curves.shape
+    print(f"{n_curves} curves of {n_points} points, {curves.isnan().double().mean():.1%} missing\n")
+
+    model = BandedLowRankCovariance(n_points, grid=data.grid).fit(curves)
+    parts = model.separate(curves)
+    print(model.report)
+
+    rough = parts.rough[curves.isfinite()]
+    unexplained = rough.square().sum() / (curves - model.mean).square().nansum()
+    print(f"\nThe rough parts hold {unexplained:.0%} of the variation around the mean.")
+
+    # Show a typical curve: of those with the fewest gaps, the one of median likelihood.
+    gaps = curves.isnan().sum(1)
+    candidates = (gaps == gaps.min()).nonzero().flatten()
+    shown = int(candidates[model.log_prob(curves[candidates]).median(0).indices])
+    top, bottom = plot.separation(model, curves[shown])
+    top.set_title(data.ids[shown] if data.ids else f"curve {shown}", loc="right", size="medium")
+    if file is None:
+        top.set_ylabel("relative humidity, %")
+        bottom.set(xlabel="hours from Monday 00:00", xticks=range(0, 169, 24))
+    figure: Any = top.figure
+    figure.savefig(picture)
+    print(f"Saved a curve and its two parts to {picture}")
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("file", nargs="?", type=Path, help="a CSV file with one curve a row")
+    parser.add_argument("--picture", type=Path, default=Path("separation.png"))
+    arguments = parser.parse_args(argv)
+    try:
+        separate(arguments.file, arguments.picture)
+    except (OSError, ValueError, ImportError) as error:
+        sys.exit(f"error: {error}")
+
+
+if __name__ == "__main__":
+    main()
