@@ -1,0 +1,1 @@
+"""The simulation study of Descary and Panaretos: `python -m benchmarks.study [--full]`."""
