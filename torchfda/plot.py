@@ -97,6 +97,7 @@ def eigenfunctions(
         share = float(components.explained_variance_ratio[index])
         ax.plot(_array(model.grid), function, label=f"{index + 1}: {share:.1%}")
     if len(functions):
+        ax.margins(y=0.15)  # room for the legend
         ax.legend(fontsize="small", ncols=min(len(functions), 4))
     else:
         ax.text(0.5, 0.6, "none: the rank is 0", ha="center", transform=ax.transAxes)
