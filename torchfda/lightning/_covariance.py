@@ -1,0 +1,215 @@
+"""Training the covariance model by Adam, by L-BFGS or on a stream."""
+
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfda import BandedLowRankCovariance, ConvergenceWarning
+from torchfda._checks import check_choice, check_count, check_number
+from torchfda._estimation.completion import Completion
+from torchfda._linalg.precision import precise, without_autocast
+from torchfda.lightning._base import CurveModule, model_settings
+from torchfda.lightning._checkpoints import ENTRY
+from torchfda.lightning._moments import PassMoments
+from torchfda.lightning._objective import BatchObjective, decaying_adam
+from torchfda.lightning._processes import gathered, summed
+
+
+class CovarianceModule(CurveModule):
+    """Trains `model`, a `BandedLowRankCovariance`, and saves it complete with its rough part.
+
+    It logs `val_loss`, the masked loss of all held-out curves together, and `val_log_prob`, their
+    mean log-density; likewise `test_loss` and `test_log_prob`.
+
+    Args:
+        n_points: The number of grid points; by default that of the data.
+        rank: An integer, or "auto" to choose it from the sample.
+        bandwidth: Likewise.
+        optimizer: "adam" takes a step for each batch. "lbfgs" pools the moments of one epoch,
+            solves and stops. "streaming" calls `partial_fit` on each batch.
+        learning_rate: Adam's first steps, relative to the scale of the data. They then shrink.
+        half_life: For streaming, the number of curves after which a curve counts half.
+        refine: Whether Adam and L-BFGS fit the rough part by penalised likelihood.
+        sample_size: The most training curves to hold in memory. They settle what is "auto", and
+            for Adam and L-BFGS give the mean and the rough part.
+        pretrained: A checkpoint or a saved `state_dict`, whose model is the start.
+    """
+
+    def __init__(
+        self,
+        n_points: int | None = None,
+        rank: int | str = "auto",
+        bandwidth: int | str = "auto",
+        *,
+        optimizer: str = "adam",
+        learning_rate: float = 0.05,
+        half_life: float | None = None,
+        refine: bool = True,
+        sample_size: int = 4096,
+        pretrained: str | None = None,
+    ) -> None:
+        super().__init__()
+        n_points, rank, bandwidth, pretrained = model_settings(
+            n_points, rank, bandwidth, pretrained
+        )
+        check_choice(optimizer, "optimizer", ("adam", "lbfgs", "streaming"))
+        optimizer, refine = str(optimizer), bool(refine)
+        learning_rate = check_number(learning_rate, "learning_rate", positive=True)
+        sample_size = check_count(sample_size, "sample_size", 2)
+        if half_life is not None:
+            half_life = check_number(half_life, "half_life", positive=True)
+            if optimizer != "streaming":
+                raise ValueError(f"half_life needs optimizer='streaming', got {optimizer!r}.")
+        self.save_hyperparameters()
+        self._optimizer = optimizer
+        self._stale = False  # whether training has moved on since the model was last completed
+        self._pass: PassMoments | None = None
+        self._saved_pass: dict[str, Any] | None = None
+        self._held_out: PassMoments | None = None
+
+    def forward(self, curves: Tensor) -> Tensor:
+        """The smooth parts of curves, (..., K)."""
+        self._require_model()
+        return self.model(curves)
+
+    def setup(self, stage: str) -> None:
+        super().setup(stage)
+        if stage != "fit":
+            return
+        automatic = "auto" in (self.hparams["rank"], self.hparams["bandwidth"])
+        choosing = automatic and self.hparams["pretrained"] is None
+        sampling = choosing or self._optimizer != "streaming"
+        curves = self._training_sample(self.hparams["sample_size"] if sampling else 1).curves
+        self._build_model(curves)
+        model = self.model
+        if automatic and not model.is_fitted:  # only the choices are kept, so no curve counts twice
+            model.fit(curves, refine=False)
+            self.model = model = BandedLowRankCovariance(
+                model.n_points, model.rank, model.bandwidth, grid=model.grid, dtype=model.mean.dtype
+            )
+        model.factor.requires_grad_()
+        self._stale, self._pass, self._saved_pass = False, None, None
+        if self._optimizer == "streaming":
+            return
+        self._sample, self._objective = curves, BatchObjective(curves)
+        if not model.is_fitted:
+            start = Completion(self._objective.covariance, int(model.bandwidth)).start(
+                int(model.rank)
+            )
+            with torch.no_grad():
+                model.factor.copy_(start)
+            self._objective.clip(model.factor)
+            model.fit_rough(curves)
+        self._objective.admit(model.factor)
+
+    def configure_optimizers(self) -> Any:
+        if self._optimizer == "adam":
+            rate = self.hparams["learning_rate"]
+            return decaying_adam([self._objective.parameter_group(self.model.factor, rate)])
+        # It moves nothing, but Lightning counts steps, and times checkpoints, by an optimiser.
+        return torch.optim.SGD([self.model.factor], lr=0)
+
+    def on_train_start(self) -> None:
+        if self._saved_pass is not None:
+            self._pass = PassMoments.restored(self._saved_pass, self.device)
+
+    def training_step(self, batch: Any) -> Tensor:
+        curves, model = self._checked(batch).curves, self.model
+        self._stale = self._optimizer != "streaming"
+        with without_autocast(self.device):
+            if self._optimizer == "adam":
+                loss = self._objective.loss(model.factor, curves, int(model.bandwidth))
+                self._log_training(loss)
+                return loss
+            if self._optimizer == "lbfgs":
+                self._pass = self._pass or PassMoments(self._objective.mean.to(self.device))
+                self._pass.add(curves)
+            elif not (curves := gathered(curves)).isnan().all():
+                model.partial_fit(curves, half_life=self.hparams["half_life"])
+        return 0 * model.factor.sum()  # DDP waits for a gradient
+
+    def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
+        super().optimizer_step(*args, **kwargs)
+        if self._optimizer == "adam":
+            self._objective.clip(self.model.factor)
+
+    def on_train_epoch_end(self) -> None:
+        if self._optimizer == "lbfgs" and self._pass is not None:
+            self._complete()
+            self._pass, self.trainer.should_stop = None, True
+
+    def on_train_end(self) -> None:
+        self._complete()
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
+        self._complete()
+        checkpoint["state_dict"] = self.state_dict()
+        if self._pass is not None and not self.trainer.is_last_batch:
+            checkpoint[ENTRY]["pass"] = self._pass.state()
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        self._saved_pass = checkpoint[ENTRY].get("pass")
+
+    def on_validation_start(self) -> None:
+        self._complete()
+        self._held_out = None
+
+    def validation_step(self, batch: Any) -> None:
+        curves = self._checked(batch).curves
+        if self.trainer.sanity_checking and not self.model.is_fitted:
+            return
+        with without_autocast(self.device):
+            if self._held_out is None:
+                self._held_out = PassMoments(self.model.mean)
+                self._log_prob, self._n_held_out = precise(curves.new_zeros(())), 0
+            self._held_out.add(curves)
+            if len(curves):
+                self._log_prob = self._log_prob + self.model.log_prob(precise(curves)).sum()
+                self._n_held_out += len(curves)
+
+    def on_validation_epoch_end(self) -> None:
+        self._log_held_out("val")
+
+    def on_test_start(self) -> None:
+        self._held_out = None
+
+    def test_step(self, batch: Any) -> None:
+        self.validation_step(batch)
+
+    def on_test_epoch_end(self) -> None:
+        self._log_held_out("test")
+
+    def _log_held_out(self, stage: str) -> None:
+        if self._held_out is None:
+            return
+        covariance, self._held_out = self._held_out.pooled(), None
+        count = summed(self._log_prob.new_tensor(self._n_held_out))
+        self._log_pooled(f"{stage}_log_prob", summed(self._log_prob) / count)
+        if covariance is not None:
+            off_band = covariance.off_band(int(self.model.bandwidth))
+            self._log_pooled(f"{stage}_loss", off_band.loss(precise(self.model.factor.detach())))
+
+    def _require_model(self) -> None:
+        if not hasattr(self, "model") and self.hparams["pretrained"] is not None:
+            with torch.inference_mode(False):  # it may be trained later
+                self.model = self._pretrained_model().to(self.device)
+        super()._require_model()
+
+    def _complete(self) -> None:
+        """Bring the model up to date with training. Every process must call this."""
+        if not self._stale:
+            return
+        if self._pass is not None and (covariance := self._pass.pooled()) is not None:
+            completion = Completion(covariance, int(self.model.bandwidth))
+            minimum = completion.solve(completion.start(int(self.model.rank)))
+            if not minimum.converged:
+                message = "L-BFGS stopped short. Try a lower rank or a wider band."
+                warnings.warn(message, ConvergenceWarning, stacklevel=2)
+            with torch.no_grad():
+                self.model.factor.copy_(minimum.point)
+        self.model.fit_rough(self._sample.to(self.device), refine=self.hparams["refine"])
+        self._stale = False

@@ -1,0 +1,89 @@
+"""The exact covariance of one pass over curves that are spread over batches and processes."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfda._estimation.moments import Covariance, DenseCovariance, moments_of_curves
+from torchfda._estimation.pairwise import PairwiseSums, sums_of_curves
+from torchfda._linalg.precision import precise
+from torchfda.lightning._processes import gathered, place, summed, total
+
+# Beyond this many curves for each grid point, three K × K sums take less room than the curves.
+_CURVES_PER_POINT = 3
+
+
+class PassMoments:
+    """Keeps the curves or their sums of products, whichever is smaller.
+
+    `centre`, (K,), must be near the mean and the same in every process. Sums about it lose no
+    digits, and those of several processes simply add up.
+    """
+
+    _count: int
+    _kept: list[Tensor]
+    _sums: Tensor | None
+
+    def __init__(self, centre: Tensor) -> None:
+        self._centre = precise(centre.detach()).clone()
+        self._clear()
+
+    def add(self, curves: Tensor) -> None:
+        """Count a batch, (n, K)."""
+        self._kept.append(precise(curves) - self._centre.to(curves.device))
+        self._count += len(curves)
+        if self._count > _CURVES_PER_POINT * len(self._centre):
+            self._fold()
+
+    def pooled(self) -> Covariance | None:
+        """The covariance over all processes, or None below two curves. All must call this.
+
+        The first process then holds everything, so its `state` is that of the pass.
+        """
+        count = total(self._count)
+        covariance: Covariance | None
+        if count > _CURVES_PER_POINT * len(self._centre):
+            self._sums = summed(self._fold())
+            covariance = _centred(self._sums, count)
+        else:
+            self._kept = [gathered(self._curves())]
+            covariance = moments_of_curves(self._kept[0])[1] if count > 1 else None
+        self._count = count
+        if place()[0] > 0:
+            self._clear()
+        return covariance
+
+    def state(self) -> dict[str, Any]:
+        curves = self._curves()
+        return {"centre": self._centre, "count": self._count, "curves": curves, "sums": self._sums}
+
+    @classmethod
+    def restored(cls, state: dict[str, Any], device: torch.device) -> "PassMoments":
+        moments = cls(state["centre"].to(device))
+        if place()[0] == 0:
+            moments._count, moments._kept = state["count"], [state["curves"].to(device)]
+            moments._sums = None if state["sums"] is None else state["sums"].to(device)
+        return moments
+
+    def _clear(self) -> None:
+        self._count = 0
+        self._kept, self._sums = [], None
+
+    def _curves(self) -> Tensor:
+        return torch.cat(self._kept) if self._kept else self._centre[None][:0]
+
+    def _fold(self) -> Tensor:
+        """Add the kept curves to the sums, (3, K, K), which are laid out as in `PairwiseSums`."""
+        curves = self._curves()
+        own = sums_of_curves(curves, curves.new_ones(len(curves)))
+        sums = torch.stack(own.about(torch.zeros_like(self._centre))[1:])
+        self._kept, self._sums = [], sums if self._sums is None else self._sums + sums
+        return self._sums
+
+
+def _centred(sums: Tensor, count: int) -> DenseCovariance:
+    weight, deviations, _ = sums
+    mean = deviations.diagonal() / weight.diagonal().clamp_min(1)
+    products = PairwiseSums(torch.zeros_like(mean), *sums).about(mean).products
+    return DenseCovariance(products / weight.clamp_min(1), weight / count)
