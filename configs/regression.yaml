@@ -1,7 +1,7 @@
-# Predict a week's temperature and precipitation from the two parts of its humidity curve.
+# Predict a week's temperature and precipitation from the smooth part of its humidity curve.
 model:
   class_path: torchfda.lightning.RegressionModule
-  init_args: {rank: 3, bandwidth: 24, features: both, joint: true}
+  init_args: {rank: 3, bandwidth: 24, features: smooth, joint: true}
 data:
   source: humidity
   batch_size: 32
