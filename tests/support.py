@@ -1,5 +1,7 @@
 """Helpers shared by the tests."""
 
+import copy
+import functools
 import os
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,6 +10,9 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
+
+from torchfda import BandedLowRankCovariance
+from torchfda.datasets import simulate
 
 ROOT = Path(__file__).resolve().parents[1]
 REAL_DATA = Path(os.environ.get("TORCHFDA_DATA", ROOT.parent / "shared" / "data"))
@@ -51,3 +56,32 @@ def foreign_default_device():
     """Make every tensor that is created without a device clash with CPU data."""
     with torch.device("meta"), OneDevice():
         yield
+
+
+def covariance_of(curves):
+    return torch.cov(curves.T, correction=0)
+
+
+def with_gaps(curves, share=0.1, seed=0):
+    uniform = torch.special.ndtr(randn(*curves.shape, seed=seed))
+    return curves.masked_fill(uniform < share, torch.nan)
+
+
+@functools.cache
+def _fitted(n_points, rank, bandwidth, refine):
+    sample = simulate("A", 120, n_points, rank=rank, delta=4 / n_points, noise_variance=0.05)
+    model = BandedLowRankCovariance(n_points, rank, bandwidth)
+    return model.fit(sample.curves + 3, refine=refine), sample.curves + 3
+
+
+def fitted(n_points=30, rank=2, bandwidth=3, refine=True):
+    """A fitted model of one's own, and its curves."""
+    return copy.deepcopy(_fitted(n_points, rank, bandwidth, refine))
+
+
+@contextmanager
+def unchanged(module):
+    """Assert that the block leaves the state of `module` as it was."""
+    before = copy.deepcopy(module.state_dict())
+    yield
+    torch.testing.assert_close(module.state_dict(), before, rtol=0, atol=0)

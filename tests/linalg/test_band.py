@@ -3,7 +3,8 @@ import torch
 from support import band_mask, randn, random_banded
 from torch.testing import assert_close
 
-from torchfda._linalg.band import ahead, band_matmul, band_of_gram, inner, to_band, to_dense
+from torchfda._linalg.band import ahead, band_matmul, band_of_gram, inner, principal_blocks, square_of_lower, to_band, to_dense
+from torchfda._linalg.spectrum import leading_eigenpairs_of_band
 from torchfda._linalg.cholesky import BandCholesky
 
 shapes = pytest.mark.parametrize(
@@ -56,3 +57,23 @@ def test_cholesky_of_blocks_matches_dense_algebra(count, size):
     columns = randn(count * size, 2)
     assert_close(cholesky.solve(columns), matrix.inverse() @ columns)
     assert_close(cholesky.inverse_band(size), to_band(matrix.inverse(), size))
+
+
+@shapes
+def test_square_of_a_lower_band_and_its_blocks_match_dense_algebra(n_points, bandwidth):
+    lower = (randn(n_points, n_points) * band_mask(n_points, bandwidth)).tril()
+    band = square_of_lower(to_band(lower, bandwidth))
+    assert_close(to_dense(band), lower @ lower.T)
+    padded = torch.nn.functional.pad(lower @ lower.T, (0, bandwidth, 0, bandwidth))
+    blocks = [padded[i : i + bandwidth + 1, i : i + bandwidth + 1] for i in range(n_points)]
+    assert_close(principal_blocks(band), torch.stack(blocks))
+
+
+@pytest.mark.parametrize("stationary", [False, True])
+def test_leading_eigenpairs_of_a_long_band_match_eigh(stationary):
+    band = to_band(random_banded(700, 3), 3)
+    if stationary:  # the top eigenvalues crowd together
+        band = ahead(torch.ones_like(band[0]), 3) * band.new_tensor([[4], [3], [2], [1]])
+    values, vectors = leading_eigenpairs_of_band(band, 4)
+    assert_close(values, torch.linalg.eigvalsh(to_dense(band)).flip(0)[:4])
+    assert_close(to_dense(band) @ vectors, vectors * values, atol=1e-6, rtol=0)

@@ -61,22 +61,25 @@ def fit(
 ) -> Fit:
     """Estimate everything, with the factor on its principal axes."""
     rank, bandwidth, smoothing = settings
-    search = Search(sample, *settings, optimizer, on_turn)
+    search = None
     if refined or rank is None or bandwidth is None:
         check_refinable(sample, bandwidth or 0)
+        sample = sample.with_kurtosis()
+        search = Search(sample, *settings, optimizer, on_turn)
         estimate = search.run()
         rank, bandwidth = estimate.factor.shape[1], len(estimate.lower) - 1
-    if refined:
+    if refined and search:
         estimate = estimate.with_floor(sample.floor)
-        final = search.refine(estimate, tolerance=TOLERANCE, max_turns=MAX_TURNS)
-        result = finish_refined(search.sample, final, smoothing, optimizer, search.turns)
+        final = refine(
+            sample, estimate, smoothing, tolerance=TOLERANCE, max_turns=MAX_TURNS, on_turn=on_turn
+        )
+        result = finish_refined(sample, final, smoothing, optimizer, search.turns + final.turns)
     else:
         result = _published(sample, rank, bandwidth, smoothing or 0.0, optimizer, on_turn)
-    report = replace(
-        result.report,
-        rank_evidence=tuple(search.rank_tests),
-        bandwidth_evidence=tuple(search.lag_scores),
-    )
+    report = result.report
+    if search:
+        tests, scores = tuple(search.rank_tests), tuple(search.lag_scores)
+        report = replace(report, rank_evidence=tests, bandwidth_evidence=scores)
     _warn_of_trouble(report)
     axes = principal_axes(result.factor, quadrature_weights(sample.grid))
     return result._replace(factor=result.factor @ axes, report=report)
@@ -93,6 +96,7 @@ def fit_rough(
         )
         return _with_projection(sample, factor, report)
     check_refinable(sample, bandwidth)
+    sample = sample.with_kurtosis()
     estimate = first_estimate(sample, factor, bandwidth).with_floor(sample.floor)
     final = refine(sample, estimate, 0, tolerance=TOLERANCE, max_turns=MAX_TURNS, hold_factor=True)
     result = finish_refined(sample, final, smoothing, "external", final.turns)

@@ -16,7 +16,7 @@ from torchfda._estimation.moments import (
 from torchfda._linalg.band import band_of_gram
 from torchfda._linalg.spectrum import leading_eigenpairs
 
-_SPARE_DIRECTIONS = 8
+_SPARE_DIRECTIONS = 16
 
 
 class History(NamedTuple):

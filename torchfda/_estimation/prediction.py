@@ -25,6 +25,12 @@ def predictor_gain(factor: Tensor, rough: RoughCovariance) -> Tensor:
     return rough.cholesky.whiten_transposed(white @ (root @ root.mT))
 
 
+def residual_precision(factor: Tensor, rough: RoughCovariance, centred: Tensor) -> Tensor:
+    """`centred Σ⁻¹`, which is `B⁻¹` times the predicted rough part: (n, K) -> (n, K)."""
+    smooth = centred @ predictor_gain(factor, rough) @ factor.mT
+    return rough.cholesky.solve((centred - smooth).mT).mT
+
+
 def condition(
     factor: Tensor, rough: RoughCovariance, centred: Tensor, missing: Tensor, *, fill: bool = False
 ) -> Posterior:

@@ -42,7 +42,7 @@ def misfit_p_value(sample: Sample, off_band: OffBand, factor: Tensor, misfit: fl
     rows = torch.addmm(rows, rows @ span, span.mT, alpha=-1)
     thinned = rows[:, :: len(span) // 512 + 1]
     spread = float(thinned.square().sum() ** 2 / (thinned.mT @ thinned).square().sum())
-    expected = float(rows.square().sum() / len(span)) ** 2 / sample.n_effective * sample.kurtosis
+    expected = float(rows.square().sum() / len(span)) ** 2 / sample.n_for_variances
     if not misfit > 1e-12 * float(off_band.size / off_band.total_weight):
         return 1.0
     if not expected > 0:
@@ -62,10 +62,7 @@ def residual_test(sample: Sample, estimate: Estimate) -> Residual:
         sample.one_row_per_curve(estimate.mean, estimate.factor, estimate.rough).mT
     ).mT
     white = torch.addmm(white, white @ span, span.mT, alpha=-1)
-    n_curves = sample.n_effective
-    if sample.curves is not None:
-        white, kurtosis = _tamed(white)
-        n_curves /= kurtosis
+    n_curves = sample.n_for_variances
 
     values, vectors = leading_eigenpairs(covariance_of_rows(white).times, white[0], 1, depth=5)
     candidates = [(_standardised(float(values), n_curves, n_points - rank), values, vectors)]
@@ -84,28 +81,6 @@ def residual_test(sample: Sample, estimate: Estimate) -> Residual:
     tail = float(special.gammaincc(shape, max(statistic + shift, 0) / scale))
     direction = estimate.rough.colour(vector) * (value - 1).clamp_min(0.1).sqrt()
     return Residual(min(1.0, len(candidates) * tail), direction)
-
-
-def rough_kurtosis(sample: Sample, factor: Tensor) -> float:
-    """How much more the size of the residual varies from curve to curve than a Gaussian's would."""
-    if sample.curves is None:
-        return 1.0
-    span = torch.linalg.qr(factor).Q
-    rows = (sample.curves - sample.mean).nan_to_num_()
-    sizes = torch.addmm(rows, rows @ span, span.mT, alpha=-1).square_().sum(1)
-    return _kurtosis(sizes)
-
-
-def _tamed(white: Tensor) -> tuple[Tensor, float]:
-    """Shorten outlying rows, each of which would pass for a direction, and keep the total size."""
-    sizes = white.square().sum(1).clamp_min(1e-30)
-    capped = sizes.minimum(2 * sizes.median())
-    weights = capped / sizes * (sizes.sum() / capped.sum())
-    return white * weights.sqrt()[:, None], _kurtosis(capped)
-
-
-def _kurtosis(sizes: Tensor) -> float:
-    return float((sizes.square().mean() / sizes.mean().square()).nan_to_num(1.0))
 
 
 def _standardised(eigenvalue: float, n_curves: float, size: int) -> float:

@@ -81,7 +81,7 @@ def refine(
 ) -> Refined:
     """Take turns until one gains less than `tolerance` in log-likelihood per grid point."""
     basis = smooth_basis(sample.grid)
-    enough = max(2 * tolerance / sample.n_curves, 1e-8) * len(basis)
+    enough = max(2 * tolerance / sample.n_curves, 1e-10) * len(basis)
     factor_freedom = torch.full_like(estimate.factor[0], len(basis))
     likelihood, converged, turns = None, False, 0
     while turns < max_turns and not converged:

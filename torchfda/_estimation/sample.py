@@ -1,7 +1,7 @@
 """The data of one fit: curves with or without gaps, or a bare covariance."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ from torchfda._linalg.spectrum import fixed_noise
 
 # The least eigenvalue of B, as a share of the mean variance of the curves.
 FLOOR = 1e-8
+_OUTLYING = 2.5  # times the median
 
 
 class Filled(NamedTuple):
@@ -33,17 +34,39 @@ class Sample:
     covariance: Covariance
     weight: float  # the number of curves, or 0 if that is unknown
     curves: Tensor | None = None
-    kurtosis: float = 1.0  # E‖w‖⁴ / (E‖w‖²)² of the rough parts: near 1 unless the tails are heavy
+    kurtosis: float = 1.0  # E‖w‖⁴ / (E‖w‖²)² of the rough parts: near 1 unless tails are heavy
     mean_is_given: bool = False
 
     @classmethod
     def of_curves(cls, curves: Tensor, grid: Tensor) -> "Sample":
-        return cls(grid, *moments_of_curves(curves), len(curves), curves)
+        mean, covariance = moments_of_curves(curves)
+        return cls(grid, mean, covariance, len(curves), curves)
+
+    def with_kurtosis(self) -> "Sample":
+        """Measure how heavy the tails are, if the curves are known."""
+        if self.curves is None:
+            return self
+        sizes = _rough_sizes(self.curves, self.mean)
+        kurtosis = (sizes.square().nanmean() / sizes.nanmean().square()).nan_to_num(1.0)
+        return replace(self, kurtosis=float(kurtosis))
+
+    def tamed(self) -> "Sample":
+        """Shrink unusually rough curves, each of which would pass for a component."""
+        if self.curves is None:
+            return self
+        sizes = _rough_sizes(self.curves, self.mean)
+        scale = (_OUTLYING * sizes.nanmedian() / sizes).sqrt().nan_to_num(1.0).clamp(1e-3, 1)
+        if (scale == 1).all():
+            return self
+        # The plain mean would put a share of every outlier into all the other curves.
+        weights = scale[:, None] * ~self.curves.isnan()
+        centre = (weights * self.curves).nansum(0) / weights.sum(0)
+        return Sample.of_curves(centre.lerp(self.curves, scale[:, None]), self.grid).with_kurtosis()
 
     @property
     def n_curves(self) -> float:
         """A covariance of unknown origin is taken to be all but exact."""
-        return self.weight or 1e6
+        return self.weight or 1e8
 
     @cached_property
     def n_effective(self) -> float:
@@ -96,6 +119,11 @@ class Sample:
             return Sample.of_curves(self.curves[:, kept], self.grid[kept])
         covariance = covariance_of_rows(self.complete_root[:, kept])
         return Sample(self.grid[kept], self.mean[kept], covariance, self.weight)
+
+
+def _rough_sizes(curves: Tensor, mean: Tensor) -> Tensor:
+    """The mean squared step of each curve, to which its smooth part adds little."""
+    return curves.diff(dim=1).sub_(mean.diff()).square_().nanmean(1)
 
 
 def filled_rows(

@@ -5,20 +5,19 @@ rank is settled first, under a generous band; then the band is narrowed, which s
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torchfda._estimation.completion import Completion
-from torchfda._estimation.rank_tests import misfit_p_value, residual_test, rough_kurtosis
+from torchfda._estimation.rank_tests import Residual, misfit_p_value, residual_test
 from torchfda._estimation.refinement import Estimate, Refined, first_estimate, refine
 from torchfda._estimation.report import RankTest
 from torchfda._estimation.sample import Sample
 
 LEVEL = 0.01
 _GROSS_LEVEL = 1e-4  # the cheap test only skips ranks that are clearly too low
-_BEYOND_DOUBT = 1e-40
+_BEYOND_DOUBT = 1e-25
 _MAX_RANK = 30
 _COARSE_POINTS = 128
 
@@ -40,7 +39,7 @@ class Search:
         optimizer: str,
         on_turn: Callable[[], object],
     ) -> None:
-        self.sample = sample
+        self.sample = sample if rank is not None and bandwidth is not None else sample.tamed()
         self._rank, self._bandwidth, self._smoothing = rank, bandwidth, smoothing
         self._optimizer, self._on_turn = optimizer, on_turn
         self.turns = 0
@@ -51,7 +50,6 @@ class Search:
         """Return a roughly converged estimate at the chosen rank and bandwidth."""
         bandwidth, least_rank = self._starting_point()
         factor = self._screen(bandwidth, least_rank)
-        self.sample = replace(self.sample, kurtosis=rough_kurtosis(self.sample, factor))
         if self._bandwidth is not None and factor.shape[1] == self._rank:
             return first_estimate(self.sample, factor, bandwidth)
         fit = self._with_enough_rank(self._fresh_fit(factor, bandwidth))
@@ -67,9 +65,8 @@ class Search:
         return self.refine(estimate, tolerance=0.15, max_turns=20)
 
     def _with_enough_rank(self, fit: Refined) -> Refined:
-        while (column := self._missing_column(fit.estimate)) is not None:
-            factor = torch.cat([fit.estimate.factor, column], dim=1)
-            fit = self._fresh_fit(factor, len(fit.estimate.lower) - 1)
+        while (residual := self._missing_component(fit.estimate)) is not None:
+            fit = self._with_column(fit, residual)
         return fit
 
     def _with_best_bandwidth(self, fit: Refined) -> Refined:
@@ -97,15 +94,32 @@ class Search:
             if proposal == bandwidth:
                 break
             trial = self._rough_fit(fit.estimate.with_bandwidth(proposal))
+            if self._criterion(trial) > self._criterion(fit):
+                trial = self._with_freed_component(trial)
             if self._criterion(trial) <= self._criterion(fit):
                 return trial
         return None
 
+    def _with_freed_component(self, fit: Refined) -> Refined:
+        """A wider band may have been standing in for a weak component: offer the narrow one that."""
+        rank, bandwidth = fit.estimate.factor.shape[1], len(fit.estimate.lower) - 1
+        if rank >= self._most_rank(bandwidth):
+            return fit
+        residual = residual_test(self.sample, fit.estimate)
+        if residual.p_value >= LEVEL:
+            return fit
+        return self._with_column(fit, residual)
+
+    def _with_column(self, fit: Refined, residual: Residual) -> Refined:
+        factor = torch.cat([fit.estimate.factor, residual.direction], dim=1)
+        if residual.p_value < _BEYOND_DOUBT:
+            return self._fresh_fit(factor, len(fit.estimate.lower) - 1)
+        return self._rough_fit(fit.estimate._replace(factor=factor))
+
     def _criterion(self, fit: Refined) -> float:
-        """Akaike's criterion, with a margin for the simpler model."""
-        return self.sample.n_for_variances * fit.misfit + 2 * float(
-            (fit.scoring.lag_freedom + 1).sum()
-        )
+        """Akaike's criterion, with a margin for the narrower band."""
+        freedom = (fit.scoring.lag_freedom + 1).sum() + fit.factor_freedom.sum()
+        return self.sample.n_for_variances * fit.misfit + 2 * float(freedom)
 
     def refine(
         self, estimate: Estimate, *, tolerance: float, max_turns: int, hold_stiffness: bool = False
@@ -141,7 +155,7 @@ class Search:
         stride = len(self.sample.grid) // _COARSE_POINTS
         if stride < 2 or (self._rank or 0) > _MAX_RANK:
             return self._widest(self._rank or 0), 0
-        thinned = self.sample.thinned(stride)
+        thinned = self.sample.thinned(stride).with_kurtosis()
         coarse = Search(thinned, self._rank, None, self._smoothing, "lbfgs", self._on_turn).run()
         rank, reach = coarse.factor.shape[1], len(coarse.lower) - 1
         return min(stride * (reach + 2) if reach else 12, self._widest(rank)), rank
@@ -163,21 +177,22 @@ class Search:
                 self.rank_tests.append(RankTest(factor.shape[1], bandwidth, p_value))
             factor = completion.grown(factor)
 
-    def _missing_column(self, estimate: Estimate) -> Tensor | None:
+    def _missing_component(self, estimate: Estimate) -> Residual | None:
         """The column to add to the factor, if the data or the given rank ask for one."""
         rank, bandwidth = estimate.factor.shape[1], len(estimate.lower) - 1
         if rank == self._rank:
             return None
-        p_value, column = residual_test(self.sample, estimate)
+        residual = residual_test(self.sample, estimate)
+        p_value = residual.p_value
         if self._rank is not None:
-            return column
+            return residual
         if _BEYOND_DOUBT < p_value < LEVEL:
             # The pull toward stationarity leaves misfit inside the band, which must not count.
             slack = estimate._replace(stiffness=estimate.stiffness / 30)
             slack = self.refine(slack, tolerance=0.02, max_turns=12, hold_stiffness=True).estimate
             p_value = residual_test(self.sample, slack).p_value
         self.rank_tests.append(RankTest(rank, bandwidth, p_value))
-        return column if p_value < LEVEL and rank < self._most_rank(bandwidth) else None
+        return residual if p_value < LEVEL and rank < self._most_rank(bandwidth) else None
 
     def _lags_that_pay(self, fit: Refined, sternness: float = 1) -> int:
         """The bandwidth up to which the evidence for the lags most exceeds their noise."""

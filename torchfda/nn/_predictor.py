@@ -1,7 +1,6 @@
 """Routing curves to the cheapest exact predictor, eagerly or under a tracer."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,6 +10,7 @@ from torchfda._estimation.prediction import Posterior, condition, condition_blin
 from torchfda._estimation.rough import RoughCovariance
 from torchfda._linalg.precision import precise, quietly
 from torchfda._sample_checks import refuse_infinity
+from torchfda.nn._gaps import AnyGap, fill_gaps
 
 
 class PredictorCache:
@@ -51,8 +51,8 @@ class Predictor:
         )
         self.curves = curves.to(torch.promote_types(curves.dtype, torch.float32))
         self._cache = cache
-        self._blind = torch.compiler.is_compiling() or curves.is_meta
-        self._eager = not self._blind and not torch._C._are_functorch_transforms_active()
+        self._traced = torch.compiler.is_compiling() or curves.is_meta
+        self._eager = not self._traced and not torch._C._are_functorch_transforms_active()
 
     def latent(self, *, fill: bool = False) -> tuple[Tensor, Tensor]:
         """The mean of z, (n, r), and the curves, with their gaps filled if asked."""
@@ -62,12 +62,10 @@ class Predictor:
             # A gap shows in the product, which spares a pass over the curves.
             if math.isfinite((latent if latent.shape[1] else curves).detach().sum()):
                 return latent, curves
-        elif torch.compiler.is_compiling():
-            latent, filled = torch.cond(
-                curves.isnan().any(), self._branch_with_gaps, self._branch_without_gaps, (curves,)
-            )
-            return latent.view(len(curves), -1), filled.view(curves.shape)
-        elif not self._blind and not _AnyGap.apply(curves):
+        elif self._traced:
+            filled = fill_gaps(curves, self.mean, self.factor, self._band)
+            return self._latent_without_gaps(filled), filled
+        elif not AnyGap.apply(curves):
             return self._latent_without_gaps(curves), curves
         posterior = self.posterior(fill=fill)
         return posterior.latent.to(curves.dtype), self.filled(posterior) if fill else curves
@@ -75,7 +73,7 @@ class Predictor:
     def posterior(self, *, fill: bool = False) -> Posterior:
         """Everything that the seen values tell."""
         missing = self.curves.isnan()
-        centred = self._centred(self.curves, missing)
+        centred = precise(self.curves).where(~missing, self.mean) - self.mean
         if not self._eager:
             return condition_blindly(self.factor, self._band, centred, missing, fill=fill)
         if not math.isfinite(centred.detach().sum()):
@@ -89,10 +87,8 @@ class Predictor:
 
     def filled(self, posterior: Posterior) -> Tensor:
         """The curves with their gaps filled, and every seen value as it was."""
-        return _fill(self.curves, posterior.filled + self.mean)
-
-    def _centred(self, curves: Tensor, missing: Tensor) -> Tensor:
-        return precise(curves).where(~missing, self.mean) - self.mean
+        values = (posterior.filled + self.mean).to(self.curves.dtype)
+        return values.where(self.curves.isnan(), self.curves)
 
     def _latent_without_gaps(self, curves: Tensor) -> Tensor:
         if not self._eager:
@@ -102,42 +98,6 @@ class Predictor:
         else:
             gain = self._cache.gain(self.factor, self._band)
         return curves @ gain.to(curves.dtype) - (self.mean @ gain).to(curves.dtype)
-
-    # The branches return flat copies, since `torch.cond` wants equal strides and no aliases.
-
-    def _branch_without_gaps(self, curves: Tensor) -> tuple[Tensor, Tensor]:
-        return self._latent_without_gaps(curves).flatten(), curves.flatten().clone()
-
-    def _branch_with_gaps(self, curves: Tensor) -> tuple[Tensor, Tensor]:
-        missing = curves.isnan()
-        centred = self._centred(curves, missing)
-        posterior = condition_blindly(self.factor, self._band, centred, missing, fill=True)
-        filled = _fill(curves, posterior.filled + self.mean)
-        return posterior.latent.to(curves.dtype).flatten(), filled.flatten()
-
-
-class _AnyGap(torch.autograd.Function):
-    """Whether any curve has a gap. Under `vmap` it answers for the whole batch, so code may branch."""
-
-    @staticmethod
-    def forward(curves: Tensor) -> Tensor:
-        return curves.isnan().any()
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
-        ctx.mark_non_differentiable(output)
-
-    @staticmethod
-    def vmap(info: Any, in_dims: Any, curves: Tensor) -> tuple[Tensor, None]:
-        return _AnyGap.apply(curves), None
-
-    @staticmethod
-    def jvp(ctx: Any, tangent: Tensor) -> None:
-        return None
-
-
-def _fill(curves: Tensor, values: Tensor) -> Tensor:
-    return values.to(curves.dtype).where(curves.isnan(), curves)
 
 
 def _same(kept: Tensor, given: Tensor) -> bool:
