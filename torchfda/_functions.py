@@ -42,7 +42,8 @@ def loss_dtype(data: Tensor) -> torch.dtype:
 class Scree(Tensor):
     """The tensor of the fits f(1), f(2), ..., with the paper's two rules for reading it."""
 
-    __torch_function__ = torch._C._disabled_torch_function_impl  # results are plain tensors
+    # What is computed from it is a plain tensor, as with `nn.Parameter`.
+    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
 
     def rank_by_penalty(self, tau: float) -> int:
         """The rank i that minimises `f(i) + tau * i`."""

@@ -37,7 +37,7 @@ def without_empty(curves: Tensor, fewest: int, purpose: str) -> Tensor:
         curves = curves[~curves.isnan().all(1)]
     if len(curves) < fewest:
         raise ValueError(
-            f"Too few curves: {purpose} needs at least {fewest} that hold values, got {len(curves)}."
+            f"Too few curves: {purpose} needs at least {fewest} with values, got {len(curves)}."
         )
     return curves
 

@@ -5,7 +5,7 @@ from torch.testing import assert_close
 
 from torchfda._estimation.refinement import rough_of
 from torchfda._estimation.sample import filled_rows
-from torchfda._estimation.scoring import Likelihood, Scoring, stationarity_penalty
+from torchfda._estimation.scoring import Likelihood, Scoring
 from torchfda._linalg.band import to_band, to_dense
 
 
@@ -21,21 +21,24 @@ def test_objective_and_gradient_match_dense_autograd(n_points):
     stiffness = torch.tensor([1.0, 2.0, 3.0, 4.0], dtype=torch.float64)
     sigma = factor @ factor.T + dense @ dense.T + 0.25 * torch.eye(n_points)
     value = sigma.logdet() + torch.linalg.solve(sigma, rows.T @ rows).trace()
-    penalty = sum(stiffness[d] * dense.diagonal(-d).diff().square().sum() for d in range(4))
+    information = sigma.logdet() - (sigma - factor @ factor.T).logdet()
+    value = value + 20 / 400 * information
+    strains = [400 * stiffness[d] * dense.diagonal(-d).diff().square() for d in range(4)]
+    penalty = 3 / 400 * (torch.cat(strains) / 2).log1p().sum()
     (gradient,) = torch.autograd.grad(value + penalty, dense)
 
     lower = to_band(dense.detach(), 3)
-    likelihood = Likelihood(factor, rough_of(lower, 0.25), rows)
-    scoring = Scoring(likelihood, lower, stiffness)
+    likelihood = Likelihood(factor, rough_of(lower, 0.25), rows, 400)
+    scoring = Scoring(likelihood, lower, stiffness, 400)
     assert likelihood.value == pytest.approx(value.item())
-    assert stationarity_penalty(lower, stiffness) == pytest.approx(penalty.item())
+    assert scoring.penalty(lower) == pytest.approx(penalty.item())
     assert_close(2 * (scoring.gradient + scoring.penalty_gradient()), to_band(gradient, 3))
 
 
 def test_freedom_runs_from_every_entry_to_one_per_diagonal():
-    lower, factor = to_band(lower_triangle(40, 2), 2), randn(40, 1)
-    likelihood = Likelihood(factor, rough_of(lower, 0.1), randn(9, 40))
-    free, stiff = (Scoring(likelihood, lower, lower.new_full((3,), s)) for s in (1e-9, 1e7))
+    lower = to_band(torch.ones(40, 40, dtype=torch.float64), 2) * torch.tensor([[1], [0.4], [0.2]])
+    likelihood = Likelihood(randn(40, 1), rough_of(lower, 0.1), randn(9, 40), 9)
+    free, stiff = (Scoring(likelihood, lower, lower.new_full((3,), s), 9) for s in (1e-9, 1e7))
     assert free.lag_freedom.tolist() == pytest.approx([40, 39, 38], abs=1e-3)
     assert stiff.lag_freedom.tolist() == pytest.approx([1, 1, 1], abs=1e-3)
 

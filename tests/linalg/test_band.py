@@ -3,9 +3,18 @@ import torch
 from support import band_mask, randn, random_banded
 from torch.testing import assert_close
 
-from torchfda._linalg.band import ahead, band_matmul, band_of_gram, inner, principal_blocks, square_of_lower, to_band, to_dense
-from torchfda._linalg.spectrum import leading_eigenpairs_of_band
+from torchfda._linalg.band import (
+    ahead,
+    band_matmul,
+    band_of_gram,
+    inner,
+    principal_blocks,
+    square_of_lower,
+    to_band,
+    to_dense,
+)
 from torchfda._linalg.cholesky import BandCholesky
+from torchfda._linalg.spectrum import leading_eigenpairs_of_band
 
 shapes = pytest.mark.parametrize(
     ("n_points", "bandwidth"),

@@ -31,7 +31,9 @@ def test_refining_beats_the_published_estimator(scenario, gain):
     sample = simulate(scenario, rank=3, regime=2)
     errors = [
         relative_error(
-            BandedLowRankCovariance(100, 3, 10).fit(sample.curves, refine=refine).smooth_covariance(),
+            BandedLowRankCovariance(100, 3, 10)
+            .fit(sample.curves, refine=refine)
+            .smooth_covariance(),
             covariance_of(sample.smooth),
         )
         for refine in (True, False)

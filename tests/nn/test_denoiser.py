@@ -65,7 +65,9 @@ def test_per_curve_gradients_under_vmap():
         return torch.func.functional_call(layer, {"model.factor": factor}, (curve,)).square().sum()
 
     gradients = torch.vmap(torch.func.grad(loss), (None, 0))(model.factor.detach(), curves)
-    assert_close(gradients[1], torch.autograd.grad(layer(curves[1]).square().sum(), model.factor)[0])
+    assert_close(
+        gradients[1], torch.autograd.grad(layer(curves[1]).square().sum(), model.factor)[0]
+    )
 
 
 def test_a_frozen_layer_passes_gradients_but_does_not_learn():

@@ -11,7 +11,9 @@ from torchfda.datasets import simulate
 
 
 def awkward_gaps(curves):
-    curves = torch.cat([curves[:2], with_gaps(curves[2:6]), with_gaps(curves[6:8], 0.9), curves[:2]])
+    curves = torch.cat(
+        [curves[:2], with_gaps(curves[2:6]), with_gaps(curves[6:8], 0.9), curves[:2]]
+    )
     curves[-1], curves[-2, 5:15] = torch.nan, torch.nan
     return curves
 
@@ -55,7 +57,9 @@ def test_output_follows_the_shape_and_dtype_of_the_input(leading, dtype):
     assert [output.shape[len(leading) :] for output in outputs] == [
         (30,), (30,), (), (30,), (30,), (2,), (30,)
     ]  # fmt: skip
-    assert {(output.shape[: len(leading)], output.dtype) for output in outputs} == {(leading, dtype)}
+    assert {(output.shape[: len(leading)], output.dtype) for output in outputs} == {
+        (leading, dtype)
+    }
 
 
 @pytest.mark.parametrize("method", ["forward", "separate", "impute", "log_prob"])

@@ -30,7 +30,8 @@ def test_a_population_covariance_gives_back_l(scenario, rank, regime, optimizer,
 
 
 @pytest.mark.parametrize(
-    ("rank", "delta", "table"), [(3, 0.05, 0.009), (3, 0.1, 0.007), (5, 0.05, 0.012), (5, 0.1, 0.009)]
+    ("rank", "delta", "table"),
+    [(3, 0.05, 0.009), (3, 0.1, 0.007), (5, 0.05, 0.012), (5, 0.1, 0.009)],
 )
 def test_scenario_d_matches_the_papers_table(rank, delta, table):
     samples = (simulate("D", rank=rank, delta=delta, seed=seed) for seed in range(11))
@@ -83,7 +84,9 @@ def test_ones_own_optimiser_reaches_the_same_fit():
 def test_stopping_short_warns_with_a_remedy(monkeypatch):
     solver = completion.lbfgs
     monkeypatch.setattr(
-        completion, "lbfgs", lambda *args, **options: solver(*args, **options | {"max_iterations": 2})
+        completion,
+        "lbfgs",
+        lambda *args, **options: solver(*args, **options | {"max_iterations": 2}),
     )
     with pytest.warns(ConvergenceWarning, match="Try a lower rank") as caught:
         model = published(simulate("C", rank=5).covariance(), 5)

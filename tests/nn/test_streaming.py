@@ -13,7 +13,9 @@ both_grids = pytest.mark.parametrize("n_points", [60, 300])
 
 
 def stream_of(scenario, n_curves, n_points, **options):
-    return simulate(scenario, n_curves, n_points, delta=6 / n_points, noise_variance=0.05, **options)
+    return simulate(
+        scenario, n_curves, n_points, delta=6 / n_points, noise_variance=0.05, **options
+    )
 
 
 def fed(model, curves, size=32, **options):
@@ -24,7 +26,9 @@ def fed(model, curves, size=32, **options):
 
 def assert_errors_within(ratio, streamed, batch, truth):
     for part in ("smooth_covariance", "rough_covariance"):
-        errors = [relative_error(getattr(m, part)(), getattr(truth, part)()) for m in (streamed, batch)]
+        errors = [
+            relative_error(getattr(m, part)(), getattr(truth, part)()) for m in (streamed, batch)
+        ]
         assert errors[0] < ratio * errors[1], part
 
 

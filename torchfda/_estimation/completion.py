@@ -16,7 +16,7 @@ from torchfda._linalg.lbfgs import Minimum, lbfgs
 from torchfda._linalg.spectrum import leading_eigenpairs
 
 MAX_ITERATIONS = 2000
-_TOLERANCE = 1e-6
+_TOLERANCE = 1e-5
 _ADAM_RATE, _ADAM_ROUND = 0.05, 50
 
 
@@ -29,7 +29,7 @@ class Completion:
         self._on_step = on_step
         self.off_band: OffBand = covariance.off_band(bandwidth)
         self._covariance = covariance
-        self._variance = covariance.variance()
+        self._variance = covariance.variance().contiguous()
         self._size = max(float(self.off_band.size), 0)
         # As stiff as a row of the loss: enough to hold the bound, too little to slow the solver.
         self._bound_weight = len(self._variance) / 4
@@ -92,7 +92,7 @@ class Completion:
         """Divide by CᵀC, the curvature of a row, damped for columns lost in the residual."""
         gram = factor.mT @ factor
         gram.diagonal().add_(0.05 * math.sqrt(max(loss, 1e-14 * self._size)))
-        return vector @ torch.linalg.inv(gram).mul_(0.2 / self._mean_weight)
+        return vector @ torch.linalg.inv_ex(gram).inverse.mul_(0.2 / self._mean_weight)
 
     def _adam(self, start: Tensor, max_iterations: int, tolerance: float) -> Minimum:
         """Adam on columns of unit size, halving the rate whenever a round makes no progress."""
@@ -108,7 +108,7 @@ class Completion:
             unit.grad = gradient * (scale / self._size)
             optimizer.step()
             if iteration % _ADAM_ROUND == 0:
-                if before - best <= 100 * tolerance * best + 1e-12 * self._size:
+                if before - best <= 10 * tolerance * best + 1e-12 * self._size:
                     optimizer.param_groups[0]["lr"] /= 2
                     halvings += 1
                 if halvings == 8:

@@ -28,8 +28,9 @@ def principal_axes(factor: Tensor, weights: Tensor) -> Tensor:
     values, axes = torch.linalg.eigh(gram.detach())
     values, axes = values.flip(0), axes.flip(1)
     axes = axes * _signs(factor.detach() @ axes)
-    gaps = (values - values[:, None]) / values[0].clamp_min(torch.finfo(values.dtype).tiny)
-    change = axes.mT @ (gram - gram.detach()) @ axes / values[0].clamp_min(1e-300)
+    largest = values[0].clamp_min(torch.finfo(values.dtype).tiny)
+    gaps = (values - values[:, None]) / largest
+    change = axes.mT @ (gram - gram.detach()) @ axes / largest
     return axes + axes @ (change * gaps / (gaps.square() + 1e-20))
 
 

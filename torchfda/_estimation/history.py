@@ -15,12 +15,13 @@ from torchfda._estimation.moments import (
 )
 from torchfda._linalg.band import band_of_gram
 from torchfda._linalg.spectrum import leading_eigenpairs
+from torchfda._linalg.thin import thin_product
 
 _SPARE_DIRECTIONS = 16
 
 
 class History(NamedTuple):
-    """On a short grid the whole covariance; on a long one its exact band and a sketch of the rest."""
+    """On a short grid the whole covariance; on a long one its exact band and a sketch."""
 
     weight: float  # the number of curves, less what was forgotten
     mean: Tensor  # (K,)
@@ -52,12 +53,15 @@ class History(NamedTuple):
         return History(weight, mean, torch.cat([self.matrix * math.sqrt(1 - share), rows]), band)
 
     def compressed(self, probes: Tensor) -> "History":
-        """Keep the leading directions of a sketch, and its product with `probes`, (K, r), exactly."""
+        """Keep a sketch's leading directions, and its exact product with `probes`, (K, r)."""
         rows, count = self.matrix, probes.shape[1] + _SPARE_DIRECTIONS
         if not self.is_sketch or len(rows) <= count + probes.shape[1]:
             return self
-        leading = leading_eigenpairs(covariance_of_rows(rows.mT).times, rows[:, 0], count, 1)[1]
-        kept = torch.linalg.qr(torch.cat([rows @ probes, leading], dim=1)).Q
+        if len(rows) <= 4 * count:
+            leading = torch.linalg.eigh(rows @ rows.mT).eigenvectors[:, -count:]
+        else:
+            leading = leading_eigenpairs(covariance_of_rows(rows.mT).times, rows[:, 0], count, 1)[1]
+        kept = torch.linalg.qr(torch.cat([thin_product(rows, probes), leading], dim=1)).Q
         return self._replace(matrix=kept.mT @ rows)
 
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchfda._estimation.offband import DenseOffBand, OffBand, ThinOffBand, ThinOffBandWithGaps
 from torchfda._linalg.band import band_of_gram, to_band
+from torchfda._linalg.thin import gram_product, thin_product
 
 # Up to this many points a K × K matrix costs less than the calls that would avoid it.
 SHORT_GRID = 256
@@ -21,7 +22,7 @@ class DenseCovariance:
     pair_share: Tensor | None = None
 
     def times(self, columns: Tensor) -> Tensor:
-        return self.matrix @ columns
+        return thin_product(self.matrix, columns)
 
     def dense(self) -> Tensor:
         return self.matrix
@@ -60,9 +61,9 @@ class ThinCovariance:
     def times(self, columns: Tensor) -> Tensor:
         """R columns; with gaps only roughly, as if they were independent."""
         if self.seen is None:
-            return self.rows.mT @ (self.rows @ columns)
+            return gram_product(self.rows, columns)
         share = self.seen.square().sum(0)[:, None]
-        return self.rows.mT @ (self.rows @ (columns / share)) / share
+        return gram_product(self.rows, columns / share) / share
 
     def dense(self) -> Tensor:
         totals = self.rows.mT @ self.rows
@@ -76,7 +77,7 @@ class ThinCovariance:
     def variance(self) -> Tensor:
         if self.known_band is not None:
             return self.known_band[0]
-        squares = torch.linalg.vector_norm(self.rows, dim=0).square()
+        squares = self._band_of_rows(min(self._bands, default=0))[0]
         return squares if self.seen is None else squares / self.seen.square().sum(0)
 
     def off_band(self, bandwidth: int) -> OffBand:

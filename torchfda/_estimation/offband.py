@@ -8,7 +8,8 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from torchfda._linalg.band import ahead, band_of_gram, both_sides, inner, to_tiles, windows
+from torchfda._linalg.band import band_of_gram, both_sides, inner, shear, to_tiles, windows
+from torchfda._linalg.thin import gram_product, thin_product
 
 # With gaps the misfit has no thin form, so on a longer grid it is read from this many rows.
 _MAX_ROWS, _ROWS_AT_ONCE = 2048, 64
@@ -40,8 +41,8 @@ class DenseOffBand(OffBand):
     """From R, (K, K), and the share of the curves behind each entry."""
 
     def __init__(self, covariance: Tensor, pair_share: Tensor | None, bandwidth: int) -> None:
-        above = torch.ones_like(covariance).triu(bandwidth + 1)
-        self._weights = above + above.mT if pair_share is None else (above + above.mT) * pair_share
+        share = torch.ones_like(covariance) if pair_share is None else pair_share
+        self._weights = share.triu(bandwidth + 1).add_(share.tril(-bandwidth - 1))
         self._covariance = covariance
         self.bandwidth = bandwidth
         self.total_weight = self._weights.sum()
@@ -51,7 +52,7 @@ class DenseOffBand(OffBand):
     def misfit_and_pull(self, factor: Tensor) -> tuple[Tensor, Tensor]:
         residual = torch.addmm(self._covariance, factor, factor.mT, alpha=-1)
         weighted = self._weights * residual
-        return weighted.flatten() @ residual.flatten(), weighted @ factor
+        return weighted.flatten() @ residual.flatten(), thin_product(weighted, factor)
 
     def residual_times(self, factor: Tensor, columns: Tensor) -> Tensor:
         return (self._weights * (self._covariance - factor @ factor.mT)) @ columns
@@ -65,17 +66,16 @@ class ThinOffBand(OffBand):
         self.bandwidth = len(band) - 1
         self._band_tiles = to_tiles(both_sides(band))
         self.resolution = 20 * torch.finfo(rows.dtype).eps
-        band_weights = self._weigh(band)
-        self._weight_tiles = to_tiles(both_sides(band_weights))
+        self._weight_tiles = self._weigh(band)
 
     def _weigh(self, band: Tensor) -> Tensor:
-        """Set `size` and `total_weight`, and return what W would be on the band."""
-        rows = self._rows
-        ones = ahead(torch.ones_like(band[0]), self.bandwidth)
-        gram = rows @ rows.mT if len(rows) <= rows.shape[1] else rows.mT @ rows
+        """Set `size` and `total_weight`, and return tiles of what W would be on the band."""
+        rows, (size, n_points) = self._rows, band.shape
+        gram = rows @ rows.mT if len(rows) <= n_points else rows.mT @ rows
         self.size = gram.square().sum() - inner(band, band)
-        self.total_weight = rows.shape[1] ** 2 - inner(ones, ones)
-        return ones
+        self.total_weight = band.new_full((), (n_points - size) * (n_points - size + 1))
+        # One tile serves for all, since the windows are zero past the ends.
+        return shear(band.new_ones(self._band_tiles.shape[1], 2 * size - 1))
 
     def _fitted_times(self, factor: Tensor, columns: Tensor) -> Tensor:
         """`(W ∘ C Cᵀ) columns` with the band left in."""
@@ -90,7 +90,7 @@ class ThinOffBand(OffBand):
 
     def misfit_and_pull(self, factor: Tensor) -> tuple[Tensor, Tensor]:
         reach, fitted, residual = self._band_residual(factor)
-        data = ((self._rows @ factor).mT @ self._rows).mT
+        data = gram_product(self._rows, factor)
         whole = data - self._fitted_times(factor, factor)
         on_band = (self._band_tiles + residual).flatten() @ fitted.flatten()
         misfit = self.size - ((data + whole) * factor).sum() + on_band
@@ -98,7 +98,7 @@ class ThinOffBand(OffBand):
 
     def residual_times(self, factor: Tensor, columns: Tensor) -> Tensor:
         on_band = self._band_residual(factor)[2] @ windows(columns, self.bandwidth)
-        whole = self._rows.mT @ (self._rows @ columns) - self._fitted_times(factor, columns)
+        whole = gram_product(self._rows, columns) - self._fitted_times(factor, columns)
         return whole - on_band.flatten(0, 1)[: len(factor)]
 
 
@@ -113,12 +113,12 @@ class ThinOffBandWithGaps(ThinOffBand):
         weights = band_of_gram(self._seen, self.bandwidth)
         self.total_weight = self._seen.sum(1).square().sum() - inner(weights, weights.sign())
         self.size = self._summed_misfit(self._rows.new_zeros(band.shape[1], 0))
-        return weights
+        return to_tiles(both_sides(weights))
 
     def _fitted_times(self, factor: Tensor, columns: Tensor) -> Tensor:
         products = factor[:, :, None] * columns[:, None, :]
-        seen_products = self._seen.mT @ (self._seen @ products.flatten(1))
-        return (factor[:, :, None] * seen_products.view_as(products)).sum(1)
+        seen_products = gram_product(self._seen, products.flatten(1))
+        return (factor[:, :, None] * seen_products.reshape(products.shape)).sum(1)
 
     def loss(self, factor: Tensor) -> Tensor:
         misfit = self.misfit_and_pull(factor)[0]

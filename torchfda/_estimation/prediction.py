@@ -1,6 +1,7 @@
 """Conditioning in the Gaussian model `x = μ + C z + w`, with z standard and w of covariance B."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -18,16 +19,20 @@ class Posterior(NamedTuple):
     filled: Tensor  # (n, K): the curves with their gaps filled, or (n, 0) unless asked for
 
 
-def predictor_gain(factor: Tensor, rough: RoughCovariance) -> Tensor:
-    """`Σ⁻¹ C`, (K, r), which takes a centred curve without gaps to the mean of its z."""
-    white = rough.cholesky.whiten(factor)
-    root = _covariance_root(white.mT @ white)
-    return rough.cholesky.whiten_transposed(white @ (root @ root.mT))
+def predictor_gain(factor: Tensor, solve: Callable[[Tensor], Tensor]) -> Tensor:
+    """`Σ⁻¹ C`, (K, r), which takes a centred curve without gaps to the mean of its z.
+
+    `solve` multiplies by B⁻¹.
+    """
+    solved = solve(factor)
+    information = factor.mT @ solved
+    root = _covariance_root((information + information.mT) / 2)
+    return solved @ (root @ root.mT)
 
 
 def residual_precision(factor: Tensor, rough: RoughCovariance, centred: Tensor) -> Tensor:
     """`centred Σ⁻¹`, which is `B⁻¹` times the predicted rough part: (n, K) -> (n, K)."""
-    smooth = centred @ predictor_gain(factor, rough) @ factor.mT
+    smooth = centred @ predictor_gain(factor, rough.cholesky.solve) @ factor.mT
     return rough.cholesky.solve((centred - smooth).mT).mT
 
 

@@ -1,8 +1,8 @@
 """Is what a fit leaves off the band more than sampling noise?
 
-Two tests ask this. The first is cheap and looks at the size of the masked loss. The second is sharp:
-B can match any band, so a direction in which the whitened curves still vary too much is off-band
-structure that the fit missed.
+Two tests ask this. The first is cheap and looks at the size of the masked loss. The second is
+sharp: B can match any band, so a direction in which the whitened curves still vary too much is
+off-band structure that the fit missed.
 """
 
 import math

@@ -8,10 +8,11 @@ from torch import Tensor
 
 from torchfda._estimation.rough import RoughCovariance
 from torchfda._estimation.sample import Sample
-from torchfda._estimation.scoring import Likelihood, Scoring, stationarity_penalty
+from torchfda._estimation.scoring import Likelihood, Scoring
 from torchfda._estimation.smoothing import Smoothed, Smoother, smooth_basis
 from torchfda._linalg.band import add_diagonal, square_of_lower, with_bandwidth
 from torchfda._linalg.spectrum import aligned
+from torchfda._linalg.thin import thin_product
 
 
 class Estimate(NamedTuple):
@@ -87,7 +88,7 @@ def refine(
     while turns < max_turns and not converged:
         mean, rows = sample.filled(estimate.mean, estimate.factor, estimate.rough)
         if likelihood is None or sample.has_gaps:
-            likelihood = Likelihood(estimate.factor, estimate.rough, rows)
+            likelihood = Likelihood(estimate.factor, estimate.rough, rows, sample.n_for_variances)
         before, factor = likelihood.value, estimate.factor
         if not hold_factor:
             factor, factor_freedom = updated_factor(
@@ -96,11 +97,11 @@ def refine(
             likelihood = likelihood.with_factor(factor)
         factor_gain = abs(before - likelihood.value)
 
-        scoring = Scoring(likelihood, estimate.lower, estimate.stiffness)
+        scoring = Scoring(likelihood, estimate.lower, estimate.stiffness, sample.n_for_variances)
         estimate = estimate._replace(mean=mean, factor=factor)
         estimate, likelihood, rough_gain = _rough_step(estimate, likelihood, scoring, rows)
         if not hold_stiffness:
-            stiffness = scoring.updated_stiffness(estimate.lower, sample.n_for_variances)
+            stiffness = scoring.updated_stiffness(estimate.lower)
             estimate = estimate._replace(stiffness=stiffness)
         on_turn()
         turns, converged = turns + 1, factor_gain + rough_gain < enough
@@ -121,7 +122,8 @@ def updated_factor(
     if factor.shape[1] == 0:
         return Smoothed(factor, freedom)
     if len(rows) >= factor.shape[1]:  # fewer rows leave the regression open
-        slopes = rows.mT @ torch.linalg.qr(rows @ rough.cholesky.solve(factor)).Q
+        scores = thin_product(rows, rough.cholesky.solve(factor))
+        slopes = thin_product(rows.mT, torch.linalg.qr(scores).Q)
     if smoothing != 0:
         smoother = Smoother(basis, rough, n_curves)
         slopes, freedom = smoother.smooth(slopes @ smoother.by_roughness(slopes), smoothing)
@@ -131,7 +133,7 @@ def updated_factor(
 def _with_best_core(span: Tensor, rough: RoughCovariance, rows: Tensor) -> Tensor:
     """The factor of greatest likelihood among those with the columns of `span`."""
     white = torch.linalg.qr(rough.cholesky.whiten(span)).Q
-    scores = rows @ rough.cholesky.whiten_transposed(white)
+    scores = thin_product(rows, rough.cholesky.whiten_transposed(white))
     variance, axes = torch.linalg.eigh(scores.mT @ scores)
     # Of each variance, 1 is the rough part. A column never vanishes, as it could not come back.
     return rough.colour(white @ axes) * (variance - 1).clamp_min(1e-4).sqrt()
@@ -144,12 +146,12 @@ def _rough_step(
     gradient = scoring.gradient + scoring.penalty_gradient()
     step = scoring.step(gradient)
     promise = -float((gradient * step).sum())
-    current = likelihood.value + stationarity_penalty(estimate.lower, estimate.stiffness)
+    current = likelihood.value + scoring.penalty(estimate.lower)
 
     def attempt(length: float) -> tuple[Estimate, Likelihood, float]:
         trial = estimate.with_lower(estimate.lower + length * step)
-        reached = Likelihood(trial.factor, trial.rough, rows)
-        penalty = stationarity_penalty(trial.lower, trial.stiffness)
+        reached = Likelihood(trial.factor, trial.rough, rows, scoring.n_curves)
+        penalty = scoring.penalty(trial.lower)
         return trial, reached, current - reached.value - penalty
 
     for halvings in range(20):

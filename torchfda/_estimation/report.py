@@ -78,4 +78,5 @@ def report_to_json(report: FitReport) -> str:
 def report_from_json(text: str) -> FitReport:
     fields = json.loads(text)
     fields["rank_evidence"] = [RankTest(*test) for test in fields["rank_evidence"]]
-    return FitReport(**{k: tuple(v) if isinstance(v, list) else v for k, v in fields.items()})
+    fields |= {name: tuple(value) for name, value in fields.items() if isinstance(value, list)}
+    return FitReport(**fields)

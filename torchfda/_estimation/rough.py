@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 from torchfda._linalg.band import add_diagonal, ahead, band_matmul
 from torchfda._linalg.cholesky import BandCholesky
 from torchfda._linalg.precision import quietly
+from torchfda._linalg.thin import thin_product
 
 # Up to this many points, B⁻¹ as a whole is the cheaper way to condition a batch of curves on gaps.
 _INVERSE_POINTS = 1536
@@ -70,7 +71,7 @@ class RoughCovariance:
 
 
 class Masked:
-    """One banded factorisation per curve, with unit rows at its gaps. Nothing branches on values."""
+    """One banded factorisation per curve, with unit rows at its gaps. It reads no value."""
 
     def __init__(self, band: Tensor, missing: Tensor) -> None:
         self._band = band
@@ -124,7 +125,7 @@ class _FromInverse:
         return self._whole.log_det() + 2 * self._root.diagonal(0, 1, 2).log().sum(1)
 
     def gram(self, factor: Tensor, curves: Tensor) -> Tensor:
-        solved_factor, solved = self._inverse @ factor, curves @ self._inverse
+        solved_factor, solved = thin_product(self._inverse, factor), curves @ self._inverse
         at_gaps = torch.cat([solved_factor[self._gaps], self._at_gaps(solved)], dim=-1)
         lost = torch.linalg.solve_triangular(self._root, at_gaps * self._is_gap, upper=False)
         whole = _bordered(factor.mT @ solved_factor, solved @ factor, (solved * curves).sum(1))

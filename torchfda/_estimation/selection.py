@@ -1,7 +1,8 @@
 """Choosing the rank and the bandwidth while refining.
 
-A missing component looks like a wide band, and a band too narrow looks like spare components. So the
-rank is settled first, under a generous band; then the band is narrowed, which sharpens the rank test.
+A missing component looks like a wide band, and a band too narrow looks like spare components. So
+the rank is settled first, under a generous band. Then the band is narrowed, which sharpens the
+rank test.
 """
 
 from collections.abc import Callable
@@ -86,7 +87,7 @@ class Search:
     def _narrower(self, fit: Refined) -> Refined | None:
         """Refit at the bandwidths that Wald's statistics suggest, and judge by the likelihood.
 
-        Those statistics hold C fixed, which overstates the far lags, so a sterner reading goes first.
+        They hold C fixed, which overstates the far lags, so a sterner reading goes first.
         """
         bandwidth = len(fit.estimate.lower) - 1
         stern, plain = self._lags_that_pay(fit, sternness=10), self._lags_that_pay(fit)
@@ -101,7 +102,7 @@ class Search:
         return None
 
     def _with_freed_component(self, fit: Refined) -> Refined:
-        """A wider band may have been standing in for a weak component: offer the narrow one that."""
+        """Add the weak component, if any, that a wider band was standing in for."""
         rank, bandwidth = fit.estimate.factor.shape[1], len(fit.estimate.lower) - 1
         if rank >= self._most_rank(bandwidth):
             return fit

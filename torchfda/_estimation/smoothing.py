@@ -37,7 +37,7 @@ def smooth_basis(grid: Tensor) -> Tensor:
 
 
 def smooth_afterwards(columns: Tensor, grid: Tensor, wavelength: float) -> Tensor:
-    """Smooth finished estimates, (K, p), as if their noise were white. 0 leaves them as they are."""
+    """Smooth finished estimates, (K, p), as if their noise were white."""
     if wavelength == 0:
         return columns
     white = RoughCovariance(torch.ones_like(grid)[None])
@@ -82,7 +82,7 @@ class Smoother:
         )
 
     def by_roughness(self, columns: Tensor) -> Tensor:
-        """The rotation, (p, p), that parts the smoothest mixtures of `columns` from the roughest."""
+        """The rotation, (p, p), that parts smooth mixtures of `columns` from rough ones."""
         along = self._axes.mT @ self._rough.cholesky.whiten(columns) * self._root_n
         kept = self._posterior_shrinkage(
             along.square().mean(1, keepdim=True).sqrt(), along.shape[1]

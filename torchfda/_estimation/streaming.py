@@ -27,14 +27,14 @@ from torchfda._linalg.spectrum import aligned
 
 # Single steps lag where the problem is ill-conditioned, so it is solved in full whenever this
 # share of the history is new.
-_RESOLVE_SHARE = 0.5
+_RESOLVE_SHARE = 0.65
 _MAX_MOVE = 0.5  # of a column of G, relative to itself
 
 
 class Batch(NamedTuple):
     """The moments of some curves."""
 
-    count: int
+    n_curves: int
     mean: Tensor
     covariance: Covariance
 
@@ -67,15 +67,15 @@ def batch_of_curves(curves: Tensor, fit: Fit | None) -> Batch:
 def start_stream(batch: Batch, rank: int, bandwidth: int) -> Fit:
     """Fit the first batch, however small."""
     none = batch.mean.new_zeros(len(batch.mean), rank)
-    history = first_history(batch.count, batch.mean, batch.covariance, bandwidth, none)
-    return _follow_completion(history, none, bandwidth, batch.count)
+    history = first_history(batch.n_curves, batch.mean, batch.covariance, bandwidth, none)
+    return _follow_completion(history, none, bandwidth, batch.n_curves)
 
 
 def update(fit: Fit, batch: Batch, half_life: float | None, grid: Tensor) -> Fit:
     """A refined fit goes on maximising the likelihood, any other minimising the masked loss."""
-    decay = 1.0 if half_life is None else 0.5 ** (batch.count / half_life)
+    decay = 1.0 if half_life is None else 0.5 ** (batch.n_curves / half_life)
     history = fit.history.extended(*batch, decay)
-    unsolved = fit.unsolved + batch.count
+    unsolved = fit.unsolved + batch.n_curves
     if fit.refinement is None:
         return _follow_completion(history, fit.factor, fit.report.bandwidth, unsolved)
     lower, stiffness, floor, kurtosis, smoothing = fit.refinement
@@ -86,7 +86,7 @@ def update(fit: Fit, batch: Batch, half_life: float | None, grid: Tensor) -> Fit
     if history.is_sketch:
         result = _follow_likelihood_of_batch(fit, estimate, sample, batch, history)
     else:
-        turns = 1 + int(30 * batch.count / history.weight)
+        turns = 1 + int(30 * batch.n_curves / history.weight)
         final = refine(sample, estimate, smoothing, tolerance=fitting.TOLERANCE, max_turns=turns)
         result = fitting.finish_refined(sample, final, smoothing, "stream", final.turns)
     evidence = fit.report.rank_evidence, fit.report.bandwidth_evidence
@@ -97,18 +97,20 @@ def update(fit: Fit, batch: Batch, half_life: float | None, grid: Tensor) -> Fit
 
 
 def _follow_completion(history: History, factor: Tensor, bandwidth: int, unsolved: float) -> Fit:
-    completion, rank = Completion(history.covariance, bandwidth), factor.shape[1]
-    iterations, converged = 1, True
+    rank, iterations, converged = factor.shape[1], 1, True
     if unsolved >= _RESOLVE_SHARE * history.weight:
+        completion = Completion(history.covariance, bandwidth)
         solved, iterations, converged = completion.solve(completion.start(rank), tolerance=1e-3)
         factor = aligned(solved, factor) if factor.any() else solved
         loss, unsolved = float(completion.off_band.loss(factor)), 0.0
+        history = history.compressed(factor)
     else:
-        factor, loss = completion.step(factor)
+        history = history.compressed(factor)
+        factor, loss = Completion(history.covariance, bandwidth).step(factor)
     report = FitReport(
         "stream", False, converged, iterations, loss, history.weight, rank, bandwidth
     )
-    return Fit(history.mean, factor, None, None, history.compressed(factor), unsolved, report)
+    return Fit(history.mean, factor, None, None, history, unsolved, report)
 
 
 def _follow_likelihood_of_batch(
@@ -116,13 +118,14 @@ def _follow_likelihood_of_batch(
 ) -> Fit:
     """A sketch serves for C but not for B, which takes a recursive scoring step on the batch."""
     assert fit.refinement is not None
-    smoothing, share = fit.refinement.smoothing, batch.count / history.weight
+    smoothing, share = fit.refinement.smoothing, batch.n_curves / history.weight
     basis = smooth_basis(sample.grid)
     factor, freedom = updated_factor(
         estimate.factor, estimate.rough, history.matrix, basis, history.weight, smoothing
     )
     rows = torch.cat([batch.covariance.root(), (batch.mean - history.mean)[None]])
-    scoring = Scoring(Likelihood(factor, estimate.rough, rows), estimate.lower, estimate.stiffness)
+    likelihood = Likelihood(factor, estimate.rough, rows, sample.n_for_variances)
+    scoring = Scoring(likelihood, estimate.lower, estimate.stiffness, sample.n_for_variances)
     step = scoring.step(share * scoring.gradient)
     step *= _MAX_MOVE / max(scoring.largest_move(step), _MAX_MOVE)
     estimate = estimate.with_lower(estimate.lower + step)

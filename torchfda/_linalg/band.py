@@ -101,7 +101,7 @@ def with_bandwidth(band: Tensor, bandwidth: int) -> Tensor:
 
 
 def principal_blocks(band: Tensor) -> Tensor:
-    """View every `matrix[i : i + b + 1, i : i + b + 1]`, zero past the end: -> (K, b + 1, b + 1)."""
+    """View each `matrix[i : i + b + 1, i : i + b + 1]`, padded by zeros: -> (K, b + 1, b + 1)."""
     size, n_points = band.shape
     rows = pad(both_sides(band), (0, 0, 0, size)).contiguous()
     width = rows.shape[1]

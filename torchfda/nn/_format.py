@@ -17,7 +17,7 @@ from torchfda._linalg.precision import precise
 
 FORMAT_VERSION = 1
 
-# Beside the parameter `factor` and the buffer `mean`. All but the first two are empty until they apply.
+# Beside `factor` and `mean`. All but the first two are empty until they apply.
 ENTRIES = (
     "format_version",
     "grid",
@@ -87,7 +87,7 @@ def decode(
 
     if entries["grid"].shape != (n_points,):
         raise ValueError(
-            f"it has {entries['grid'].numel()} grid points, but this module has n_points={n_points}."
+            f"it has {entries['grid'].numel()} grid points, but n_points is {n_points}."
         )
     grid, factor = as_grid(entries["grid"], n_points), read("factor", n_points, None)
     if entries["report"].numel() == 0 and entries["rough_band"].numel() == 0:

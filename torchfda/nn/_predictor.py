@@ -9,6 +9,8 @@ from torch.nn.functional import pad
 from torchfda._estimation.prediction import Posterior, condition, condition_blindly, predictor_gain
 from torchfda._estimation.rough import RoughCovariance
 from torchfda._linalg.precision import precise, quietly
+from torchfda._linalg.solve import FixedSolve
+from torchfda._linalg.thin import thin_product
 from torchfda._sample_checks import refuse_infinity
 from torchfda.nn._gaps import AnyGap, fill_gaps
 
@@ -36,7 +38,7 @@ class PredictorCache:
         rough = self.rough(band)
         if self._gain is None or not _same(self._gain[0], factor):
             with quietly(band.device):
-                self._gain = factor.clone(), predictor_gain(factor, rough)
+                self._gain = factor.clone(), predictor_gain(factor, rough.cholesky.solve)
         return self._gain[1]
 
 
@@ -92,12 +94,13 @@ class Predictor:
 
     def _latent_without_gaps(self, curves: Tensor) -> Tensor:
         if not self._eager:
-            gain = predictor_gain(self.factor, RoughCovariance(self._band))
+            gain = predictor_gain(self.factor, RoughCovariance(self._band).cholesky.solve)
         elif self.factor.requires_grad and torch.is_grad_enabled():
-            gain = predictor_gain(self.factor, self._cache.rough(self._band))
+            cholesky = self._cache.rough(self._band).cholesky
+            gain = predictor_gain(self.factor, lambda columns: FixedSolve.apply(columns, cholesky))
         else:
             gain = self._cache.gain(self.factor, self._band)
-        return curves @ gain.to(curves.dtype) - (self.mean @ gain).to(curves.dtype)
+        return thin_product(curves, gain.to(curves.dtype)) - (self.mean @ gain).to(curves.dtype)
 
 
 def _same(kept: Tensor, given: Tensor) -> bool:
