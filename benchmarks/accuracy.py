@@ -1,6 +1,6 @@
 """The accuracy of the default fit on simulated curves `Y + W`, with n = 300 and K = 100.
 
-python -m benchmarks.accuracy [--parts covariance automatic awkward] [--replications N] [--seed S]
+python -m benchmarks.accuracy [--parts covariance automatic awkward streams] [--seed S]
 """
 
 import argparse
@@ -176,8 +176,33 @@ def awkward(design: Design) -> None:
         print(f"{name:22} {ours:7.3f}  {published:9.3f}  {worst:11.2f}", flush=True)
 
 
+def streams(design: Design) -> None:
+    """Error against the population L after 6,400 curves in batches of 32, at rank 5."""
+
+    def error(model: BandedLowRankCovariance, truth: Simulation) -> float:
+        low_rank = truth.smooth_covariance()
+        return float((model.smooth_covariance() - low_rank).norm() / low_rank.norm())
+
+    def fed(model: BandedLowRankCovariance, curves: Tensor, half_life: int | None = None) -> None:
+        for batch in curves.split(32):
+            model.partial_fit(batch, half_life=half_life)
+
+    print("\nscenario  one pass  batch fit  ratio  after a change, half_life=500")
+    scenarios = design.scenarios
+    for seed, (first, then) in enumerate(zip(scenarios, scenarios[1:] + scenarios[0], strict=True)):
+        options = {"rank": 5, "regime": 1 + seed % 2, "seed": 1000 * design.seed + seed}
+        before, after = (simulate(scenario, 6400, **options) for scenario in (first, then))
+        model, batch = (BandedLowRankCovariance(N_POINTS, 5, BANDWIDTH) for _ in range(2))
+        fed(model, before.curves)
+        ours, theirs = error(model, before), error(batch.fit(before.curves, refine=False), before)
+        fed(model, after.curves, 500)
+        print(
+            f"{first:8} {ours:9.3f} {theirs:10.3f} {ours / theirs:6.2f} {error(model, after):8.3f}"
+        )
+
+
 def main() -> None:
-    parts = {part.__name__: part for part in (covariance, automatic, awkward)}
+    parts = {part.__name__: part for part in (covariance, automatic, awkward, streams)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--scenarios", default="ABCDEFGHI")

@@ -3,8 +3,8 @@ import torch
 from support import band_mask, randn
 from torch.testing import assert_close
 
+from torchfda._estimation.expectation import drawn_moments, expected_moments
 from torchfda._estimation.refinement import rough_of
-from torchfda._estimation.sample import filled_rows
 from torchfda._estimation.scoring import Likelihood, Scoring
 from torchfda._linalg.band import to_band, to_dense
 
@@ -43,10 +43,11 @@ def test_freedom_runs_from_every_entry_to_one_per_diagonal():
     assert stiff.lag_freedom.tolist() == pytest.approx([1, 1, 1], abs=1e-3)
 
 
-def test_filling_gaps_under_the_truth_keeps_the_covariance():
+@pytest.mark.parametrize("moments", [drawn_moments, expected_moments])
+def test_filling_gaps_under_the_truth_keeps_the_covariance(moments):
     rough, factor = rough_of(to_band(lower_triangle(12, 2), 2), 0.1), randn(12, 2, seed=1)
     truth = factor @ factor.T + to_dense(rough.band)
     curves = randn(20_000, 12, seed=2) @ torch.linalg.cholesky(truth).T
     curves[randn(20_000, 12, seed=3) > 0] = torch.nan
-    rows = filled_rows(curves, torch.zeros_like(truth[0]), factor, rough).root
+    rows = moments(curves, torch.zeros_like(truth[0]), factor, rough).root
     assert (rows.T @ rows - truth).norm() < 0.03 * truth.norm()

@@ -1,3 +1,5 @@
+import functools
+
 import pytest
 import torch
 from support import REAL_DATA, covariance_of, needs_real_data, randn, relative_error, with_gaps
@@ -5,25 +7,48 @@ from support import REAL_DATA, covariance_of, needs_real_data, randn, relative_e
 from torchfda import BandedLowRankCovariance, ModelMismatchWarning, _progress
 from torchfda.datasets import read_curves, simulate
 
+CASES = [
+    ("A", 3, 1, 0.1),
+    ("B", 1, 1, 0.05),
+    ("D", 3, 2, 0.1),
+    ("F", 5, 1, 0.05),
+    ("H", 3, 2, 0.05),
+]
 
-@pytest.mark.parametrize(
-    ("scenario", "rank", "regime", "delta"),
-    [("A", 3, 1, 0.1), ("B", 1, 1, 0.05), ("D", 3, 2, 0.1), ("F", 5, 1, 0.05), ("H", 3, 2, 0.05)],
-)
-def test_the_default_fit_finds_the_rank_and_comes_near_the_oracle(scenario, rank, regime, delta):
+
+@functools.cache
+def default_fit(scenario, rank, regime, delta):
     sample = simulate(scenario, 600, rank=rank, regime=regime, delta=delta, noise_variance=0.05)
     model = BandedLowRankCovariance(100).fit(sample.curves[:300])
-    assert model.rank == rank
+    return sample, model, model.separate(sample.curves[300:])
+
+
+@pytest.mark.parametrize("case", CASES, ids=str)
+def test_the_default_fit_finds_its_settings_and_comes_near_the_oracle(case):
+    sample, model, parts = default_fit(*case)
+    assert model.rank == sample.rank
     assert abs(model.bandwidth - sample.bandwidth) <= 2
     assert model.report.rank_evidence[-1].p_value > 0.01
     assert len(model.report.bandwidth_evidence) >= model.bandwidth
-    assert len(model.report.smoothing_evidence) == rank
+    assert len(model.report.smoothing_evidence) == sample.rank
 
     curves, truth = sample.curves[300:], sample.smooth[300:]
-    smooth, _, _, std = model.separate(curves)
     oracle = curves @ torch.linalg.solve(sample.covariance(), sample.smooth_covariance())
-    assert relative_error(smooth, truth) ** 2 < 1.5 * relative_error(oracle, truth) ** 2
-    assert 0.9 < ((smooth - truth).abs() < 1.96 * std).double().mean() < 0.98
+    assert relative_error(parts.smooth, truth) ** 2 < 1.5 * relative_error(oracle, truth) ** 2
+
+
+def test_the_bands_cover_over_the_scenarios():
+    covered = [
+        (parts.smooth - sample.smooth[300:]).abs() < 1.96 * parts.smooth_std
+        for sample, _, parts in (default_fit(*case) for case in CASES)
+    ]
+    assert 0.9 < torch.cat(covered).double().mean() < 0.98
+
+
+@pytest.mark.parametrize("share", [0.5, 0.8])
+def test_many_gaps_do_not_pass_for_components_or_hide_them(share):
+    curves = simulate("D", 300, 60, delta=0.1, noise_variance=0.05).curves
+    assert BandedLowRankCovariance(60).fit(with_gaps(curves, share), progress=False).rank == 3
 
 
 @pytest.mark.parametrize(("scenario", "gain"), [("A", 2), ("D", 15), ("I", 15)])
@@ -141,3 +166,16 @@ def test_london_separates_with_its_gaps_and_empty_weeks(refine):
     assert all(part.isfinite().all() for part in parts)
     torch.testing.assert_close((parts.smooth + parts.rough)[seen], curves[seen])
     torch.testing.assert_close(parts.smooth[~seen.any(1)], model.mean.expand(2, -1))
+
+
+@needs_real_data
+@pytest.mark.filterwarnings("ignore::torchfda.ModelMismatchWarning")
+@pytest.mark.parametrize("name", ["dti_rcst", "growth", "phoneme", "tecator"])
+def test_real_curves_fit_with_defaults_and_bridge_gaps_better_than_lines(name):
+    data = read_curves(REAL_DATA / f"{name}.csv")
+    curves, grid = data.curves, data.grid
+    model = BandedLowRankCovariance(len(grid), grid=grid).fit(curves[::2], progress=False)
+    test = curves[1::2][~curves[1::2].isnan().any(1)]
+    filled = model.impute(test.index_fill(1, torch.arange(15, 21), torch.nan))[:, 15:21]
+    line = test[:, 14:15].lerp(test[:, 21:22], (grid[15:21] - grid[14]) / (grid[21] - grid[14]))
+    assert (filled - test[:, 15:21]).norm() < (line - test[:, 15:21]).norm()

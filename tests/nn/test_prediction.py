@@ -6,7 +6,7 @@ from torch.distributions import MultivariateNormal
 from torch.testing import assert_close
 
 from torchfda import BandedLowRankCovariance
-from torchfda._estimation import rough
+from torchfda._estimation import restriction
 from torchfda.datasets import simulate
 
 
@@ -26,7 +26,7 @@ def test_conditioning_matches_dense_gaussian_formulas(
 ):
     model, curves = fitted(n_points, rank, bandwidth, refine)
     if not may_invert:
-        monkeypatch.setattr(rough, "_INVERSE_POINTS", 0)
+        monkeypatch.setattr(restriction, "_INVERSE_POINTS", 0)
     curves, low_rank, total = awkward_gaps(curves), model.smooth_covariance(), model.covariance()
     parts, imputed, log_prob = model.separate(curves), model.impute(curves), model.log_prob(curves)
     for row, curve in enumerate(curves):
@@ -68,7 +68,7 @@ def test_gradients_match_finite_differences(method, gaps, monkeypatch):
     model, curves = fitted(12, 2, 2)
     curves = with_gaps(curves[:3], 0 if gaps == "none" else 0.25)
     if gaps == "by band":
-        monkeypatch.setattr(rough, "_INVERSE_POINTS", 0)
+        monkeypatch.setattr(restriction, "_INVERSE_POINTS", 0)
     if method != "forward":
         model.forward = getattr(model, method)
 

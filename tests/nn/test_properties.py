@@ -111,6 +111,7 @@ AWKWARD = {
     "few curves": lambda s: (s.curves[:8], s.smooth[:8]),
     "constant point": constant_point,
     "no rough part": lambda s: (s.smooth, s.smooth),
+    "no rough part, heavy tails": lambda s: (s.smooth * randn(120, 1).exp(),) * 2,
     "repeated curves": lambda s: (s.curves[:40].repeat(3, 1), s.smooth[:40].repeat(3, 1)),
     "empty curves": lambda s: (torch.cat([s.curves, s.curves[:2] * torch.nan]), s.smooth),
     "counts": lambda s: ((10 * s.curves).round().long(), 10 * s.smooth),

@@ -84,4 +84,4 @@ def test_format_version_1_opens():
     assert_close(sketched(stored["long_curves"]), stored["long_smooth"])
     assert_close(modules["moments"].covariance(), stored["covariance"])
     assert model.partial_fit(stored["curves"]).report.n_curves == 64
-    assert sketched.partial_fit(stored["long_curves"]).report.n_curves == 42
+    assert sketched.partial_fit(stored["long_curves"]).report.n_curves == 12

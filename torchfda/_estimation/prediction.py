@@ -7,7 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfda._estimation.rough import Masked, Restricted, RoughCovariance, Whole
+from torchfda._estimation.restriction import Masked, Restricted, Whole, restrictions
+from torchfda._estimation.rough import RoughCovariance
 
 
 class Posterior(NamedTuple):
@@ -43,7 +44,7 @@ def condition(
     if not missing.any():
         return _condition(factor, Whole(rough.cholesky), centred, missing, fill)
     groups, parts = [], []
-    for group, restricted in rough.restrictions(missing):
+    for group, restricted in restrictions(rough, missing):
         groups.append(group)
         parts.append(_condition(factor, restricted, centred[group], missing[group], fill))
     order = torch.cat(groups).argsort()

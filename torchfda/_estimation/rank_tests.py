@@ -42,8 +42,16 @@ def misfit_p_value(sample: Sample, off_band: OffBand, factor: Tensor, misfit: fl
     rows = torch.addmm(rows, rows @ span, span.mT, alpha=-1)
     thinned = rows[:, :: len(span) // 512 + 1]
     spread = float(thinned.square().sum() ** 2 / (thinned.mT @ thinned).square().sum())
-    expected = float(rows.square().sum() / len(span)) ** 2 / sample.n_for_variances
-    if not misfit > 1e-12 * float(off_band.size / off_band.total_weight):
+    # With gaps each entry comes from other curves, so the smooth part adds noise of its own.
+    seen = sample.n_effective / sample.n_curves
+    rough, total = (
+        float(rows.square().sum()) / len(span),
+        float(sample.covariance.variance().mean()),
+    )
+    size = float(off_band.size / off_band.total_weight)
+    of_gaps = (1 - seen**2) * (total**2 + max(size - misfit, 0))
+    expected = (rough**2 + of_gaps) / (seen * sample.n_for_variances)
+    if not misfit > 1e-12 * size:
         return 1.0
     if not expected > 0:
         return 0.0

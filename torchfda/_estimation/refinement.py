@@ -29,8 +29,9 @@ class Estimate(NamedTuple):
         return self._replace(lower=lower, rough=rough_of(lower, self.floor))
 
     def with_floor(self, floor: float) -> "Estimate":
-        """Lower the floor, and leave it to the next turns to remove the variance that it held."""
-        diagonal = (self.lower[:1].square() + self.floor - floor).sqrt().copysign(self.lower[:1])
+        """Change the floor, and leave it to the next turns to remove the variance that it held."""
+        released = max(self.floor - floor, 0)
+        diagonal = (self.lower[:1].square() + released).sqrt().copysign(self.lower[:1])
         return self._replace(floor=floor).with_lower(torch.cat([diagonal, self.lower[1:]]))
 
     def with_bandwidth(self, bandwidth: int) -> "Estimate":
@@ -88,16 +89,16 @@ def refine(
     while turns < max_turns and not converged:
         mean, rows = sample.filled(estimate.mean, estimate.factor, estimate.rough)
         if likelihood is None or sample.has_gaps:
-            likelihood = Likelihood(estimate.factor, estimate.rough, rows, sample.n_for_variances)
+            likelihood = Likelihood(estimate.factor, estimate.rough, rows, sample.n_for_priors)
         before, factor = likelihood.value, estimate.factor
         if not hold_factor:
             factor, factor_freedom = updated_factor(
-                factor, estimate.rough, rows, basis, sample.n_effective, smoothing
+                factor, estimate.rough, rows, basis, sample.n_curves, smoothing
             )
             likelihood = likelihood.with_factor(factor)
         factor_gain = abs(before - likelihood.value)
 
-        scoring = Scoring(likelihood, estimate.lower, estimate.stiffness, sample.n_for_variances)
+        scoring = Scoring(likelihood, estimate.lower, estimate.stiffness, sample.n_for_priors)
         estimate = estimate._replace(mean=mean, factor=factor)
         estimate, likelihood, rough_gain = _rough_step(estimate, likelihood, scoring, rows)
         if not hold_stiffness:
@@ -106,7 +107,7 @@ def refine(
         on_turn()
         turns, converged = turns + 1, factor_gain + rough_gain < enough
     assert likelihood is not None
-    return Refined(estimate, turns, converged, likelihood.value, scoring, factor_freedom)
+    return Refined(estimate, turns, converged, likelihood.misfit, scoring, factor_freedom)
 
 
 def updated_factor(

@@ -3,26 +3,17 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
+from torchfda._estimation.expectation import Filled, drawn_moments, expected_moments
 from torchfda._estimation.moments import Covariance, covariance_of_rows, moments_of_curves
-from torchfda._estimation.prediction import condition, draw
 from torchfda._estimation.rough import RoughCovariance
-from torchfda._linalg.spectrum import fixed_noise
 
 # The least eigenvalue of B, as a share of the mean variance of the curves.
 FLOOR = 1e-8
+_TYPICAL_STEPS = 6
 _OUTLYING = 2.5  # times the median
-
-
-class Filled(NamedTuple):
-    """The moments that the curves are expected to have without their gaps."""
-
-    mean: Tensor  # (K,)
-    root: Tensor  # (p, K): the covariance is `rootᵀ root`
 
 
 @dataclass(frozen=True)
@@ -88,6 +79,11 @@ class Sample:
         """The number of Gaussian curves that would estimate B as well."""
         return self.n_effective / self.kurtosis
 
+    @property
+    def n_for_priors(self) -> float:
+        """The same against the priors on B. Filled gaps already follow those, so they weigh less."""
+        return self.n_curves**2 / self.n_effective / self.kurtosis
+
     @cached_property
     def complete_root(self) -> Tensor:
         """A root of the covariance, which stands for the curves if they have no gaps."""
@@ -97,10 +93,7 @@ class Sample:
         """The expectation step under the given model."""
         if self.curves is None or not self.has_gaps:
             return Filled(self.mean, self.complete_root)
-        mean, rows = filled_rows(self.curves, mean, factor, rough)
-        if len(rows) > len(mean):
-            rows = covariance_of_rows(rows).root()
-        return Filled(mean, rows)
+        return expected_moments(self.curves, mean, factor, rough)
 
     def one_row_per_curve(self, mean: Tensor, factor: Tensor, rough: RoughCovariance) -> Tensor:
         """A root of the covariance whose rows are the curves, if known, with their gaps drawn."""
@@ -108,7 +101,7 @@ class Sample:
             return self.complete_root
         if not self.has_gaps:
             return (self.curves - self.mean).div_(math.sqrt(self.n_curves))
-        rows = filled_rows(self.curves, mean, factor, rough).root
+        rows = drawn_moments(self.curves, mean, factor, rough).root
         gappy = self.curves.isnan().any(1).nonzero()[:, 0]
         return rows[: len(self.curves)].index_add(0, gappy, rows[len(self.curves) :])
 
@@ -122,27 +115,11 @@ class Sample:
 
 
 def _rough_sizes(curves: Tensor, mean: Tensor) -> Tensor:
-    """The mean squared step of each curve, to which its smooth part adds little."""
-    return curves.diff(dim=1).sub_(mean.diff()).square_().nanmean(1)
+    """The mean squared step of each curve, to which its smooth part adds little.
 
-
-def filled_rows(
-    curves: Tensor, mean: Tensor, factor: Tensor, rough: RoughCovariance, seed: int = 0
-) -> Filled:
-    """Fill gaps by their conditional mean, and add a row for the uncertainty of each filled curve.
-
-    That row is a draw of the error of the filling, which keeps the cost linear in K where its
-    covariance would not. The draws are fixed by `seed`.
+    A few typical steps are mixed in, or a curve with many gaps would be extreme by chance.
     """
-    gappy = curves.isnan().any(1)
-    count = int(gappy.sum())
-    missing = curves[gappy].isnan().repeat(2, 1)
-    noise = fixed_noise(count, factor.shape[1] + rough.cholesky.n_white, like=curves, seed=seed)
-    drawn = draw(factor, rough, noise)
-    centred = curves - mean
-    both = torch.cat([centred[gappy], drawn]).masked_fill_(missing, 0)
-    filled = condition(factor, rough, both, missing, fill=True).filled
-    centred[gappy] = filled[:count]
-    shift = centred.mean(0)
-    rows = torch.cat([centred - shift, drawn - filled[count:]])
-    return Filled(mean + shift, rows.div_(math.sqrt(len(curves))))
+    steps = curves.diff(dim=1).sub_(mean.diff()).square_()
+    totals, counts = steps.nansum(1), (~steps.isnan()).sum(1)
+    typical = (totals / counts).nanmedian()
+    return (totals + _TYPICAL_STEPS * typical) / (counts + _TYPICAL_STEPS)

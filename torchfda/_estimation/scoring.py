@@ -17,25 +17,27 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchfda._estimation.restriction import in_chunks
 from torchfda._estimation.rough import RoughCovariance
 from torchfda._linalg.band import ahead, band_of_gram, principal_blocks
 from torchfda._linalg.cholesky import BandCholesky
 
-_CHUNK_NUMBERS = 2**22
 _TAILS = 2.0  # degrees of freedom of the Student prior on the differences
 _CAUTION = 20.0  # the weight of the charge for information, in curves
 _MAX_STIFFNESS = 1e4  # relative to the information; beyond it a diagonal is constant anyway
 
 
 class Likelihood:
-    """`log det Σ + tr(Σ⁻¹ R)` for one Σ, where `R = rowsᵀ rows`."""
+    """For one Σ and `R = rowsᵀ rows`: `misfit` is `log det Σ + tr(Σ⁻¹ R)`, and `value` adds the
+    charge for information.
+    """
 
     def __init__(
         self, factor: Tensor, rough: RoughCovariance, rows: Tensor, n_curves: float
     ) -> None:
         self._caution = _CAUTION / max(n_curves, 10 * _CAUTION)
         self._cholesky, self._bandwidth = rough.cholesky, len(rough.band) - 1
-        chunks = rows.split(_CHUNK_NUMBERS // rows.shape[1] + 1)
+        chunks = in_chunks(rows, rows.shape[1])
         self._white = [self._cholesky.whiten(chunk.mT) for chunk in chunks]
         distance = sum(torch.linalg.vector_norm(white).square() for white in self._white)
         self._without_factor = self._cholesky.log_det() + distance
@@ -56,7 +58,8 @@ class Likelihood:
         self._explained = torch.linalg.solve_triangular(root, white_factor.mT, upper=False).mT
         explained = sum((self._explained.mT @ white).square().sum() for white in self._white)
         information = 2 * root.diagonal().log().sum()
-        self.value = float(self._without_factor + (1 + self._caution) * information - explained)
+        self.misfit = float(self._without_factor + information - explained)
+        self.value = self.misfit + self._caution * float(information)
 
     def bands(self) -> tuple[Tensor, Tensor]:
         """The bands of Σ⁻¹ and of the gradient, `Σ⁻¹ - Σ⁻¹ R Σ⁻¹`."""

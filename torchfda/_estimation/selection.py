@@ -18,7 +18,7 @@ from torchfda._estimation.sample import Sample
 
 LEVEL = 0.01
 _GROSS_LEVEL = 1e-4  # the cheap test only skips ranks that are clearly too low
-_BEYOND_DOUBT = 1e-25
+_GLARING = 1e-25
 _MAX_RANK = 30
 _COARSE_POINTS = 128
 
@@ -87,13 +87,16 @@ class Search:
     def _narrower(self, fit: Refined) -> Refined | None:
         """Refit at the bandwidths that Wald's statistics suggest, and judge by the likelihood.
 
-        They hold C fixed, which overstates the far lags, so a sterner reading goes first.
+        They hold C fixed, which overstates the far lags, so sterner readings go first.
         """
         bandwidth = len(fit.estimate.lower) - 1
-        stern, plain = self._lags_that_pay(fit, sternness=10), self._lags_that_pay(fit)
-        for proposal in [stern, plain] if 1.5 * stern + 1 < plain else [plain]:
-            if proposal == bandwidth:
-                break
+        plain = self._lags_that_pay(fit)
+        stern = {self._lags_that_pay(fit, sternness) for sternness in (3, 8)}
+        proposals = sorted(proposal for proposal in stern if 1.5 * proposal < plain - 1)
+        proposals += [plain] * (plain < bandwidth) + [(plain + bandwidth) // 2] * (
+            plain + 4 < bandwidth
+        )
+        for proposal in proposals:
             trial = self._rough_fit(fit.estimate.with_bandwidth(proposal))
             if self._criterion(trial) > self._criterion(fit):
                 trial = self._with_freed_component(trial)
@@ -106,14 +109,14 @@ class Search:
         rank, bandwidth = fit.estimate.factor.shape[1], len(fit.estimate.lower) - 1
         if rank >= self._most_rank(bandwidth):
             return fit
-        residual = residual_test(self.sample, fit.estimate)
+        residual = self._confirmed_test(fit.estimate)
         if residual.p_value >= LEVEL:
             return fit
         return self._with_column(fit, residual)
 
     def _with_column(self, fit: Refined, residual: Residual) -> Refined:
         factor = torch.cat([fit.estimate.factor, residual.direction], dim=1)
-        if residual.p_value < _BEYOND_DOUBT:
+        if residual.p_value < _GLARING:
             return self._fresh_fit(factor, len(fit.estimate.lower) - 1)
         return self._rough_fit(fit.estimate._replace(factor=factor))
 
@@ -181,19 +184,21 @@ class Search:
     def _missing_component(self, estimate: Estimate) -> Residual | None:
         """The column to add to the factor, if the data or the given rank ask for one."""
         rank, bandwidth = estimate.factor.shape[1], len(estimate.lower) - 1
-        if rank == self._rank:
-            return None
-        residual = residual_test(self.sample, estimate)
-        p_value = residual.p_value
         if self._rank is not None:
+            return None if rank == self._rank else residual_test(self.sample, estimate)
+        residual = self._confirmed_test(estimate)
+        self.rank_tests.append(RankTest(rank, bandwidth, residual.p_value))
+        return residual if residual.p_value < LEVEL and rank < self._most_rank(bandwidth) else None
+
+    def _confirmed_test(self, estimate: Estimate) -> Residual:
+        """The pull toward stationarity leaves misfit inside the band, so retest with it slack."""
+        residual = residual_test(self.sample, estimate)
+        beyond_doubt = _GLARING ** max(1.2, len(estimate.mean) / 75)  # that misfit grows with K
+        if not beyond_doubt < residual.p_value < LEVEL:
             return residual
-        if _BEYOND_DOUBT < p_value < LEVEL:
-            # The pull toward stationarity leaves misfit inside the band, which must not count.
-            slack = estimate._replace(stiffness=estimate.stiffness / 30)
-            slack = self.refine(slack, tolerance=0.02, max_turns=12, hold_stiffness=True).estimate
-            p_value = residual_test(self.sample, slack).p_value
-        self.rank_tests.append(RankTest(rank, bandwidth, p_value))
-        return residual if p_value < LEVEL and rank < self._most_rank(bandwidth) else None
+        slack = estimate._replace(stiffness=estimate.stiffness / 30)
+        slack = self.refine(slack, tolerance=0.02, max_turns=12, hold_stiffness=True).estimate
+        return residual._replace(p_value=residual_test(self.sample, slack).p_value)
 
     def _lags_that_pay(self, fit: Refined, sternness: float = 1) -> int:
         """The bandwidth up to which the evidence for the lags most exceeds their noise."""

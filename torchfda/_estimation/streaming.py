@@ -13,13 +13,14 @@ from torch import Tensor
 
 from torchfda._estimation import fitting
 from torchfda._estimation.completion import Completion
+from torchfda._estimation.expectation import drawn_moments
 from torchfda._estimation.fitting import Fit
 from torchfda._estimation.history import History, first_history
 from torchfda._estimation.moments import Covariance, ThinCovariance
 from torchfda._estimation.refinement import Estimate, refine, rough_of, updated_factor
 from torchfda._estimation.report import FitReport
 from torchfda._estimation.rough import RoughCovariance
-from torchfda._estimation.sample import Sample, filled_rows
+from torchfda._estimation.sample import Sample
 from torchfda._estimation.scoring import Likelihood, Scoring
 from torchfda._estimation.smoothing import smooth_basis
 from torchfda._linalg.band import add_diagonal
@@ -60,7 +61,7 @@ def batch_of_curves(curves: Tensor, fit: Fit | None) -> Batch:
         band = add_diagonal(band, doubt + band[0].mean() / math.sqrt(fit.history.weight))
     # Every batch needs its own draws, or their errors would add up.
     seed = hash((fit.history.weight, fit.unsolved)) % 2**31
-    mean, rows = filled_rows(curves, fit.history.mean, fit.factor, RoughCovariance(band), seed)
+    mean, rows = drawn_moments(curves, fit.history.mean, fit.factor, RoughCovariance(band), seed)
     return Batch(len(curves), mean, ThinCovariance(rows))
 
 
