@@ -85,3 +85,13 @@ def unchanged(module):
     before = copy.deepcopy(module.state_dict())
     yield
     torch.testing.assert_close(module.state_dict(), before, rtol=0, atol=0)
+
+
+class LargestTensor(TorchDispatchMode):
+    size = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        sizes = [x.numel() for x in tree_leaves(result) if isinstance(x, torch.Tensor)]
+        self.size = max([self.size, *sizes])
+        return result

@@ -12,9 +12,7 @@ from lightning_harness.harness import (
     trainer,
     with_gaps,
 )
-from support import band_mask, relative_error
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
+from support import LargestTensor, band_mask, relative_error
 from torch.utils.data import DataLoader, TensorDataset
 
 from torchfda import BandedLowRankCovariance
@@ -163,20 +161,10 @@ def test_the_global_random_state_and_the_curves_are_left_alone(optimizer):
     assert curves.equal(copy)
 
 
-class Largest(TorchDispatchMode):
-    size = 0
-
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        result = func(*args, **(kwargs or {}))
-        sizes = [x.numel() for x in tree_leaves(result) if isinstance(x, torch.Tensor)]
-        self.size = max([self.size, *sizes])
-        return result
-
-
 @pytest.mark.parametrize("optimizer", OPTIMIZERS)
 def test_a_long_grid_builds_no_square_matrix(optimizer):
     data = CurveDataModule(simulation(40, 3000, delta=0.001), batch_size=16)
-    with Largest() as largest:
+    with LargestTensor() as largest:
         trainer().fit(covariance_module(optimizer), data)
     assert 0 < largest.size < 3000**2 / 10
 

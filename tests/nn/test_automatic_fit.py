@@ -29,7 +29,7 @@ def test_the_default_fit_finds_its_settings_and_comes_near_the_oracle(case):
     assert model.rank == sample.rank
     assert abs(model.bandwidth - sample.bandwidth) <= 2
     assert model.report.rank_evidence[-1].p_value > 0.01
-    assert len(model.report.bandwidth_evidence) >= model.bandwidth
+    assert min(model.report.bandwidth_evidence, key=lambda t: t.criterion)[1] == model.bandwidth
     assert len(model.report.smoothing_evidence) == sample.rank
 
     curves, truth = sample.curves[300:], sample.smooth[300:]

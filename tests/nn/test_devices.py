@@ -3,6 +3,7 @@
 import pytest
 import torch
 from support import (
+    LargestTensor,
     OneDevice,
     covariance_of,
     fitted,
@@ -11,8 +12,6 @@ from support import (
     relative_error,
     with_gaps,
 )
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 from torchfda import BandedLowRankCovariance, Denoiser, RunningCovariance, scree
 from torchfda.datasets import simulate
@@ -62,16 +61,6 @@ def test_cuda_agrees_with_the_cpu():
     assert relative_error(model.covariance().cpu(), reference.covariance()) < 1e-4
     assert all(result.is_cuda for result in use_everything(model, with_gaps(curves).cuda()))
     assert RunningCovariance(30).update(curves.cuda()).covariance().is_cuda
-
-
-class LargestTensor(TorchDispatchMode):
-    size = 0
-
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        result = func(*args, **(kwargs or {}))
-        sizes = [x.numel() for x in tree_leaves(result) if isinstance(x, torch.Tensor)]
-        self.size = max([self.size, *sizes])
-        return result
 
 
 @pytest.mark.parametrize("refine", [False, True])

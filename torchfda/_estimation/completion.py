@@ -16,7 +16,8 @@ from torchfda._linalg.lbfgs import Minimum, lbfgs
 from torchfda._linalg.spectrum import leading_eigenpairs
 
 MAX_ITERATIONS = 2000
-_TOLERANCE = 1e-5
+# Far below the sampling noise of the loss. Going further only fits that noise inside the band.
+_TOLERANCE = 1e-4
 _ADAM_RATE, _ADAM_ROUND = 0.05, 50
 
 
@@ -108,7 +109,7 @@ class Completion:
             unit.grad = gradient * (scale / self._size)
             optimizer.step()
             if iteration % _ADAM_ROUND == 0:
-                if before - best <= 10 * tolerance * best + 1e-12 * self._size:
+                if before - best <= tolerance * best + 1e-12 * self._size:
                     optimizer.param_groups[0]["lr"] /= 2
                     halvings += 1
                 if halvings == 8:

@@ -78,8 +78,8 @@ def fit(
         result = _published(sample, rank, bandwidth, smoothing or 0.0, optimizer, on_turn)
     report = result.report
     if search:
-        tests, scores = tuple(search.rank_tests), tuple(search.lag_scores)
-        report = replace(report, rank_evidence=tests, bandwidth_evidence=scores)
+        tests, trials = tuple(search.rank_tests), tuple(search.bandwidth_trials)
+        report = replace(report, rank_evidence=tests, bandwidth_evidence=trials)
     _warn_of_trouble(report)
     axes = principal_axes(result.factor, quadrature_weights(sample.grid))
     return result._replace(factor=result.factor @ axes, report=report)

@@ -13,6 +13,14 @@ class RankTest(NamedTuple):
     p_value: float
 
 
+class BandwidthTrial(NamedTuple):
+    """Akaike's criterion of a trial fit, up to a constant. Lower is better."""
+
+    rank: int
+    bandwidth: int
+    criterion: float
+
+
 @dataclass(frozen=True, repr=False)
 class FitReport:
     """The outcome of the last fit or update.
@@ -29,7 +37,7 @@ class FitReport:
         smoothing: The wavelength, as a share of the domain, that the penalty halves; 0 for none.
             If chosen automatically it differs between components, and this is the median.
         rank_evidence: Every test of an automatic rank, in order.
-        bandwidth_evidence: For an automatic bandwidth, a z-score for each lag from 1 on.
+        bandwidth_evidence: Every trial of an automatic bandwidth, in order.
         smoothing_evidence: The degrees of freedom that smoothing left to each component.
     """
 
@@ -43,7 +51,7 @@ class FitReport:
     bandwidth: int
     smoothing: float = 0.0
     rank_evidence: tuple[RankTest, ...] = ()
-    bandwidth_evidence: tuple[float, ...] = ()
+    bandwidth_evidence: tuple[BandwidthTrial, ...] = ()
     smoothing_evidence: tuple[float, ...] = ()
 
     def __repr__(self) -> str:
@@ -56,8 +64,8 @@ class FitReport:
             shown = [f"{last[r]:.2g} at rank {r}" for r in (self.rank - 1, self.rank) if r in last]
             rank += f" (off-band test: p = {', '.join(shown)})"
         if self.bandwidth_evidence:
-            lags = [(d, z) for d, z in enumerate(self.bandwidth_evidence, 1) if d >= self.bandwidth]
-            bandwidth += f" (z = {', '.join(f'{z:.1f} at lag {d}' for d, z in lags[:2])})"
+            tried = sorted({trial.bandwidth for trial in self.bandwidth_evidence})
+            bandwidth += f" (by Akaike's criterion, of {', '.join(map(str, tried))})"
         if self.smoothing_evidence:
             least, most = min(self.smoothing_evidence), max(self.smoothing_evidence)
             smoothing += f" ({least:.0f} to {most:.0f} degrees of freedom a component)"
@@ -78,5 +86,8 @@ def report_to_json(report: FitReport) -> str:
 def report_from_json(text: str) -> FitReport:
     fields = json.loads(text)
     fields["rank_evidence"] = [RankTest(*test) for test in fields["rank_evidence"]]
+    fields["bandwidth_evidence"] = [
+        BandwidthTrial(*trial) for trial in fields["bandwidth_evidence"]
+    ]
     fields |= {name: tuple(value) for name, value in fields.items() if isinstance(value, list)}
     return FitReport(**fields)

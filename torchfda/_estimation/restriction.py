@@ -99,7 +99,7 @@ class Whole:
 
 
 class GapPrecision:
-    """A dense precision P at the gaps M of each of n curves, padded to `most` gaps, and factored."""
+    """A dense precision P at the gaps M of each of n curves, padded to `most`, and factored."""
 
     def __init__(self, precision: Tensor, missing: Tensor, most: int) -> None:
         self._precision = precision

@@ -81,7 +81,7 @@ class Sample:
 
     @property
     def n_for_priors(self) -> float:
-        """The same against the priors on B. Filled gaps already follow those, so they weigh less."""
+        """The same against the priors on B, which filled gaps already follow."""
         return self.n_curves**2 / self.n_effective / self.kurtosis
 
     @cached_property

@@ -12,9 +12,16 @@ from torch import Tensor
 
 from torchfda._estimation.completion import Completion
 from torchfda._estimation.rank_tests import Residual, misfit_p_value, residual_test
-from torchfda._estimation.refinement import Estimate, Refined, first_estimate, refine
-from torchfda._estimation.report import RankTest
+from torchfda._estimation.refinement import (
+    Estimate,
+    Refined,
+    first_estimate,
+    refine,
+    updated_factor,
+)
+from torchfda._estimation.report import BandwidthTrial, RankTest
 from torchfda._estimation.sample import Sample
+from torchfda._estimation.smoothing import smooth_basis
 
 LEVEL = 0.01
 _GROSS_LEVEL = 1e-4  # the cheap test only skips ranks that are clearly too low
@@ -45,7 +52,7 @@ class Search:
         self._optimizer, self._on_turn = optimizer, on_turn
         self.turns = 0
         self.rank_tests: list[RankTest] = []
-        self.lag_scores: list[float] = []
+        self.bandwidth_trials: list[BandwidthTrial] = []
 
     def run(self) -> Estimate:
         """Return a roughly converged estimate at the chosen rank and bandwidth."""
@@ -53,7 +60,10 @@ class Search:
         factor = self._screen(bandwidth, least_rank)
         if self._bandwidth is not None and factor.shape[1] == self._rank:
             return first_estimate(self.sample, factor, bandwidth)
-        fit = self._with_enough_rank(self._fresh_fit(factor, bandwidth))
+        fit = self._fresh_fit(factor, bandwidth)
+        if self._rank is not None and factor.shape[1] < self._rank:
+            fit = self._fresh_fit(self._filled_factor(fit.estimate, self._rank), bandwidth)
+        fit = self._with_enough_rank(fit)
         if self._bandwidth is None:
             fit = self._with_best_bandwidth(fit)
         return fit.estimate
@@ -64,6 +74,22 @@ class Search:
 
     def _rough_fit(self, estimate: Estimate) -> Refined:
         return self.refine(estimate, tolerance=0.15, max_turns=20)
+
+    def _filled_factor(self, estimate: Estimate, rank: int) -> Tensor:
+        """Reach a given rank by the clearest residual directions.
+
+        The masked loss cannot tell weak components from noise, and would start them jagged.
+        """
+        sample, basis = self.sample, smooth_basis(self.sample.grid)
+        rows = sample.filled(estimate.mean, estimate.factor, estimate.rough).root
+        while estimate.factor.shape[1] < rank:
+            factor = torch.cat([estimate.factor, residual_test(sample, estimate).direction], dim=1)
+            factor, _ = updated_factor(
+                factor, estimate.rough, rows, basis, sample.n_curves, self._smoothing
+            )
+            estimate = estimate._replace(factor=factor)
+            self._on_turn()
+        return estimate.factor
 
     def _with_enough_rank(self, fit: Refined) -> Refined:
         while (residual := self._missing_component(fit.estimate)) is not None:
@@ -80,6 +106,7 @@ class Search:
             if bandwidth >= widest or self._lags_that_pay(fit) < bandwidth:
                 break
             fit = self._rough_fit(fit.estimate.with_bandwidth(min(2 * bandwidth + 1, widest)))
+        self._record(fit)
         while (narrower := self._narrower(fit)) is not None:
             fit = self._with_enough_rank(narrower)
         return fit
@@ -100,6 +127,7 @@ class Search:
             trial = self._rough_fit(fit.estimate.with_bandwidth(proposal))
             if self._criterion(trial) > self._criterion(fit):
                 trial = self._with_freed_component(trial)
+            self._record(trial)
             if self._criterion(trial) <= self._criterion(fit):
                 return trial
         return None
@@ -119,6 +147,10 @@ class Search:
         if residual.p_value < _GLARING:
             return self._fresh_fit(factor, len(fit.estimate.lower) - 1)
         return self._rough_fit(fit.estimate._replace(factor=factor))
+
+    def _record(self, fit: Refined) -> None:
+        rank, bandwidth = fit.estimate.factor.shape[1], len(fit.estimate.lower) - 1
+        self.bandwidth_trials.append(BandwidthTrial(rank, bandwidth, self._criterion(fit)))
 
     def _criterion(self, fit: Refined) -> float:
         """Akaike's criterion, with a margin for the narrower band."""
@@ -182,10 +214,10 @@ class Search:
             factor = completion.grown(factor)
 
     def _missing_component(self, estimate: Estimate) -> Residual | None:
-        """The column to add to the factor, if the data or the given rank ask for one."""
+        """The component to add, if the rank is open and the data ask for one."""
         rank, bandwidth = estimate.factor.shape[1], len(estimate.lower) - 1
         if self._rank is not None:
-            return None if rank == self._rank else residual_test(self.sample, estimate)
+            return None
         residual = self._confirmed_test(estimate)
         self.rank_tests.append(RankTest(rank, bandwidth, residual.p_value))
         return residual if residual.p_value < LEVEL and rank < self._most_rank(bandwidth) else None
@@ -206,6 +238,5 @@ class Search:
         freedom = fit.scoring.lag_freedom.clamp_min(1)
         # Noise alone gives a lag evidence of about its freedom, with twice that variance.
         scores = (evidence - freedom) / (2 * freedom).sqrt()
-        self.lag_scores = scores.tolist()[1:] + self.lag_scores[len(scores) - 1 :]
         surplus = (scores - 3 * sternness) * freedom.sqrt()
         return int(surplus.cumsum(0).argmax())

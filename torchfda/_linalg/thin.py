@@ -5,7 +5,7 @@ from torch import Tensor
 
 def thin_product(matrix: Tensor, columns: Tensor) -> Tensor:
     """`matrix @ columns`, transposed for BLAS, which is then up to four times as fast on a CPU."""
-    return (columns.mT @ matrix.mT).mT
+    return (columns.mT.contiguous() @ matrix.mT).mT
 
 
 def gram_product(rows: Tensor, columns: Tensor) -> Tensor:

@@ -1,15 +1,15 @@
 """Training the covariance model by Adam, by L-BFGS or on a stream."""
 
-import warnings
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchfda import BandedLowRankCovariance, ConvergenceWarning
+from torchfda import BandedLowRankCovariance
 from torchfda._checks import check_choice, check_count, check_number
 from torchfda._estimation.completion import Completion
 from torchfda._linalg.precision import precise, without_autocast
+from torchfda._warnings import ConvergenceWarning, warn
 from torchfda.lightning._base import CurveModule, model_settings
 from torchfda.lightning._checkpoints import ENTRY
 from torchfda.lightning._moments import PassMoments
@@ -208,7 +208,7 @@ class CovarianceModule(CurveModule):
             minimum = completion.solve(completion.start(int(self.model.rank)))
             if not minimum.converged:
                 message = "L-BFGS stopped short. Try a lower rank or a wider band."
-                warnings.warn(message, ConvergenceWarning, stacklevel=2)
+                warn(message, ConvergenceWarning)
             with torch.no_grad():
                 self.model.factor.copy_(minimum.point)
         self.model.fit_rough(self._sample.to(self.device), refine=self.hparams["refine"])
