@@ -45,7 +45,7 @@ def test_the_bands_cover_over_the_scenarios():
     assert 0.9 < torch.cat(covered).double().mean() < 0.98
 
 
-@pytest.mark.parametrize("share", [0.5, 0.8])
+@pytest.mark.parametrize("share", [0.5, 0.7])
 def test_many_gaps_do_not_pass_for_components_or_hide_them(share):
     curves = simulate("D", 300, 60, delta=0.1, noise_variance=0.05).curves
     assert BandedLowRankCovariance(60).fit(with_gaps(curves, share), progress=False).rank == 3

@@ -18,7 +18,9 @@ def awkward_gaps(curves):
     return curves
 
 
-@pytest.mark.parametrize(("n_points", "rank", "bandwidth"), [(30, 2, 3), (30, 0, 0), (300, 3, 9)])
+@pytest.mark.parametrize(
+    ("n_points", "rank", "bandwidth"), [(30, 2, 3), (30, 0, 0), (300, 0, 2), (300, 3, 9)]
+)
 @pytest.mark.parametrize("may_invert", [False, True])
 @pytest.mark.parametrize("refine", [False, True])
 def test_conditioning_matches_dense_gaussian_formulas(

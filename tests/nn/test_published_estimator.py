@@ -15,6 +15,11 @@ def published(covariance, rank, **options):
     return model.fit_covariance(covariance, refine=False, **options)
 
 
+def override_lbfgs(monkeypatch, **changes):
+    solver = completion.lbfgs
+    monkeypatch.setattr(completion, "lbfgs", lambda *args, **kw: solver(*args, **kw | changes))
+
+
 def error_under_the_papers_protocol(sample):
     smooth, rough = (part.T @ part / len(part) for part in (sample.smooth, sample.rough))
     return relative_error(published(smooth + rough, sample.rank).smooth_covariance(), smooth)
@@ -57,6 +62,7 @@ def test_the_parts_obey_the_variance_bound_and_the_projection():
 
 @pytest.mark.parametrize("share", [0, 0.2])
 def test_the_thin_route_agrees_with_the_dense_one(share, monkeypatch):
+    override_lbfgs(monkeypatch, tolerance=1e-8)  # the routes start apart when there are gaps
     curves = with_gaps(simulate("A", 60, 300, delta=0.02).curves, share)
     thin = BandedLowRankCovariance(300, 3, 6).fit(curves, refine=False)
     monkeypatch.setattr(moments, "SHORT_GRID", 300)
@@ -82,12 +88,7 @@ def test_ones_own_optimiser_reaches_the_same_fit():
 
 
 def test_stopping_short_warns_with_a_remedy(monkeypatch):
-    solver = completion.lbfgs
-    monkeypatch.setattr(
-        completion,
-        "lbfgs",
-        lambda *args, **options: solver(*args, **options | {"max_iterations": 2}),
-    )
+    override_lbfgs(monkeypatch, max_iterations=2)
     with pytest.warns(ConvergenceWarning, match="Try a lower rank") as caught:
         model = published(simulate("C", rank=5).covariance(), 5)
     assert not model.report.converged

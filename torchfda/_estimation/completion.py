@@ -100,13 +100,14 @@ class Completion:
         scale = start.square().mean(0).sqrt()
         scale = scale.clamp_min(0.1 * scale.max())
         unit = (start / scale).contiguous()
-        optimizer = torch.optim.Adam([unit], _ADAM_RATE, betas=(0.95, 0.99), eps=1e-14)
+        optimizer = torch.optim.Adam([unit], _ADAM_RATE, betas=(0.95, 0.99), eps=1e-14, fused=True)
         best, before, halvings = math.inf, math.inf, 0
         for iteration in range(1, max_iterations + 1):
             loss, gradient = self._evaluate(unit * scale)
             if loss < best:
                 best, best_point = loss, unit * scale
-            unit.grad = gradient * (scale / self._size)
+            # Fused Adam reads the gradient in the parameter's layout, whatever its strides.
+            unit.grad = (gradient * (scale / self._size)).contiguous()
             optimizer.step()
             if iteration % _ADAM_ROUND == 0:
                 if before - best <= tolerance * best + 1e-12 * self._size:

@@ -5,10 +5,9 @@ from typing import Protocol
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchfda._estimation.rough import RoughCovariance
-from torchfda._linalg.band import add_diagonal, ahead, band_matmul
+from torchfda._linalg.band import add_diagonal, ahead, band_matmul, pad
 from torchfda._linalg.cholesky import BandCholesky
 from torchfda._linalg.thin import thin_product
 

@@ -6,10 +6,19 @@ with zeros in the last d places of row d. This is LAPACK's lower form. Leading d
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 # Narrower tiles waste fewer products on zeros, but batched products of tiny matrices are slow.
 _MIN_TILE = 16
+
+
+def pad(values: Tensor, widths: tuple[int, ...]) -> Tensor:
+    """Pad with zeros. The function of torch 2.6 refuses the empty factor of rank 0."""
+    if values.numel() > 0:
+        return torch.nn.functional.pad(values, widths)
+    shape = list(values.shape)
+    for place, width in enumerate(widths):
+        shape[-1 - place // 2] += width
+    return values.new_zeros(shape)
 
 
 def shear(rows: Tensor) -> Tensor:

@@ -9,9 +9,8 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from torchfda._linalg.band import add_diagonal, shear, to_band, to_dense, unshear
+from torchfda._linalg.band import add_diagonal, pad, shear, to_band, to_dense, unshear
 
 # Below this many rows one dense factorisation costs less than the calls of another level. A batch
 # shares those calls, so it is reduced further.
