@@ -41,12 +41,13 @@ class DenseOffBand(OffBand):
     """From R, (K, K), and the share of the curves behind each entry."""
 
     def __init__(self, covariance: Tensor, pair_share: Tensor | None, bandwidth: int) -> None:
-        share = torch.ones_like(covariance) if pair_share is None else pair_share
-        self._weights = share.triu(bandwidth + 1).add_(share.tril(-bandwidth - 1))
+        self._weights = _off_band_mask(covariance, bandwidth)
+        if pair_share is not None:
+            self._weights = self._weights * pair_share
         self._covariance = covariance
         self.bandwidth = bandwidth
         self.total_weight = self._weights.sum()
-        self.size = (self._weights * covariance.square()).sum()
+        self.size = (self._weights * covariance).flatten() @ covariance.flatten()
         self.resolution = torch.finfo(covariance.dtype).eps ** 1.25
 
     def misfit_and_pull(self, factor: Tensor) -> tuple[Tensor, Tensor]:
@@ -137,3 +138,11 @@ class ThinOffBandWithGaps(ThinOffBand):
             counted = ((some[:, None] - points).abs() > self.bandwidth) & (weights > 0)
             total += torch.where(counted, weighted.square() / weights, 0).sum()
         return total * len(points) / len(chosen)
+
+
+def _off_band_mask(like: Tensor, bandwidth: int) -> Tensor:
+    """Ones beyond the band, (K, K): every row is a window on one line."""
+    n_points = len(like)
+    line = like.new_ones(2 * n_points - 1)
+    line[max(n_points - 1 - bandwidth, 0) : n_points + bandwidth] = 0
+    return line.unfold(0, n_points, 1).flip(0).contiguous()

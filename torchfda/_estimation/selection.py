@@ -70,7 +70,18 @@ class Search:
 
     def _fresh_fit(self, factor: Tensor, bandwidth: int) -> Refined:
         """B starts anew: one that has stood in for a missing component is slow to let go of it."""
-        return self._rough_fit(first_estimate(self.sample, factor, bandwidth))
+        estimate = first_estimate(self.sample, factor, bandwidth)
+        if self._rank is not None or factor.shape[1] >= self._most_rank(bandwidth):
+            return self._rough_fit(estimate)
+        # Once B has stopped falling fast, a rank that fails badly is not worth converging.
+        fit = self.refine(estimate, tolerance=4, max_turns=20)
+        if residual_test(self.sample, fit.estimate).p_value < self._sure() ** 1.3:
+            return fit
+        return self._rough_fit(fit.estimate)
+
+    def _sure(self) -> float:
+        """A p-value that misfit inside the band does not reach. That misfit grows with K."""
+        return _GLARING ** max(1.2, len(self.sample.grid) / 75)
 
     def _rough_fit(self, estimate: Estimate) -> Refined:
         return self.refine(estimate, tolerance=0.15, max_turns=20)
@@ -225,8 +236,7 @@ class Search:
     def _confirmed_test(self, estimate: Estimate) -> Residual:
         """The pull toward stationarity leaves misfit inside the band, so retest with it slack."""
         residual = residual_test(self.sample, estimate)
-        beyond_doubt = _GLARING ** max(1.2, len(estimate.mean) / 75)  # that misfit grows with K
-        if not beyond_doubt < residual.p_value < LEVEL:
+        if not self._sure() < residual.p_value < LEVEL:
             return residual
         slack = estimate._replace(stiffness=estimate.stiffness / 30)
         slack = self.refine(slack, tolerance=0.02, max_turns=12, hold_stiffness=True).estimate
