@@ -7,7 +7,7 @@ from torchfda._checks import TensorLike, as_float_tensor, check_bandwidth, check
 from torchfda._estimation.completion import Completion
 from torchfda._estimation.moments import moments_of_curves
 from torchfda._estimation.offband import DenseOffBand
-from torchfda._estimation.selection import admissible_rank
+from torchfda._estimation.rank_search import admissible_rank
 from torchfda._linalg.precision import precise, without_autocast
 from torchfda._sample_checks import as_batch, as_covariance, check_identifiable, without_empty
 from torchfda._warnings import ConvergenceWarning, warn

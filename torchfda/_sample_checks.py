@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchfda._checks import TensorLike, as_curves, as_float_tensor, check_finite
-from torchfda._estimation.selection import admissible_rank
+from torchfda._estimation.rank_search import admissible_rank
 from torchfda._linalg.precision import precise
 
 # Fourth powers of the data must stay well inside the range of float64.

@@ -13,25 +13,18 @@ from torchfda._estimation.components import principal_axes
 from torchfda._estimation.history import History, first_history
 from torchfda._estimation.moments import Covariance, covariance_of_rows
 from torchfda._estimation.quadrature import quadrature_weights
+from torchfda._estimation.rank_search import LEVEL
 from torchfda._estimation.refinement import Refined, first_estimate, refine
 from torchfda._estimation.report import FitReport
 from torchfda._estimation.rough import RoughCovariance
 from torchfda._estimation.sample import FLOOR, Sample
-from torchfda._estimation.selection import LEVEL, Search
+from torchfda._estimation.selection import Settings, select
 from torchfda._estimation.smoothing import Smoother, smooth_afterwards, smooth_basis
 from torchfda._linalg.band import add_diagonal, band_of_gram
 from torchfda._linalg.projection import approximate_projection
 from torchfda._warnings import ConvergenceWarning, ModelMismatchWarning, warn
 
 TOLERANCE, MAX_TURNS = 0.01, 200
-
-
-class Settings(NamedTuple):
-    """What the user asked for. None stands for "auto"."""
-
-    rank: int | None
-    bandwidth: int | None
-    smoothing: float | None
 
 
 class Refinement(NamedTuple):
@@ -61,28 +54,13 @@ def fit(
 ) -> Fit:
     """Estimate everything, with the factor on its principal axes."""
     rank, bandwidth, smoothing = settings
-    search = None
-    if refined or rank is None or bandwidth is None:
-        check_refinable(sample, bandwidth or 0)
-        sample = sample.with_kurtosis()
-        search = Search(sample, *settings, optimizer, on_turn)
-        estimate = search.run()
-        rank, bandwidth = estimate.factor.shape[1], len(estimate.lower) - 1
-    if refined and search:
-        estimate = estimate.with_floor(sample.floor)
-        final = refine(
-            sample, estimate, smoothing, tolerance=TOLERANCE, max_turns=MAX_TURNS, on_turn=on_turn
-        )
-        result = finish_refined(sample, final, smoothing, optimizer, search.turns + final.turns)
-    else:
+    if not refined and rank is not None and bandwidth is not None:
         result = _published(sample, rank, bandwidth, smoothing or 0.0, optimizer, on_turn)
-    report = result.report
-    if search:
-        tests, trials = tuple(search.rank_tests), tuple(search.bandwidth_trials)
-        report = replace(report, rank_evidence=tests, bandwidth_evidence=trials)
-    _warn_of_trouble(report)
+    else:
+        result = _selected(sample, settings, optimizer, refined, on_turn)
+    _warn_of_trouble(result.report)
     axes = principal_axes(result.factor, quadrature_weights(sample.grid))
-    return result._replace(factor=result.factor @ axes, report=report)
+    return result._replace(factor=result.factor @ axes)
 
 
 def fit_rough(
@@ -167,6 +145,25 @@ def check_refinable(sample: Sample, bandwidth: int) -> None:
         f"The likelihood at bandwidth {bandwidth} on {len(sample.grid):,} points",
         "Use a narrower band or a coarser grid, or give rank and bandwidth with refine=False.",
     )
+
+
+def _selected(
+    sample: Sample, settings: Settings, optimizer: str, refined: bool, on_turn: Callable[[], object]
+) -> Fit:
+    check_refinable(sample, settings.bandwidth or 0)
+    sample, smoothing = sample.with_kurtosis(), settings.smoothing
+    estimate, turns, tests, trials = select(sample, settings, optimizer, on_turn)
+    if refined:
+        estimate = estimate.with_floor(sample.floor)
+        final = refine(
+            sample, estimate, smoothing, tolerance=TOLERANCE, max_turns=MAX_TURNS, on_turn=on_turn
+        )
+        result = finish_refined(sample, final, smoothing, optimizer, turns + final.turns)
+    else:
+        chosen = estimate.rank, estimate.bandwidth
+        result = _published(sample, *chosen, smoothing or 0.0, optimizer, on_turn)
+    report = replace(result.report, rank_evidence=tests, bandwidth_evidence=trials)
+    return result._replace(report=report)
 
 
 def _published(

@@ -25,6 +25,14 @@ class Estimate(NamedTuple):
     floor: float
     rough: RoughCovariance  # G Gᵀ + floor
 
+    @property
+    def rank(self) -> int:
+        return self.factor.shape[1]
+
+    @property
+    def bandwidth(self) -> int:
+        return len(self.lower) - 1
+
     def with_lower(self, lower: Tensor) -> "Estimate":
         return self._replace(lower=lower, rough=rough_of(lower, self.floor))
 

@@ -90,9 +90,11 @@ def update(fit: Fit, batch: Batch, half_life: float | None, grid: Tensor) -> Fit
         turns = 1 + int(30 * batch.n_curves / history.weight)
         final = refine(sample, estimate, smoothing, tolerance=fitting.TOLERANCE, max_turns=turns)
         result = fitting.finish_refined(sample, final, smoothing, "stream", final.turns)
-    evidence = fit.report.rank_evidence, fit.report.bandwidth_evidence
     report = replace(
-        result.report, converged=True, rank_evidence=evidence[0], bandwidth_evidence=evidence[1]
+        result.report,
+        converged=True,  # a stream never waits for its optimum, which moves
+        rank_evidence=fit.report.rank_evidence,
+        bandwidth_evidence=fit.report.bandwidth_evidence,
     )
     return result._replace(unsolved=unsolved, report=report)
 

@@ -15,9 +15,10 @@ from torchfda._checks import (
     check_number,
 )
 from torchfda._estimation import fitting, streaming
-from torchfda._estimation.fitting import Fit, Settings
+from torchfda._estimation.fitting import Fit
 from torchfda._estimation.moments import DenseCovariance, moments_of_curves
 from torchfda._estimation.sample import Sample
+from torchfda._estimation.selection import Settings
 from torchfda._functions import loss_dtype, masked_covariance_loss
 from torchfda._linalg.precision import precise, quietly, without_autocast
 from torchfda._progress import Progress, progress_bar

@@ -8,9 +8,10 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
 from torchfda._checks import TensorLike, as_grid, check_bandwidth, check_count, check_number
-from torchfda._estimation.fitting import Fit, Settings, projected_rough
+from torchfda._estimation.fitting import Fit, projected_rough
 from torchfda._estimation.quadrature import quadrature_weights
 from torchfda._estimation.report import FitReport
+from torchfda._estimation.selection import Settings
 from torchfda._linalg.precision import precise, quietly
 from torchfda._linalg.spectrum import fixed_noise
 from torchfda._sample_checks import check_identifiable
