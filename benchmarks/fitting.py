@@ -1,9 +1,12 @@
 """The speed of fitting, beside the dense published pipeline and the peers."""
 
-import resource
+import math
+import re
 import subprocess
 import sys
+from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -165,10 +168,17 @@ def _report_one_fit(n_points: str, n_curves: str, refine: str, place: str, threa
     """Print the seconds, the error, and the peak memory of the process in GB, data included."""
     torch.set_num_threads(int(threads))
     sample, device = sample_of(int(n_points), int(n_curves), "A"), torch.device(place)
+    sample = replace(sample, rough=torch.empty(0), noise=torch.empty(0))  # no user would hold these
     work = partial(fit, sample.curves.to(device), RANK, BANDWIDTH, refine=refine == "1")
     seconds, factor = best_time(work, device)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    print(seconds, error_of_l(factor, sample), peak / (1e9 if sys.platform == "darwin" else 1e6))
+    print(seconds, error_of_l(factor, sample), _peak_gigabytes())
+
+
+def _peak_gigabytes() -> float:
+    """Linux only. `getrusage` would count the memory of the parent process too."""
+    status = Path("/proc/self/status")
+    found = re.search(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else None
+    return int(found[1]) * 1024 / 1e9 if found else math.nan
 
 
 if __name__ == "__main__":

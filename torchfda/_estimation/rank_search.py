@@ -64,10 +64,9 @@ class RankSearch:
 
     def grow(self, factor: Tensor, bandwidth: int) -> Refined:
         """Go on from a screened factor."""
-        fit = self._fresh_fit(factor, bandwidth)
         if self._rank is not None and factor.shape[1] < self._rank:
-            return self._fresh_fit(self._filled_factor(fit.estimate, self._rank), bandwidth)
-        return self.with_enough_rank(fit)
+            factor = self._filled_factor(self._fresh_fit(factor, bandwidth).estimate, self._rank)
+        return self.with_enough_rank(self._fresh_fit(factor, bandwidth))
 
     def with_enough_rank(self, fit: Refined) -> Refined:
         """Add components to an open rank until the test passes or no more are admissible."""

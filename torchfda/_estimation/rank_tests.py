@@ -15,9 +15,11 @@ from torch import Tensor
 from torchfda._estimation.moments import covariance_of_rows
 from torchfda._estimation.offband import OffBand
 from torchfda._estimation.refinement import Estimate
+from torchfda._estimation.restriction import in_chunks
 from torchfda._estimation.sample import Sample
 from torchfda._estimation.smoothing import smooth_basis
 from torchfda._linalg.spectrum import leading_eigenpairs
+from torchfda._linalg.thin import thin_product
 
 # Smooth directions compete with less noise, so they are also tested apart, in nested spaces.
 _SMOOTH_SPACES = (3, 6, 12, 24, 48)
@@ -66,10 +68,9 @@ def residual_test(sample: Sample, estimate: Estimate) -> Residual:
     basis = torch.cat([estimate.factor, smooth_basis(sample.grid)], dim=1)[:, :n_points]
     axes = torch.linalg.qr(cholesky.whiten(basis)).Q
     span, smooth_axes = axes[:, :rank], axes[:, rank:]
-    white = cholesky.whiten(
-        sample.one_row_per_curve(estimate.mean, estimate.factor, estimate.rough).mT
-    ).mT
-    white = torch.addmm(white, white @ span, span.mT, alpha=-1)
+    rows = sample.drawn_root(estimate.mean, estimate.factor, estimate.rough)
+    white = torch.cat([cholesky.whiten(chunk.mT).mT for chunk in in_chunks(rows, n_points)])
+    white.addmm_(thin_product(white, span), span.mT, alpha=-1)
     n_curves = sample.n_for_variances
 
     values, vectors = leading_eigenpairs(covariance_of_rows(white).times, white[0], 1, depth=5)

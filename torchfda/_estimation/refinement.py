@@ -93,8 +93,9 @@ def refine(
     basis = smooth_basis(sample.grid)
     enough = max(2 * tolerance / sample.n_curves, 1e-10) * len(basis)
     factor_freedom = torch.full_like(estimate.factor[0], len(basis))
-    likelihood, converged, turns = None, False, 0
+    likelihood, scoring, converged, turns = None, None, False, 0
     while turns < max_turns and not converged:
+        scoring = None  # on a long grid two of them would be most of the memory
         mean, rows = sample.filled(estimate.mean, estimate.factor, estimate.rough)
         if likelihood is None or sample.has_gaps:
             likelihood = Likelihood(estimate.factor, estimate.rough, rows, sample.n_for_priors)
@@ -115,6 +116,7 @@ def refine(
         on_turn()
         turns, converged = turns + 1, factor_gain + rough_gain < enough
     assert likelihood is not None
+    assert scoring is not None
     return Refined(estimate, turns, converged, likelihood.misfit, scoring, factor_freedom)
 
 

@@ -13,7 +13,7 @@ from torchfda._linalg.thin import thin_product
 
 # Up to this many points, B⁻¹ as a whole is the cheaper way to condition a batch of curves on gaps.
 _INVERSE_POINTS = 1536
-_CHUNK_NUMBERS = 2**22
+_CHUNK_NUMBERS = 2**21
 
 
 class Restricted(Protocol):

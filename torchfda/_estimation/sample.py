@@ -1,6 +1,5 @@
 """The data of one fit: curves with or without gaps, or a bare covariance."""
 
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -95,12 +94,10 @@ class Sample:
             return Filled(self.mean, self.complete_root)
         return expected_moments(self.curves, mean, factor, rough)
 
-    def one_row_per_curve(self, mean: Tensor, factor: Tensor, rough: RoughCovariance) -> Tensor:
-        """A root of the covariance whose rows are the curves, if known, with their gaps drawn."""
-        if self.curves is None:
+    def drawn_root(self, mean: Tensor, factor: Tensor, rough: RoughCovariance) -> Tensor:
+        """A root of the covariance, with the gaps drawn so that it is as noisy as a full sample."""
+        if self.curves is None or not self.has_gaps:
             return self.complete_root
-        if not self.has_gaps:
-            return (self.curves - self.mean).div_(math.sqrt(self.n_curves))
         rows = drawn_moments(self.curves, mean, factor, rough).root
         gappy = self.curves.isnan().any(1).nonzero()[:, 0]
         return rows[: len(self.curves)].index_add(0, gappy, rows[len(self.curves) :])

@@ -120,10 +120,9 @@ class Scoring:
     @cached_property
     def lag_freedom(self) -> Tensor:
         """The effective number of parameters of each diagonal: -> (b + 1,)."""
-        size = len(self._lower)
-        inverse = self._system.inverse_band(size)
-        own, with_next = (inverse[lag].reshape(-1, size).mT for lag in (0, size))
-        penalised = (self._degrees * own).sum(1) - 2 * (self._links * with_next[:, :-1]).sum(1)
+        blocks = self._system.inverse_blocks(len(self._lower))
+        own, with_next = (block.diagonal(0, 1, 2).mT for block in blocks)
+        penalised = (self._degrees * own).sum(1) - 2 * (self._links * with_next).sum(1)
         return self._inside.sum(1) - penalised
 
     def updated_stiffness(self, lower: Tensor) -> Tensor:

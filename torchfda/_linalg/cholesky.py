@@ -106,13 +106,12 @@ class BandCholesky:
         if not self._levels:
             inverse = torch.cholesky_inverse(self._tail)
             return to_band(inverse[..., : self._n_rows, : self._n_rows], bandwidth)
-        diagonal, below = self._inverse_blocks()
+        diagonal, below = self.inverse_blocks(self._levels[0].whitener.shape[-1])
         strips = torch.cat([diagonal, _pad(below, 0, 1).mT], dim=-1)
         return unshear(strips, bandwidth + 1).flatten(-3, -2)[..., : self._n_rows, :].mT
 
-    def _inverse_blocks(self) -> tuple[Tensor, Tensor]:
-        """The blocks of A⁻¹ on and below the diagonal, by Takahashi's recurrence."""
-        size = self._levels[0].whitener.shape[-1]
+    def inverse_blocks(self, size: int) -> tuple[Tensor, Tensor]:
+        """The blocks of A⁻¹ where A has its own, of that `size`, by Takahashi's recurrence."""
         tail = torch.cholesky_inverse(self._tail).unflatten(-1, (-1, size))
         tail = tail.unflatten(-3, (-1, size))
         diagonal, below = (tail.diagonal(-lag, -4, -2).movedim(-1, -3) for lag in (0, 1))
@@ -125,7 +124,8 @@ class BandCholesky:
             even = whitener.mT @ whitener - with_next @ on_next.mT - with_last @ on_last.mT
             pairs = [with_next[..., :-1, :, :].mT, with_last[..., 1:, :, :]]
             diagonal, below = _interleave(even, diagonal), torch.stack(pairs, -3).flatten(-4, -3)
-        return diagonal, below
+        count = -(-self._n_rows // size)
+        return diagonal[..., :count, :, :], below[..., : count - 1, :, :]
 
 
 def _plan(n_blocks: int, size: int, *, batched: bool) -> tuple[int, int]:
