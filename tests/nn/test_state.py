@@ -1,6 +1,7 @@
+import numpy as np
 import pytest
 import torch
-from support import ROOT, fitted, unchanged
+from support import ROOT, covariance_of, fitted, unchanged
 from torch import nn
 from torch.testing import assert_close
 
@@ -85,3 +86,25 @@ def test_format_version_1_opens():
     assert_close(modules["moments"].covariance(), stored["covariance"])
     assert model.partial_fit(stored["curves"]).report.n_curves == 64
     assert sketched.partial_fit(stored["long_curves"]).report.n_curves == 12
+
+
+def test_numpy_scalars_do_not_reach_the_state():
+    curves = fitted()[1]
+    model = BandedLowRankCovariance(np.int64(30), np.int32(2), np.int64(3), smoothing=np.float32(1))
+    for update in (
+        lambda: model.fit_covariance(covariance_of(curves), n_curves=np.int64(120)),
+        lambda: model.partial_fit(curves, half_life=np.float32(50)),
+    ):
+        fresh = BandedLowRankCovariance(30)
+        fresh.load_state_dict(update().state_dict())
+        assert fresh.report == model.report
+
+
+def test_a_module_built_and_loaded_in_inference_mode_can_learn_afterwards():
+    source, curves = fitted()
+    with torch.inference_mode():
+        model = BandedLowRankCovariance(30, 2, 3).partial_fit(curves)
+        model(curves)
+        model.load_state_dict(source.state_dict())
+    model.separate(curves).scores.square().sum().backward()
+    assert model.factor.grad.any()

@@ -107,7 +107,7 @@ class BandedLowRankCovariance(FittedModel):
         """
         settings = self._settings
         if n_curves is not None:
-            check_count(n_curves, "n_curves", self._fewest_curves())
+            n_curves = check_count(n_curves, "n_curves", self._fewest_curves())
         elif settings.rank is None or settings.bandwidth is None:
             raise ValueError(
                 'Choosing an "auto" rank or bandwidth needs the noise level of the covariance. '
@@ -266,6 +266,7 @@ class BandedLowRankCovariance(FittedModel):
     def _update(
         self, fit: Fit | None, batch: streaming.Batch, half_life: float | None, dtype: torch.dtype
     ) -> None:
+        half_life = half_life and float(half_life)  # a NumPy scalar would reach the saved report
         if fit is None:
             fit = streaming.start_stream(batch, self.factor.shape[1], self._known_bandwidth())
         else:

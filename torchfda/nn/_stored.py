@@ -53,11 +53,12 @@ class StoredModel(nn.Module):
         self._follows_data = dtype is None
         self._fit: Fit | None = None
         self._cache = PredictorCache()
-        self.register_buffer("mean", torch.zeros(n_points, device=device, dtype=dtype))
-        self._set_grid(as_grid(grid, n_points))
-        # Not zero, which is a stationary point of the loss.
-        start = fixed_noise(n_points, self._settings.rank or 0, like=self.mean)
-        self.factor = nn.Parameter(start / 10)
+        with torch.inference_mode(False):  # it may be fitted or trained after that mode has ended
+            self.register_buffer("mean", torch.zeros(n_points, device=device, dtype=dtype))
+            self._set_grid(as_grid(grid, n_points))
+            # Not zero, which is a stationary point of the loss.
+            start = fixed_noise(n_points, self._settings.rank or 0, like=self.mean)
+            self.factor = nn.Parameter(start / 10)
 
     @property
     def is_fitted(self) -> bool:
@@ -159,6 +160,7 @@ class StoredModel(nn.Module):
         entries = _format.encode(self._grid, self._fit)
         destination.update({prefix + name: values for name, values in entries.items()})
 
+    @torch.inference_mode(False)
     def _load_from_state_dict(
         self,
         state_dict: Any,
