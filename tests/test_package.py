@@ -9,8 +9,11 @@ import torchfda.lightning
 import torchfda.plot
 
 
-def test_importing_loads_no_heavy_package():
-    code = "import sys, torchfda; print(*{'lightning', 'pandas', 'matplotlib'} & set(sys.modules))"
+def test_importing_loads_no_heavy_package_until_it_is_used():
+    code = (
+        "import sys, torchfda; print(*{'lightning', 'pandas', 'matplotlib'} & set(sys.modules)); "
+        "torchfda.plot.scree"
+    )
     assert subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True).split() == []
 
 

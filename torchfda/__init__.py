@@ -1,5 +1,8 @@
 """Split curves into a smooth, global part and a rough, local part."""
 
+import importlib as _importlib
+from types import ModuleType as _ModuleType
+
 from torchfda import datasets
 from torchfda._estimation.components import Components
 from torchfda._estimation.report import FitReport
@@ -28,3 +31,10 @@ __all__ = [
     "project_banded_psd",
     "scree",
 ]
+
+
+def __getattr__(name: str) -> _ModuleType:
+    """Load the two submodules with heavy imports on first use."""
+    if name in ("lightning", "plot"):
+        return _importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
