@@ -94,6 +94,11 @@ def check_number(value: Any, name: str, *, positive: bool = False) -> float:
     return float(value)
 
 
+def check_half_life(half_life: Any) -> float | None:
+    """Return `half_life` as a positive float, or None for no forgetting."""
+    return None if half_life is None else check_number(half_life, "half_life", positive=True)
+
+
 def check_choice(value: Any, name: str, choices: tuple[str, ...]) -> None:
     """Refuse a value that is not one of `choices`."""
     if value not in choices:

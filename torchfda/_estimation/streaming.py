@@ -41,11 +41,10 @@ class Batch(NamedTuple):
 
 
 def batch_of_curves(curves: Tensor, fit: Fit | None) -> Batch:
-    """Fill any gaps from the present fit, and take moments."""
+    """Fill any gaps from the present fit, and take moments. No curve may be empty."""
     mean = curves.mean(0)
     if not math.isnan(mean.sum()):
         return Batch(len(curves), mean, ThinCovariance((curves - mean) / math.sqrt(len(curves))))
-    curves = curves[~curves.isnan().all(1)]
     if fit is None:
         # Points not seen yet take the level of the others, which later batches outweigh.
         mean = curves.nanmean(0).nan_to_num(float(curves.nanmean()))

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchfda import BandedLowRankCovariance
-from torchfda._checks import check_choice, check_count, check_number
+from torchfda._checks import check_choice, check_count, check_half_life, check_number
 from torchfda._estimation.completion import Completion
 from torchfda._linalg.precision import precise, without_autocast
 from torchfda._warnings import ConvergenceWarning, warn
@@ -58,10 +58,9 @@ class CovarianceModule(CurveModule):
         optimizer, refine = str(optimizer), bool(refine)
         learning_rate = check_number(learning_rate, "learning_rate", positive=True)
         sample_size = check_count(sample_size, "sample_size", 2)
-        if half_life is not None:
-            half_life = check_number(half_life, "half_life", positive=True)
-            if optimizer != "streaming":
-                raise ValueError(f"half_life needs optimizer='streaming', got {optimizer!r}.")
+        half_life = check_half_life(half_life)
+        if half_life is not None and optimizer != "streaming":
+            raise ValueError(f"half_life needs optimizer='streaming', got {optimizer!r}.")
         self.save_hyperparameters()
         self._optimizer = optimizer
         self._stale = False  # whether training has moved on since the model was last completed

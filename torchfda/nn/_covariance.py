@@ -11,8 +11,8 @@ from torchfda._checks import (
     as_float_tensor,
     check_choice,
     check_count,
+    check_half_life,
     check_memory,
-    check_number,
 )
 from torchfda._estimation import fitting, streaming
 from torchfda._estimation.fitting import Fit
@@ -137,7 +137,8 @@ class BandedLowRankCovariance(FittedModel):
         curves = as_curves(curves, self.n_points, self.mean.device)
         with quietly(curves.device):
             rows = without_empty(as_batch(curves, self.n_points), 1, "an update")
-            fit = self._stream_so_far(len(rows), half_life, curves.device)
+            half_life = check_half_life(half_life)
+            fit = self._stream_so_far(len(rows), curves.device)
             if fit is None and "auto" in (self.rank, self.bandwidth):
                 return self.fit(curves)
             self._update(fit, streaming.batch_of_curves(rows, fit), half_life, curves.dtype)
@@ -159,7 +160,8 @@ class BandedLowRankCovariance(FittedModel):
         covariance = as_float_tensor(covariance, "covariance", self.mean.device)
         with quietly(covariance.device):
             matrix = as_covariance(covariance, self.n_points)
-            fit = self._stream_so_far(n_curves, half_life, covariance.device)
+            half_life = check_half_life(half_life)
+            fit = self._stream_so_far(n_curves, covariance.device)
             if fit is None and "auto" in (self.rank, self.bandwidth):
                 return self.fit_covariance(covariance, n_curves=n_curves, mean=mean)
             so_far = torch.zeros_like(matrix[0]) if fit is None else fit.history.mean
@@ -242,11 +244,7 @@ class BandedLowRankCovariance(FittedModel):
             "Average neighbouring points onto a coarser grid, which narrows the band as well.",
         )
 
-    def _stream_so_far(
-        self, count: int, half_life: float | None, device: torch.device
-    ) -> Fit | None:
-        if half_life is not None:
-            check_number(half_life, "half_life", positive=True)
+    def _stream_so_far(self, count: int, device: torch.device) -> Fit | None:
         if self._fit is None:
             self._check_band_fits()
             if "auto" in (self.rank, self.bandwidth) and count < _FEWEST_TO_CHOOSE_FOR_STREAM:
@@ -266,7 +264,6 @@ class BandedLowRankCovariance(FittedModel):
     def _update(
         self, fit: Fit | None, batch: streaming.Batch, half_life: float | None, dtype: torch.dtype
     ) -> None:
-        half_life = half_life and float(half_life)  # a NumPy scalar would reach the saved report
         if fit is None:
             fit = streaming.start_stream(batch, self.factor.shape[1], self._known_bandwidth())
         else:

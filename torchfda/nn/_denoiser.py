@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from torchfda._checks import TensorLike, check_choice, check_number
+from torchfda._checks import TensorLike, check_choice, check_half_life
 from torchfda._estimation.components import principal_axes
 from torchfda._linalg.precision import precise, without_autocast
 from torchfda.nn._covariance import BandedLowRankCovariance
@@ -47,10 +47,9 @@ class Denoiser(nn.Module):
         if not isinstance(model, BandedLowRankCovariance):
             raise TypeError(f"model must be a BandedLowRankCovariance, got {type(model).__name__}.")
         check_choice(output, "output", ("smooth", "rough", "scores", "both"))
-        if half_life is not None:
-            check_number(half_life, "half_life", positive=True)
-            if not track:
-                raise ValueError("half_life has no effect without track=True.")
+        half_life = check_half_life(half_life)
+        if half_life is not None and not track:
+            raise ValueError("half_life has no effect without track=True.")
         self.model, self.output, self.track, self.half_life = model, output, track, half_life
         model.factor.requires_grad_(trainable)
         axes = model.mean.new_zeros(0, 0)

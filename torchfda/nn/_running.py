@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from torchfda._checks import TensorLike, as_curves, check_count, check_memory, check_number
+from torchfda._checks import TensorLike, as_curves, check_count, check_half_life, check_memory
 from torchfda._estimation.pairwise import PairwiseSums, pooled, sums_of_curves
 from torchfda._linalg.precision import precise, quietly
 from torchfda._sample_checks import as_batch
@@ -38,9 +38,7 @@ class RunningCovariance(PreciseBuffers):
     def __init__(self, n_points: int, half_life: float | None = None) -> None:
         super().__init__()
         self.n_points = check_count(n_points, "n_points", 1)
-        if half_life is not None:
-            check_number(half_life, "half_life", positive=True)
-        self.half_life = half_life
+        self.half_life = check_half_life(half_life)
         check_memory(
             10 * n_points**2,
             f"A running covariance on {n_points:,} points",

@@ -4,15 +4,13 @@ The projection of A is X = (A + Y)₊, the PSD part of A + Y, for the Y outside 
 banded. Each step takes one eigendecomposition, and Anderson's method extrapolates the steps.
 """
 
-import warnings
-
 import torch
 from torch import Tensor
 
 from torchfda._linalg.band import add_diagonal, to_band, to_dense
 from torchfda._linalg.projection.cone import norm
 from torchfda._linalg.projection.solution import Solution, yardstick
-from torchfda._warnings import ConvergenceWarning
+from torchfda._warnings import ConvergenceWarning, warn
 
 MAX_STEPS = 3000
 _PENALTY = 8.0
@@ -71,11 +69,10 @@ def differentiate(state: Tensor, direction: Tensor) -> Tensor:
         search = residual + torch.where(going, excess / before, 0) * search
         best, least = torch.where(excess < least, response, best), least.fmin(excess)
     if (least > 1e-10).any():
-        warnings.warn(
+        warn(
             "The gradient of the projection did not converge, which happens near a kink. "
             "A smaller tol may help.",
             ConvergenceWarning,
-            stacklevel=1,
         )
     return scale * to_band(best, bandwidth)
 

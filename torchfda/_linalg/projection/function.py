@@ -1,6 +1,5 @@
 """The projection as an autograd function."""
 
-import warnings
 from typing import Any
 
 import torch
@@ -11,7 +10,7 @@ from torchfda._linalg.precision import without_autocast
 from torchfda._linalg.projection.cone import round_into_cone
 from torchfda._linalg.projection.derivative import Derivative
 from torchfda._linalg.projection.routes import project
-from torchfda._warnings import ConvergenceWarning
+from torchfda._warnings import ConvergenceWarning, warn
 
 
 class Projection(torch.autograd.Function):
@@ -25,12 +24,11 @@ class Projection(torch.autograd.Function):
             (result, errors, states), routes = project(bands.reshape(-1, *bands.shape[-2:]), tol)
         if (errors > tol).any():
             worst = float(errors.max())
-            warnings.warn(
+            warn(
                 f"The projection stopped at an estimated relative error of {worst:.1e}, above "
                 f"tol={tol:g}. The result is banded and PSD all the same. If that is close "
                 f"enough, pass tol={2 * worst:.0e}.",
                 ConvergenceWarning,
-                stacklevel=5,
             )
         result = round_into_cone(result, dtype).reshape(bands.shape)
         # Copies, since autograd forbids changing in place a view that a function returns.

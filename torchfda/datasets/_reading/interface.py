@@ -2,12 +2,12 @@
 
 import numbers
 import os
-import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from torchfda._checks import TensorLike, check_choice
+from torchfda._warnings import warn
 from torchfda.datasets._curve_set import CurveSet
 from torchfda.datasets._reading.arrays import ARRAY_SUFFIXES, read_arrays
 from torchfda.datasets._reading.columns import read_columns
@@ -147,9 +147,9 @@ def _warn_of_guessed_names(data: CurveSet, path: Path) -> None:
     classes = [label for labels in data.class_names.values() for label in labels]
     for name in (*data.target_names, *classes, *(data.ids or ())):
         if not name.isascii():
-            warnings.warn(
+            warn(
                 f"{path} is not UTF-8, so names such as {name!r} were read as Western European. "
                 "Pass encoding='cp1252' if that is right, and the file's code page if not.",
-                stacklevel=4,
+                UserWarning,
             )
             return

@@ -2,11 +2,11 @@
 
 import math
 import re
-import warnings
 
 import numpy as np
 import torch
 
+from torchfda._warnings import warn
 from torchfda.datasets._curve_set import CurveSet
 from torchfda.datasets._reading.assembly import Target, assemble
 from torchfda.datasets._reading.dialect import spread
@@ -45,10 +45,10 @@ def read_wide(table: Table, options: Options) -> CurveSet:
         _check_grid(table, columns, grid, trusted=bool(options.header or options.values))
     curves = table.numbers(columns)
     if table.empty_lines and len(columns) == table.width:
-        warnings.warn(
+        warn(
             f"Line {table.empty_lines[0]} holds only delimiters, and such lines are skipped. "
             "Write NA in them if they are curves without values.",
-            stacklevel=4,
+            UserWarning,
         )
 
     others = sorted(set(free) - set(columns))
