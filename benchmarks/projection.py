@@ -21,7 +21,8 @@ from torch import Tensor
 
 from benchmarks.timing import Row, best_time
 from torchfda._linalg.band import to_band, to_dense
-from torchfda._linalg.projection import dense, project_banded_psd
+from torchfda._linalg.projection import dense
+from torchfda.nn._projection import project_banded_psd
 
 BANDWIDTH = 10
 ACCURACY = 1e-6

@@ -4,16 +4,19 @@ import importlib as _importlib
 from types import ModuleType as _ModuleType
 
 from torchfda import datasets
-from torchfda._estimation.components import Components
-from torchfda._estimation.report import FitReport
-from torchfda._functions import masked_covariance_loss, scree
-from torchfda._linalg.projection import project_banded_psd
+from torchfda._estimation import FitReport
+from torchfda._gaussian import Components
 from torchfda._warnings import ConvergenceWarning, ModelMismatchWarning
-from torchfda.nn._covariance import BandedLowRankCovariance
-from torchfda.nn._denoiser import Denoiser
-from torchfda.nn._fitted import Separation
+from torchfda.nn._covariance import (
+    BandedLowRankCovariance,
+    Denoiser,
+    RunningCovariance,
+    Separation,
+    masked_covariance_loss,
+    scree,
+)
+from torchfda.nn._projection import project_banded_psd
 from torchfda.nn._regression import FunctionalLinear, FunctionToFunction
-from torchfda.nn._running import RunningCovariance
 
 __all__ = [
     "BandedLowRankCovariance",

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfda._checks import (
+from torchfda._input import (
     TensorLike,
     as_curves,
     as_float_tensor,

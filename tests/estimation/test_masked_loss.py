@@ -7,7 +7,7 @@ from support import band_mask, covariance_of, randn, with_gaps
 from torch.testing import assert_close
 
 from torchfda import BandedLowRankCovariance, masked_covariance_loss, scree
-from torchfda._estimation.moments import moments_of_curves
+from torchfda._estimation.moments.covariance import moments_of_curves
 from torchfda.datasets import simulate
 
 

@@ -3,9 +3,9 @@ import torch
 from support import band_mask, randn
 from torch.testing import assert_close
 
-from torchfda._estimation.expectation import drawn_moments, expected_moments
-from torchfda._estimation.refinement import rough_of
-from torchfda._estimation.scoring import Likelihood, Scoring
+from torchfda._estimation.likelihood.expectation import drawn_moments, expected_moments
+from torchfda._estimation.likelihood.refinement import rough_of
+from torchfda._estimation.likelihood.scoring import Likelihood, Scoring
 from torchfda._linalg.band import to_band, to_dense
 
 

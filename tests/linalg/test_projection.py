@@ -12,7 +12,9 @@ from support import (
 
 from torchfda import ConvergenceWarning
 from torchfda._linalg.band import to_band, to_dense
-from torchfda._linalg.projection import approximate, approximate_projection, project_banded_psd
+from torchfda._linalg.projection import approximate
+from torchfda._linalg.projection.approximate import approximate_projection
+from torchfda.nn._projection import project_banded_psd
 
 NARROW, WIDE = (40, 3), (30, 14)
 both_solvers = pytest.mark.parametrize(("n_points", "bandwidth"), [NARROW, WIDE])

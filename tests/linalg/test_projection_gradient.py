@@ -5,7 +5,8 @@ import torch
 from support import band_mask, randn, random_banded, relative_error
 
 from torchfda import ConvergenceWarning
-from torchfda._linalg.projection import dense, project_banded_psd
+from torchfda._linalg.projection import dense
+from torchfda.nn._projection import project_banded_psd
 
 tight = partial(project_banded_psd, tol=1e-10)
 both_solvers = pytest.mark.parametrize(("n_points", "bandwidth"), [(24, 3), (26, 14)])

@@ -4,8 +4,9 @@ import pytest
 import torch
 from support import REAL_DATA, covariance_of, needs_real_data, randn, relative_error, with_gaps
 
-from torchfda import BandedLowRankCovariance, ModelMismatchWarning, _progress
+from torchfda import BandedLowRankCovariance, ModelMismatchWarning
 from torchfda.datasets import read_curves, simulate
+from torchfda.nn._covariance import progress as _progress
 
 CASES = [
     ("A", 3, 1, 0.1),

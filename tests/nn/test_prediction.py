@@ -6,7 +6,7 @@ from torch.distributions import MultivariateNormal
 from torch.testing import assert_close
 
 from torchfda import BandedLowRankCovariance
-from torchfda._estimation import restriction
+from torchfda._gaussian import restriction
 from torchfda.datasets import simulate
 
 

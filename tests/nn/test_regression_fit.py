@@ -7,8 +7,8 @@ import torch
 from sklearn.linear_model import RidgeCV
 from support import REAL_DATA, needs_real_data, randn, relative_error
 
-from torchfda._estimation.basis import domain
-from torchfda.nn._regression import FunctionalLinear, FunctionToFunction
+from torchfda._gaussian.grid import domain
+from torchfda.nn._regression.linear import FunctionalLinear, FunctionToFunction
 
 GRID = (torch.arange(50, dtype=torch.float64) + 0.5) / 50
 WAVES = 2**0.5 * torch.cos(torch.pi * torch.arange(1, 5)[:, None] * GRID)

@@ -11,8 +11,8 @@ from scipy.integrate import quad
 from support import OneDevice, foreign_default_device, needs_cuda, randn, relative_error
 from torch.func import functional_call
 
-from torchfda._estimation.quadrature import quadrature_weights
-from torchfda.nn._regression import FunctionalLinear, FunctionToFunction
+from torchfda._gaussian.grid import quadrature_weights
+from torchfda.nn._regression.linear import FunctionalLinear, FunctionToFunction
 
 GRID = (850 + (0.3 + randn(12, seed=7).abs()).cumsum(0)).tolist()
 

@@ -1,1 +1,24 @@
-"""The statistics, as functions of tensors."""
+"""From data to μ, C and B. The folders are its stages, and `fitting` runs them."""
+
+from torchfda._estimation.completion import (
+    Completion,
+    admissible_rank,
+    projected_rough,
+    within_variance,
+)
+from torchfda._estimation.fitting import Fit, Refinement, fit_rough_part, fit_sample
+from torchfda._estimation.likelihood import Sample, smooth_afterwards
+from torchfda._estimation.moments import (
+    Covariance,
+    DenseCovariance,
+    DenseOffBand,
+    History,
+    PairwiseSums,
+    covariance_of_rows,
+    moments_of_curves,
+    pooled,
+    sums_of_curves,
+)
+from torchfda._estimation.report import FitReport, report_from_json, report_to_json
+from torchfda._estimation.selection import Settings
+from torchfda._estimation.streaming import Batch, batch_of_curves, start_stream, updated_fit

@@ -7,21 +7,21 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchfda._checks import check_memory
-from torchfda._estimation.completion import Completion
-from torchfda._estimation.components import principal_axes
-from torchfda._estimation.history import History, first_history
-from torchfda._estimation.moments import Covariance, covariance_of_rows
-from torchfda._estimation.quadrature import quadrature_weights
-from torchfda._estimation.rank_search import LEVEL
-from torchfda._estimation.refinement import Refined, first_estimate, refine
+from torchfda._estimation.completion import Completion, projected_rough
+from torchfda._estimation.likelihood import (
+    Refined,
+    Sample,
+    Smoother,
+    first_estimate,
+    refine,
+    smooth_afterwards,
+    smooth_basis,
+)
+from torchfda._estimation.moments import History, covariance_of_rows, first_history
 from torchfda._estimation.report import FitReport
-from torchfda._estimation.rough import RoughCovariance
-from torchfda._estimation.sample import FLOOR, Sample
-from torchfda._estimation.selection import Settings, select
-from torchfda._estimation.smoothing import Smoother, smooth_afterwards, smooth_basis
-from torchfda._linalg.band import add_diagonal, band_of_gram
-from torchfda._linalg.projection import approximate_projection
+from torchfda._estimation.selection import LEVEL, Settings, select
+from torchfda._gaussian import RoughCovariance, principal_axes, quadrature_weights
+from torchfda._linalg import check_memory
 from torchfda._warnings import ConvergenceWarning, ModelMismatchWarning, warn
 
 TOLERANCE, MAX_TURNS = 0.01, 200
@@ -49,7 +49,7 @@ class Fit(NamedTuple):
     report: FitReport
 
 
-def fit(
+def fit_sample(
     sample: Sample, settings: Settings, optimizer: str, refined: bool, on_turn: Callable[[], object]
 ) -> Fit:
     """Estimate everything, with the factor on its principal axes."""
@@ -63,7 +63,7 @@ def fit(
     return result._replace(factor=result.factor @ axes)
 
 
-def fit_rough(
+def fit_rough_part(
     sample: Sample, factor: Tensor, bandwidth: int, refined: bool, smoothing: float | None
 ) -> Fit:
     """Estimate the mean and B for a factor that was trained elsewhere."""
@@ -80,15 +80,6 @@ def fit_rough(
     result = finish_refined(sample, final, smoothing, "external", final.turns)
     _warn_of_trouble(result.report)
     return result
-
-
-def projected_rough(covariance: Covariance, factor: Tensor, bandwidth: int) -> Tensor:
-    """The banded PSD projection of `R - C Cᵀ`, on a floor that keeps it invertible."""
-    band = covariance.band(bandwidth)
-    rough = approximate_projection(band - band_of_gram(factor.mT, bandwidth))
-    # Before a stream has shown any variance, any B serves.
-    floor = float(1e-3 * rough[0].mean() + FLOOR * band[0].mean()) or 1.0
-    return add_diagonal(rough, floor)
 
 
 def finish_refined(

@@ -1,1 +1,34 @@
-"""Banded linear algebra. Nothing here knows of curves."""
+"""Band storage, banded factorisations, the projection and solvers. It knows nothing of curves."""
+
+from torchfda._linalg.band import (
+    add_diagonal,
+    ahead,
+    band_matmul,
+    band_of_gram,
+    both_sides,
+    inner,
+    pad,
+    principal_blocks,
+    shear,
+    square_of_lower,
+    to_band,
+    to_dense,
+    to_tiles,
+    windows,
+    with_bandwidth,
+)
+from torchfda._linalg.cholesky import BandCholesky
+from torchfda._linalg.guards import check_finite, check_memory
+from torchfda._linalg.lbfgs import Minimum, lbfgs
+from torchfda._linalg.precision import precise, quietly, without_autocast
+from torchfda._linalg.projection.approximate import approximate_projection
+from torchfda._linalg.projection.function import Projection
+from torchfda._linalg.projection.routes import check_size
+from torchfda._linalg.solve import FixedSolve
+from torchfda._linalg.spectrum import (
+    aligned,
+    fixed_noise,
+    leading_eigenpairs,
+    leading_eigenpairs_of_band,
+)
+from torchfda._linalg.thin import gram_product, thin_product

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from torchfda._checks import check_memory
+from torchfda._linalg import check_memory
 
 _TOP_EIGENVALUE = 0.09
 _SECOND_EIGENVALUE = 0.04

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfda._checks import as_grid, check_choice, check_count, check_memory, check_number
-from torchfda._linalg.band import to_dense
+from torchfda._input import as_grid, check_choice, check_count, check_number
+from torchfda._linalg import check_memory, to_dense
 from torchfda.datasets._contamination import contaminant
 from torchfda.datasets._rough import bridges, moving_average, triangles, white_noise
 from torchfda.datasets._smooth import (

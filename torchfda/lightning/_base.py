@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
 from torchfda import BandedLowRankCovariance
-from torchfda._checks import as_curves, check_bandwidth, check_choice, check_count
+from torchfda._input import as_curves, check_bandwidth, check_choice, check_count
 from torchfda.lightning import _checkpoints as checkpoints
 from torchfda.lightning._batches import Batch, as_batch, first_curves
 from torchfda.lightning._data import CurveDataModule

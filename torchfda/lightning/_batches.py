@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfda._checks import as_float_tensor
+from torchfda._input import as_float_tensor
 from torchfda.lightning._processes import gathered, own_share, total
 
 # On long grids a sample is cut down to about this many values.

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torchfda import BandedLowRankCovariance
-from torchfda._checks import check_choice, check_count, check_half_life, check_number
-from torchfda._estimation.completion import Completion
-from torchfda._linalg.precision import precise, without_autocast
+from torchfda._estimation import Completion
+from torchfda._input import check_choice, check_count, check_half_life, check_number
+from torchfda._linalg import precise, without_autocast
 from torchfda._warnings import ConvergenceWarning, warn
 from torchfda.lightning._base import CurveModule, model_settings
 from torchfda.lightning._checkpoints import ENTRY

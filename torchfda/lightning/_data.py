@@ -9,7 +9,7 @@ import numpy as np
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
-from torchfda._checks import as_float_tensor, check_count, check_number
+from torchfda._input import as_float_tensor, check_count, check_number
 from torchfda.datasets import CurveSet, Simulation, load_humidity, read_curves, simulate
 from torchfda.datasets._reading.arrays import map_npy
 from torchfda.lightning._batches import ArrayBatches, Batch, StreamBatches

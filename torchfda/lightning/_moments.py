@@ -5,9 +5,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfda._estimation.moments import Covariance, DenseCovariance, moments_of_curves
-from torchfda._estimation.pairwise import PairwiseSums, sums_of_curves
-from torchfda._linalg.precision import precise
+from torchfda._estimation import (
+    Covariance,
+    DenseCovariance,
+    PairwiseSums,
+    moments_of_curves,
+    sums_of_curves,
+)
+from torchfda._linalg import precise
 from torchfda.lightning._processes import gathered, place, summed, total
 
 # Beyond this many curves for each grid point, three K × K sums take less room than the curves.

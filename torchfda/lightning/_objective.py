@@ -5,9 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchfda._estimation.completion import within_variance
-from torchfda._estimation.moments import covariance_of_rows, moments_of_curves
-from torchfda._linalg.precision import precise
+from torchfda._estimation import covariance_of_rows, moments_of_curves, within_variance
+from torchfda._linalg import precise
 from torchfda.lightning._processes import place, total
 
 # After this many steps a learning rate has halved. Falling as 1/t, it averages out the batches.

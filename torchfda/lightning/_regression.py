@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 
 from torchfda import Denoiser, FunctionalLinear
-from torchfda._checks import check_choice, check_count, check_number
-from torchfda._linalg.precision import precise, without_autocast
+from torchfda._input import check_choice, check_count, check_number
+from torchfda._linalg import precise, without_autocast
 from torchfda.lightning._base import CurveModule, model_settings
 from torchfda.lightning._batches import Batch
 from torchfda.lightning._objective import BatchObjective, decaying_adam, share_weight
 from torchfda.lightning._processes import summed
-from torchfda.nn._head import _GAIN
+from torchfda.nn._regression import _GAIN
 
 
 class RegressionModule(CurveModule):

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchfda._checks import check_finite, check_memory
 from torchfda._linalg.band import add_diagonal, ahead, shear, unshear
+from torchfda._linalg.guards import check_finite, check_memory
 from torchfda._linalg.precision import without_autocast
 from torchfda._linalg.projection.cone import small_shift, typical_eigenvalue
 

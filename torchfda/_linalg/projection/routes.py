@@ -7,8 +7,8 @@ from torch import Tensor
 from torch.linalg import cholesky_ex
 from torch.nn.functional import pad
 
-from torchfda._checks import check_memory
 from torchfda._linalg.band import add_diagonal, principal_blocks
+from torchfda._linalg.guards import check_memory
 from torchfda._linalg.projection import dense, interior
 from torchfda._linalg.projection.cone import small_shift, typical_eigenvalue
 from torchfda._linalg.projection.solution import Solution

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfda._checks import as_float_tensor
+from torchfda._input import as_float_tensor
 from torchfda.datasets._curve_set import CurveSet
 from torchfda.datasets._reading.assembly import Target, assemble
 from torchfda.datasets._reading.labels import encode_classes

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from torchfda._checks import TensorLike, check_choice
+from torchfda._input import TensorLike, check_choice
 from torchfda._warnings import warn
 from torchfda.datasets._curve_set import CurveSet
 from torchfda.datasets._reading.arrays import ARRAY_SUFFIXES, read_arrays

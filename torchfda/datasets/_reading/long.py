@@ -5,7 +5,8 @@ import numbers
 import numpy as np
 import torch
 
-from torchfda._checks import as_float_tensor, as_grid, check_count, check_memory
+from torchfda._input import as_float_tensor, as_grid, check_count
+from torchfda._linalg import check_memory
 from torchfda.datasets._curve_set import CurveSet
 from torchfda.datasets._reading.assembly import Target, assemble
 from torchfda.datasets._reading.labels import is_index_name, read_target

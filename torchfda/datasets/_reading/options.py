@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from dataclasses import dataclass, fields
 
-from torchfda._checks import TensorLike
+from torchfda._input import TensorLike
 
 # A name, or a position counted from 0.
 Column = str | int

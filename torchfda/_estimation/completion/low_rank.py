@@ -1,0 +1,128 @@
+"""Low-rank completion of the deleted band: fit C to the off-band entries of the covariance.
+
+Unconstrained, the fit can explode inside the band, where the loss does not look. The truth obeys
+`diag(C Cᵀ) ≤ diag(R)`, so rows are penalised for passing that bound and finally clipped to it.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchfda._estimation.moments import Covariance, OffBand
+from torchfda._linalg import Minimum, lbfgs, leading_eigenpairs
+
+MAX_ITERATIONS = 2000
+# Far below the sampling noise of the loss. Going further only fits that noise inside the band.
+_TOLERANCE = 1e-4
+_ADAM_RATE, _ADAM_ROUND = 0.05, 50
+
+
+class Completion:
+    """The problem of one covariance and bandwidth, to be solved at any rank."""
+
+    def __init__(
+        self, covariance: Covariance, bandwidth: int, on_step: Callable[[], object] = lambda: None
+    ) -> None:
+        self._on_step = on_step
+        self.off_band: OffBand = covariance.off_band(bandwidth)
+        self._covariance = covariance
+        self._variance = covariance.variance().contiguous()
+        self._size = max(float(self.off_band.size), 0)
+        # As stiff as a row of the loss: enough to hold the bound, too little to slow the solver.
+        self._bound_weight = len(self._variance) / 4
+        self._mean_weight = float(self.off_band.total_weight) / len(self._variance) ** 2
+
+    def start(self, rank: int) -> Tensor:
+        """The leading principal components, each scaled by its standard deviation."""
+        values, vectors = leading_eigenpairs(self._covariance.times, self._variance, rank, depth=2)
+        return vectors * values.clamp_min(0).sqrt()
+
+    def grown(self, factor: Tensor) -> Tensor:
+        """Append the leading direction of the off-band residual."""
+        value, vector = leading_eigenpairs(
+            lambda columns: self.off_band.residual_times(factor, columns), self._variance, 1, 4
+        )
+        return torch.cat([factor, vector * value.abs().sqrt()], dim=1)
+
+    def solve(
+        self,
+        start: Tensor,
+        optimizer: str = "lbfgs",
+        max_iterations: int = MAX_ITERATIONS,
+        tolerance: float = _TOLERANCE,
+    ) -> Minimum:
+        """Minimise from `start`, (K, r)."""
+        if start.shape[1] == 0 or self._size == 0:
+            return Minimum(torch.zeros_like(start), 0, converged=True)
+        if optimizer == "adam":
+            minimum = self._adam(start, 2 * max_iterations, tolerance)
+        else:
+            minimum = lbfgs(
+                self._evaluate,
+                self._precondition,
+                start.contiguous(),
+                tolerance=tolerance,
+                resolution=self.off_band.resolution * self._size,
+                max_iterations=max_iterations,
+            )
+        return minimum._replace(point=within_variance(minimum.point, self._variance))
+
+    def step(self, factor: Tensor) -> tuple[Tensor, float]:
+        """Take one safe step with no line search, and return the masked loss before it."""
+        if factor.shape[1] == 0 or self._size == 0:
+            return factor, float(self.off_band.loss(factor))
+        misfit, pull = self.off_band.misfit_and_pull(factor)
+        loss = max(float(misfit), 0)
+        factor = torch.add(
+            factor, self._precondition(factor, loss, pull), alpha=3 * self._mean_weight
+        )
+        return within_variance(factor, self._variance), loss / float(self.off_band.total_weight)
+
+    def _evaluate(self, factor: Tensor) -> tuple[float, Tensor]:
+        self._on_step()
+        misfit, pull = self.off_band.misfit_and_pull(factor)
+        excess = (torch.linalg.vecdot(factor, factor) - self._variance).relu_()
+        loss = float(misfit) + self._bound_weight * float(excess @ excess)
+        return loss, torch.addcmul(pull, factor, excess[:, None], value=-self._bound_weight) * -4
+
+    def _precondition(self, factor: Tensor, loss: float, vector: Tensor) -> Tensor:
+        """Divide by CᵀC, the curvature of a row, damped for columns lost in the residual."""
+        gram = factor.mT @ factor
+        gram.diagonal().add_(0.05 * math.sqrt(max(loss, 1e-14 * self._size)))
+        return vector @ torch.linalg.inv_ex(gram).inverse.mul_(0.2 / self._mean_weight)
+
+    def _adam(self, start: Tensor, max_iterations: int, tolerance: float) -> Minimum:
+        """Adam on columns of unit size, halving the rate whenever a round makes no progress."""
+        scale = start.square().mean(0).sqrt()
+        scale = scale.clamp_min(0.1 * scale.max())
+        unit = (start / scale).contiguous()
+        optimizer = torch.optim.Adam([unit], _ADAM_RATE, betas=(0.95, 0.99), eps=1e-14, fused=True)
+        best, before, halvings = math.inf, math.inf, 0
+        for iteration in range(1, max_iterations + 1):
+            loss, gradient = self._evaluate(unit * scale)
+            if loss < best:
+                best, best_point = loss, unit * scale
+            # Fused Adam reads the gradient in the parameter's layout, whatever its strides.
+            unit.grad = (gradient * (scale / self._size)).contiguous()
+            optimizer.step()
+            if iteration % _ADAM_ROUND == 0:
+                if before - best <= tolerance * best + 1e-12 * self._size:
+                    optimizer.param_groups[0]["lr"] /= 2
+                    halvings += 1
+                if halvings == 8:
+                    return Minimum(best_point, iteration, converged=True)
+                before = best
+        return Minimum(best_point, max_iterations, converged=False)
+
+
+def within_variance(factor: Tensor, variance: Tensor) -> Tensor:
+    """Shorten the rows of `factor` that break `diag(C Cᵀ) ≤ variance`."""
+    squares = torch.linalg.vecdot(factor, factor)
+    return factor * torch.where(squares > variance, variance / squares, 1).sqrt()[:, None]
+
+
+def admissible_rank(n_points: int, bandwidth: int) -> int:
+    """The largest rank that is identifiable: `K ≥ 2 (r + b + 1)`. The roles may be swapped."""
+    return n_points // 2 - bandwidth - 1

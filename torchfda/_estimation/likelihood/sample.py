@@ -1,0 +1,121 @@
+"""The data of one fit: curves with or without gaps, or a bare covariance."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from torch import Tensor
+
+from torchfda._estimation.completion import FLOOR
+from torchfda._estimation.likelihood.expectation import Filled, drawn_moments, expected_moments
+from torchfda._estimation.moments import Covariance, covariance_of_rows, moments_of_curves
+from torchfda._gaussian import RoughCovariance
+
+_TYPICAL_STEPS = 6
+_OUTLYING = 2.5  # times the median
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Pairwise moments, and the curves behind them if they are known."""
+
+    grid: Tensor
+    mean: Tensor
+    covariance: Covariance
+    weight: float  # the number of curves, or 0 if that is unknown
+    curves: Tensor | None = None
+    kurtosis: float = 1.0  # E‖w‖⁴ / (E‖w‖²)² of the rough parts: near 1 unless tails are heavy
+    mean_is_given: bool = False
+
+    @classmethod
+    def of_curves(cls, curves: Tensor, grid: Tensor) -> "Sample":
+        mean, covariance = moments_of_curves(curves)
+        return cls(grid, mean, covariance, len(curves), curves)
+
+    def with_kurtosis(self) -> "Sample":
+        """Measure how heavy the tails are, if the curves are known."""
+        if self.curves is None:
+            return self
+        sizes = _rough_sizes(self.curves, self.mean)
+        kurtosis = (sizes.square().nanmean() / sizes.nanmean().square()).nan_to_num(1.0)
+        return replace(self, kurtosis=float(kurtosis))
+
+    def tamed(self) -> "Sample":
+        """Shrink unusually rough curves, each of which would pass for a component."""
+        if self.curves is None:
+            return self
+        sizes = _rough_sizes(self.curves, self.mean)
+        scale = (_OUTLYING * sizes.nanmedian() / sizes).sqrt().nan_to_num(1.0).clamp(1e-3, 1)
+        if (scale == 1).all():
+            return self
+        # The plain mean would put a share of every outlier into all the other curves.
+        weights = scale[:, None] * ~self.curves.isnan()
+        centre = (weights * self.curves).nansum(0) / weights.sum(0)
+        return Sample.of_curves(centre.lerp(self.curves, scale[:, None]), self.grid).with_kurtosis()
+
+    @property
+    def n_curves(self) -> float:
+        """A covariance of unknown origin is taken to be all but exact."""
+        return self.weight or 1e8
+
+    @cached_property
+    def n_effective(self) -> float:
+        """The number of complete curves that hold as many values."""
+        if self.curves is None:
+            return self.n_curves
+        return self.n_curves - int(self.curves.isnan().sum()) / len(self.grid)
+
+    @property
+    def floor(self) -> float:
+        return FLOOR * float(self.covariance.variance().mean())
+
+    @property
+    def has_gaps(self) -> bool:
+        return self.n_effective < self.n_curves
+
+    @property
+    def n_for_variances(self) -> float:
+        """The number of Gaussian curves that would estimate B as well."""
+        return self.n_effective / self.kurtosis
+
+    @property
+    def n_for_priors(self) -> float:
+        """The same against the priors on B, which filled gaps already follow."""
+        return self.n_curves**2 / self.n_effective / self.kurtosis
+
+    @cached_property
+    def complete_root(self) -> Tensor:
+        """A root of the covariance, which stands for the curves if they have no gaps."""
+        return self.covariance.root()
+
+    def filled(self, mean: Tensor, factor: Tensor, rough: RoughCovariance) -> Filled:
+        """The expectation step under the given model."""
+        if self.curves is None or not self.has_gaps:
+            return Filled(self.mean, self.complete_root)
+        return expected_moments(self.curves, mean, factor, rough)
+
+    def drawn_root(self, mean: Tensor, factor: Tensor, rough: RoughCovariance) -> Tensor:
+        """A root of the covariance, with the gaps drawn so that it is as noisy as a full sample."""
+        if self.curves is None or not self.has_gaps:
+            return self.complete_root
+        rows = drawn_moments(self.curves, mean, factor, rough).root
+        gappy = self.curves.isnan().any(1).nonzero()[:, 0]
+        return rows[: len(self.curves)].index_add(0, gappy, rows[len(self.curves) :])
+
+    def thinned(self, stride: int) -> "Sample":
+        """Every `stride`-th grid point, which keeps the rank and divides the bandwidth."""
+        kept = slice(stride // 2, None, stride)
+        if self.curves is not None:
+            return Sample.of_curves(self.curves[:, kept], self.grid[kept])
+        covariance = covariance_of_rows(self.complete_root[:, kept])
+        return Sample(self.grid[kept], self.mean[kept], covariance, self.weight)
+
+
+def _rough_sizes(curves: Tensor, mean: Tensor) -> Tensor:
+    """The mean squared step of each curve, to which its smooth part adds little.
+
+    A few typical steps are mixed in, or a curve with many gaps would be extreme by chance.
+    """
+    steps = curves.diff(dim=1).sub_(mean.diff()).square_()
+    totals, counts = steps.nansum(1), (~steps.isnan()).sum(1)
+    typical = (totals / counts).nanmedian()
+    return (totals + _TYPICAL_STEPS * typical) / (counts + _TYPICAL_STEPS)

@@ -1,0 +1,130 @@
+"""A covariance R in whichever form is cheaper at its size: dense, or as a thin root."""
+
+import math
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from torchfda._estimation.moments.offband import (
+    DenseOffBand,
+    OffBand,
+    ThinOffBand,
+    ThinOffBandWithGaps,
+)
+from torchfda._linalg import band_of_gram, gram_product, thin_product, to_band
+
+# Up to this many points a K × K matrix costs less than the calls that would avoid it.
+SHORT_GRID = 256
+
+
+@dataclass(frozen=True)
+class DenseCovariance:
+    """R as a (K, K) matrix, with the share of the curves in which each pair was seen."""
+
+    matrix: Tensor
+    pair_share: Tensor | None = None
+
+    def times(self, columns: Tensor) -> Tensor:
+        return thin_product(self.matrix, columns)
+
+    def dense(self) -> Tensor:
+        return self.matrix
+
+    def band(self, bandwidth: int) -> Tensor:
+        return to_band(self.matrix, bandwidth)
+
+    def variance(self) -> Tensor:
+        return self.matrix.diagonal().clamp_min(0)
+
+    def off_band(self, bandwidth: int) -> OffBand:
+        return DenseOffBand(self.matrix, self.pair_share, bandwidth)
+
+    def root(self) -> Tensor:
+        """Rows, (p, K), with `rowsᵀ rows = R`, or its nearest PSD matrix."""
+        lower, failed = torch.linalg.cholesky_ex(self.matrix)
+        if not failed:
+            return lower.mT
+        values, vectors = torch.linalg.eigh(self.matrix)
+        kept = values > values[-1] * torch.finfo(values.dtype).eps
+        return (vectors[:, kept] * values[kept].sqrt()).mT
+
+
+@dataclass(frozen=True)
+class ThinCovariance:
+    """`R = rowsᵀ rows`, or with gaps `(rowsᵀ rows) / (seenᵀ seen)`, where rows are (p, K).
+
+    If the rows are only a sketch of the leading directions, `known_band` is the exact band.
+    """
+
+    rows: Tensor
+    seen: Tensor | None = None
+    known_band: Tensor | None = None
+    _bands: dict[int, Tensor] = field(default_factory=dict, repr=False)
+
+    def times(self, columns: Tensor) -> Tensor:
+        """R columns; with gaps only roughly, as if they were independent."""
+        if self.seen is None:
+            return gram_product(self.rows, columns)
+        share = self.seen.square().sum(0)[:, None]
+        return gram_product(self.rows, columns / share) / share
+
+    def dense(self) -> Tensor:
+        totals = self.rows.mT @ self.rows
+        return totals if self.seen is None else _per_pair(totals, self.seen.mT @ self.seen)
+
+    def band(self, bandwidth: int) -> Tensor:
+        if self.seen is None:
+            return self._band_of_rows(bandwidth)
+        return _per_pair(self._band_of_rows(bandwidth), band_of_gram(self.seen, bandwidth))
+
+    def variance(self) -> Tensor:
+        if self.known_band is not None:
+            return self.known_band[0]
+        squares = self._band_of_rows(min(self._bands, default=0))[0]
+        return squares if self.seen is None else squares / self.seen.square().sum(0)
+
+    def off_band(self, bandwidth: int) -> OffBand:
+        if self.seen is None:
+            return ThinOffBand(self.rows, self._band_of_rows(bandwidth))
+        return ThinOffBandWithGaps(self.rows, self._band_of_rows(bandwidth), self.seen)
+
+    def root(self) -> Tensor:
+        return self.rows
+
+    def _band_of_rows(self, bandwidth: int) -> Tensor:
+        if self.known_band is not None:
+            return self.known_band
+        if bandwidth not in self._bands:
+            self._bands[bandwidth] = band_of_gram(self.rows, bandwidth)
+        return self._bands[bandwidth]
+
+
+Covariance = DenseCovariance | ThinCovariance
+
+
+def covariance_of_rows(rows: Tensor, seen: Tensor | None = None) -> Covariance:
+    """Hold `rowsᵀ rows` in the cheaper form."""
+    n_rows, n_points = rows.shape
+    if n_points > SHORT_GRID and 2 * n_points > min(n_rows, 8 * SHORT_GRID):
+        return ThinCovariance(rows, seen)
+    if seen is None:
+        return DenseCovariance(rows.mT @ rows)
+    pair_share = seen.mT @ seen
+    return DenseCovariance(_per_pair(rows.mT @ rows, pair_share), pair_share)
+
+
+def moments_of_curves(curves: Tensor) -> tuple[Tensor, Covariance]:
+    """The mean of the values seen at each point, and the pairwise covariance about it."""
+    root_n = math.sqrt(len(curves))
+    mean = curves.mean(0)
+    if not mean.isnan().any():
+        return mean, covariance_of_rows((curves - mean).div_(root_n))
+    seen = ~curves.isnan()
+    filled = curves.where(seen, 0)
+    mean = filled.sum(0) / seen.sum(0).clamp_min(1)
+    return mean, covariance_of_rows((filled - mean) * seen / root_n, seen.to(curves) / root_n)
+
+
+def _per_pair(totals: Tensor, share: Tensor) -> Tensor:
+    return totals / share.where(share > 0, 1)

@@ -1,0 +1,156 @@
+"""The off-band misfit of a factor, `Σ W ∘ (R - C Cᵀ)²`, from a dense or a thin covariance R.
+
+W is zero on the band. Off it, W is the share of the curves in which both points were seen.
+"""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from torchfda._linalg import (
+    band_of_gram,
+    both_sides,
+    gram_product,
+    inner,
+    shear,
+    thin_product,
+    to_tiles,
+    windows,
+)
+
+# With gaps the misfit has no thin form, so on a longer grid it is read from this many rows.
+_MAX_ROWS, _ROWS_AT_ONCE = 2048, 64
+
+
+class OffBand(ABC):
+    """The entries of a covariance that lie beyond `bandwidth`."""
+
+    bandwidth: int
+    total_weight: Tensor  # Σ W
+    size: Tensor  # the misfit of a zero factor
+    resolution: float  # the rounding error of a misfit near zero, relative to `size`
+
+    @abstractmethod
+    def misfit_and_pull(self, factor: Tensor) -> tuple[Tensor, Tensor]:
+        """The misfit and `(W ∘ (R - C Cᵀ)) C`, which is minus a quarter of its gradient."""
+
+    @abstractmethod
+    def residual_times(self, factor: Tensor, columns: Tensor) -> Tensor:
+        """`(W ∘ (R - C Cᵀ)) columns`: (K, p) -> (K, p)."""
+
+    def loss(self, factor: Tensor) -> Tensor:
+        """The masked covariance loss: the weighted mean over the off-band entries."""
+        misfit = self.misfit_and_pull(factor)[0].clamp_min(0)
+        return misfit / self.total_weight.clamp_min(torch.finfo(misfit.dtype).tiny)
+
+
+class DenseOffBand(OffBand):
+    """From R, (K, K), and the share of the curves behind each entry."""
+
+    def __init__(self, covariance: Tensor, pair_share: Tensor | None, bandwidth: int) -> None:
+        self._weights = _off_band_mask(covariance, bandwidth)
+        if pair_share is not None:
+            self._weights = self._weights * pair_share
+        self._covariance = covariance
+        self.bandwidth = bandwidth
+        self.total_weight = self._weights.sum()
+        self.size = (self._weights * covariance).flatten() @ covariance.flatten()
+        self.resolution = torch.finfo(covariance.dtype).eps ** 1.25
+
+    def misfit_and_pull(self, factor: Tensor) -> tuple[Tensor, Tensor]:
+        residual = torch.addmm(self._covariance, factor, factor.mT, alpha=-1)
+        weighted = self._weights * residual
+        return weighted.flatten() @ residual.flatten(), thin_product(weighted, factor)
+
+    def residual_times(self, factor: Tensor, columns: Tensor) -> Tensor:
+        return (self._weights * (self._covariance - factor @ factor.mT)) @ columns
+
+
+class ThinOffBand(OffBand):
+    """From `R = rowsᵀ rows` and its band: every sum is the whole minus the part on the band."""
+
+    def __init__(self, rows: Tensor, band: Tensor) -> None:
+        self._rows = rows
+        self.bandwidth = len(band) - 1
+        self._band_tiles = to_tiles(both_sides(band))
+        self.resolution = 20 * torch.finfo(rows.dtype).eps
+        self._weight_tiles = self._weigh(band)
+
+    def _weigh(self, band: Tensor) -> Tensor:
+        """Set `size` and `total_weight`, and return tiles of what W would be on the band."""
+        rows, (size, n_points) = self._rows, band.shape
+        gram = rows @ rows.mT if len(rows) <= n_points else rows.mT @ rows
+        self.size = gram.square().sum() - inner(band, band)
+        self.total_weight = band.new_full((), (n_points - size) * (n_points - size + 1))
+        # One tile serves for all, since the windows are zero past the ends.
+        return shear(band.new_ones(self._band_tiles.shape[1], 2 * size - 1))
+
+    def _fitted_times(self, factor: Tensor, columns: Tensor) -> Tensor:
+        """`(W ∘ C Cᵀ) columns` with the band left in."""
+        return factor @ (factor.mT @ columns)
+
+    def _band_residual(self, factor: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The windows of C, and the tiles of C Cᵀ and of the weighted residual on the band."""
+        reach = windows(factor, self.bandwidth)
+        own = reach[:, self.bandwidth : reach.shape[1] - self.bandwidth]
+        fitted = own @ reach.mT
+        return reach, fitted, torch.addcmul(self._band_tiles, self._weight_tiles, fitted, value=-1)
+
+    def misfit_and_pull(self, factor: Tensor) -> tuple[Tensor, Tensor]:
+        reach, fitted, residual = self._band_residual(factor)
+        data = gram_product(self._rows, factor)
+        whole = data - self._fitted_times(factor, factor)
+        on_band = (self._band_tiles + residual).flatten() @ fitted.flatten()
+        misfit = self.size - ((data + whole) * factor).sum() + on_band
+        return misfit, whole - (residual @ reach).flatten(0, 1)[: len(factor)]
+
+    def residual_times(self, factor: Tensor, columns: Tensor) -> Tensor:
+        on_band = self._band_residual(factor)[2] @ windows(columns, self.bandwidth)
+        whole = gram_product(self._rows, columns) - self._fitted_times(factor, columns)
+        return whole - on_band.flatten(0, 1)[: len(factor)]
+
+
+class ThinOffBandWithGaps(ThinOffBand):
+    """The same from rows that are zero at gaps, where `W = seenᵀ seen`."""
+
+    def __init__(self, rows: Tensor, band: Tensor, seen: Tensor) -> None:
+        self._seen = seen
+        super().__init__(rows, band)
+
+    def _weigh(self, band: Tensor) -> Tensor:
+        weights = band_of_gram(self._seen, self.bandwidth)
+        self.total_weight = self._seen.sum(1).square().sum() - inner(weights, weights.sign())
+        self.size = self._summed_misfit(self._rows.new_zeros(band.shape[1], 0))
+        return to_tiles(both_sides(weights))
+
+    def _fitted_times(self, factor: Tensor, columns: Tensor) -> Tensor:
+        products = factor[:, :, None] * columns[:, None, :]
+        seen_products = gram_product(self._seen, products.flatten(1))
+        return (factor[:, :, None] * seen_products.reshape(products.shape)).sum(1)
+
+    def loss(self, factor: Tensor) -> Tensor:
+        misfit = self.misfit_and_pull(factor)[0]
+        # `size` may be an estimate, and its error would swamp a small difference from it.
+        misfit = misfit - misfit.detach() + self._summed_misfit(factor.detach())
+        return misfit / self.total_weight.clamp_min(torch.finfo(misfit.dtype).tiny)
+
+    @torch.no_grad()
+    def _summed_misfit(self, factor: Tensor) -> Tensor:
+        points = torch.arange(len(factor), device=factor.device)
+        chosen = points[:: -(-len(points) // _MAX_ROWS)]
+        total = factor.new_zeros(())
+        for some in chosen.split(_ROWS_AT_ONCE):
+            weights = self._seen[:, some].mT @ self._seen
+            weighted = self._rows[:, some].mT @ self._rows - weights * (factor[some] @ factor.mT)
+            counted = ((some[:, None] - points).abs() > self.bandwidth) & (weights > 0)
+            total += torch.where(counted, weighted.square() / weights, 0).sum()
+        return total * len(points) / len(chosen)
+
+
+def _off_band_mask(like: Tensor, bandwidth: int) -> Tensor:
+    """Ones beyond the band, (K, K): every row is a window on one line."""
+    n_points = len(like)
+    line = like.new_ones(2 * n_points - 1)
+    line[max(n_points - 1 - bandwidth, 0) : n_points + bandwidth] = 0
+    return line.unfold(0, n_points, 1).flip(0).contiguous()

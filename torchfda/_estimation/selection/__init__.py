@@ -1,0 +1,4 @@
+"""Choosing the rank and the bandwidth."""
+
+from torchfda._estimation.selection.rank_search import LEVEL
+from torchfda._estimation.selection.search import Settings, select

@@ -1,0 +1,3 @@
+"""Updating a fit batch by batch."""
+
+from torchfda._estimation.streaming.updates import Batch, batch_of_curves, start_stream, updated_fit

@@ -1,0 +1,148 @@
+"""Bringing a fit up to date with one more batch.
+
+Each batch is pooled into the history, and the estimate takes a Newton-like step toward the optimum
+of all curves so far. Such steps have a natural length, so there is no learning rate.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfda._estimation.completion import Completion, projected_rough
+from torchfda._estimation.fitting import TOLERANCE, Fit, finish_refined, smooth_mean, with_smoothing
+from torchfda._estimation.likelihood import (
+    Estimate,
+    Likelihood,
+    Sample,
+    Scoring,
+    drawn_moments,
+    refine,
+    rough_of,
+    smooth_basis,
+    updated_factor,
+)
+from torchfda._estimation.moments import Covariance, History, ThinCovariance, first_history
+from torchfda._estimation.report import FitReport
+from torchfda._gaussian import RoughCovariance
+from torchfda._linalg import add_diagonal, aligned
+
+# Single steps lag where the problem is ill-conditioned, so it is solved in full whenever this
+# share of the history is new.
+_RESOLVE_SHARE = 0.65
+_MAX_MOVE = 0.5  # of a column of G, relative to itself
+
+
+class Batch(NamedTuple):
+    """The moments of some curves."""
+
+    n_curves: int
+    mean: Tensor
+    covariance: Covariance
+
+
+def batch_of_curves(curves: Tensor, fit: Fit | None) -> Batch:
+    """Fill any gaps from the present fit, and take moments. No curve may be empty."""
+    mean = curves.mean(0)
+    if not math.isnan(mean.sum()):
+        return Batch(len(curves), mean, ThinCovariance((curves - mean) / math.sqrt(len(curves))))
+    if fit is None:
+        # Points not seen yet take the level of the others, which later batches outweigh.
+        mean = curves.nanmean(0).nan_to_num(float(curves.nanmean()))
+        rows = (curves - mean).nan_to_num() / math.sqrt(len(curves))
+        return Batch(len(curves), mean, ThinCovariance(rows))
+    if fit.refinement is not None and fit.rough is not None:
+        band = fit.rough
+    else:
+        # A projection is nearly singular, and would fill the gaps with false confidence.
+        covariance = fit.history.covariance
+        band = projected_rough(covariance, fit.factor, fit.report.bandwidth)
+        doubt = covariance.variance().mean() / fit.history.weight
+        band = add_diagonal(band, doubt + band[0].mean() / math.sqrt(fit.history.weight))
+    # Every batch needs its own draws, or their errors would add up.
+    seed = hash((fit.history.weight, fit.unsolved)) % 2**31
+    mean, rows = drawn_moments(curves, fit.history.mean, fit.factor, RoughCovariance(band), seed)
+    return Batch(len(curves), mean, ThinCovariance(rows))
+
+
+def start_stream(batch: Batch, rank: int, bandwidth: int) -> Fit:
+    """Fit the first batch, however small."""
+    none = batch.mean.new_zeros(len(batch.mean), rank)
+    history = first_history(batch.n_curves, batch.mean, batch.covariance, bandwidth, none)
+    return _follow_completion(history, none, bandwidth, batch.n_curves)
+
+
+def updated_fit(fit: Fit, batch: Batch, half_life: float | None, grid: Tensor) -> Fit:
+    """A refined fit goes on maximising the likelihood, any other minimising the masked loss."""
+    decay = 1.0 if half_life is None else 0.5 ** (batch.n_curves / half_life)
+    history = fit.history.extended(*batch, decay)
+    unsolved = fit.unsolved + batch.n_curves
+    if fit.refinement is None:
+        return _follow_completion(history, fit.factor, fit.report.bandwidth, unsolved)
+    lower, stiffness, floor, kurtosis, smoothing = fit.refinement
+    # The prior stays as it is while the likelihood gains weight.
+    stiffness = stiffness * (fit.history.weight / history.weight)
+    estimate = Estimate(history.mean, fit.factor, lower, stiffness, floor, rough_of(lower, floor))
+    sample = Sample(grid, history.mean, history.covariance, history.weight, kurtosis=kurtosis)
+    if history.is_sketch:
+        result = _follow_likelihood_of_batch(fit, estimate, sample, batch, history)
+    else:
+        turns = 1 + int(30 * batch.n_curves / history.weight)
+        final = refine(sample, estimate, smoothing, tolerance=TOLERANCE, max_turns=turns)
+        result = finish_refined(sample, final, smoothing, "stream", final.turns)
+    report = replace(
+        result.report,
+        converged=True,  # a stream never waits for its optimum, which moves
+        rank_evidence=fit.report.rank_evidence,
+        bandwidth_evidence=fit.report.bandwidth_evidence,
+    )
+    return result._replace(unsolved=unsolved, report=report)
+
+
+def _follow_completion(history: History, factor: Tensor, bandwidth: int, unsolved: float) -> Fit:
+    rank, iterations, converged = factor.shape[1], 1, True
+    if unsolved >= _RESOLVE_SHARE * history.weight:
+        completion = Completion(history.covariance, bandwidth)
+        solved, iterations, converged = completion.solve(completion.start(rank), tolerance=1e-3)
+        factor = aligned(solved, factor) if factor.any() else solved
+        loss, unsolved = float(completion.off_band.loss(factor)), 0.0
+        history = history.compressed(factor)
+    else:
+        history = history.compressed(factor)
+        factor, loss = Completion(history.covariance, bandwidth).step(factor)
+    report = FitReport(
+        "stream", False, converged, iterations, loss, history.weight, rank, bandwidth
+    )
+    return Fit(history.mean, factor, None, None, history, unsolved, report)
+
+
+def _follow_likelihood_of_batch(
+    fit: Fit, estimate: Estimate, sample: Sample, batch: Batch, history: History
+) -> Fit:
+    """A sketch serves for C but not for B, which takes a recursive scoring step on the batch."""
+    assert fit.refinement is not None
+    smoothing, share = fit.refinement.smoothing, batch.n_curves / history.weight
+    basis = smooth_basis(sample.grid)
+    factor, freedom = updated_factor(
+        estimate.factor, estimate.rough, history.matrix, basis, history.weight, smoothing
+    )
+    rows = torch.cat([batch.covariance.root(), (batch.mean - history.mean)[None]])
+    likelihood = Likelihood(factor, estimate.rough, rows, sample.n_for_variances)
+    scoring = Scoring(likelihood, estimate.lower, estimate.stiffness, sample.n_for_variances)
+    step = scoring.step(share * scoring.gradient)
+    step *= _MAX_MOVE / max(scoring.largest_move(step), _MAX_MOVE)
+    estimate = estimate.with_lower(estimate.lower + step)
+
+    loss = float(history.covariance.off_band(fit.report.bandwidth).loss(factor))
+    report = replace(fit.report, method="stream", iterations=1, loss=loss, n_curves=history.weight)
+    return Fit(
+        smooth_mean(history.mean, sample.grid, estimate.rough, history.weight),
+        factor,
+        estimate.rough.band,
+        fit.refinement._replace(lower=estimate.lower, stiffness=estimate.stiffness),
+        history.compressed(estimate.rough.cholesky.solve(factor)),
+        0.0,
+        with_smoothing(report, smoothing, freedom),
+    )

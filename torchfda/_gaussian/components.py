@@ -1,0 +1,57 @@
+"""Functional principal components of the two parts."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfda._linalg import ahead, leading_eigenpairs_of_band
+
+
+class Components(NamedTuple):
+    """Eigenpairs of a covariance operator, largest first."""
+
+    eigenvalues: Tensor  # (m,)
+    eigenfunctions: Tensor  # (m, K), of unit L² norm
+    explained_variance_ratio: Tensor  # (m,): the share of the variance of that part
+
+
+def principal_axes(factor: Tensor, weights: Tensor) -> Tensor:
+    """The rotation, (r, r), that turns the columns of C into scaled eigenfunctions.
+
+    Its gradient is that of first-order perturbation, damped at ties, where `eigh` would give NaN.
+    """
+    gram = factor.mT @ (weights[:, None] * factor)
+    if len(gram) == 0:
+        return gram
+    values, axes = torch.linalg.eigh(gram.detach())
+    values, axes = values.flip(0), axes.flip(1)
+    axes = axes * _signs(factor.detach() @ axes)
+    largest = values[0].clamp_min(torch.finfo(values.dtype).tiny)
+    gaps = (values - values[:, None]) / largest
+    change = axes.mT @ (gram - gram.detach()) @ axes / largest
+    return axes + axes @ (change * gaps / (gaps.square() + 1e-20))
+
+
+def smooth_components(factor: Tensor, weights: Tensor) -> Components:
+    """The components of `C Cᵀ` under the quadrature `weights`."""
+    scaled = factor @ principal_axes(factor, weights)
+    values = weights @ scaled.square()
+    safe = values.clamp_min(torch.finfo(values.dtype).tiny)
+    return Components(values, (scaled / safe.sqrt()).mT, values / safe.sum())
+
+
+def rough_components(band: Tensor, weights: Tensor, count: int) -> Components:
+    """The leading components of B."""
+    root = weights.sqrt()
+    operator = band * root * ahead(root, len(band) - 1)
+    values, vectors = leading_eigenpairs_of_band(operator, count)
+    functions = vectors / root[:, None]
+    return Components(values, (functions * _signs(functions)).mT, values / operator[0].sum())
+
+
+def _signs(columns: Tensor) -> Tensor:
+    """Make the highest peak of each column positive; the first, where several are level."""
+    heights = columns.abs()
+    peak = (heights >= 0.999 * heights.amax(0)).to(torch.uint8).argmax(0, keepdim=True)
+    return 1 - 2 * (columns.gather(0, peak) < 0).to(columns.dtype)

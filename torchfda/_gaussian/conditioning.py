@@ -1,0 +1,93 @@
+"""Conditioning in the Gaussian model `x = μ + C z + w`, with z standard and w of covariance B."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfda._gaussian.restriction import Masked, Restricted, Whole, restrictions
+from torchfda._gaussian.rough import RoughCovariance
+
+
+class Posterior(NamedTuple):
+    """What n centred curves say about their z."""
+
+    latent: Tensor  # (n, r): the mean of z
+    latent_root: Tensor  # (n, r, r): the covariance of z is `latent_root latent_rootᵀ`
+    log_prob: Tensor  # (n,): the log-density of the seen values
+    filled: Tensor  # (n, K): the curves with their gaps filled, or (n, 0) unless asked for
+
+
+def predictor_gain(factor: Tensor, solve: Callable[[Tensor], Tensor]) -> Tensor:
+    """`Σ⁻¹ C`, (K, r), which takes a centred curve without gaps to the mean of its z.
+
+    `solve` multiplies by B⁻¹.
+    """
+    solved = solve(factor)
+    information = factor.mT @ solved
+    root = _covariance_root((information + information.mT) / 2)
+    return solved @ (root @ root.mT)
+
+
+def residual_precision(factor: Tensor, rough: RoughCovariance, centred: Tensor) -> Tensor:
+    """`centred Σ⁻¹`, which is `B⁻¹` times the predicted rough part: (n, K) -> (n, K)."""
+    smooth = centred @ predictor_gain(factor, rough.cholesky.solve) @ factor.mT
+    return rough.cholesky.solve((centred - smooth).mT).mT
+
+
+def condition(
+    factor: Tensor, rough: RoughCovariance, centred: Tensor, missing: Tensor, *, fill: bool = False
+) -> Posterior:
+    """Condition exactly on the seen values of `centred`, (n, K), which is zero where missing."""
+    if not missing.any():
+        return _condition(factor, Whole(rough.cholesky), centred, missing, fill)
+    groups, parts = [], []
+    for group, restricted in restrictions(rough, missing):
+        groups.append(group)
+        parts.append(_condition(factor, restricted, centred[group], missing[group], fill))
+    order = torch.cat(groups).argsort()
+    return Posterior(*(torch.cat(field)[order] for field in zip(*parts, strict=True)))
+
+
+def condition_blindly(
+    factor: Tensor, band: Tensor, centred: Tensor, missing: Tensor, *, fill: bool = False
+) -> Posterior:
+    """The same without looking at any value, at the cost of a factorisation per curve."""
+    return _condition(factor, Masked(band, missing), centred, missing, fill)
+
+
+def draw(factor: Tensor, rough: RoughCovariance, noise: Tensor) -> Tensor:
+    """Centred curves, (n, K), from standard normal noise of shape (n, r + rough n_white)."""
+    rank = factor.shape[1]
+    return noise[:, :rank] @ factor.mT + rough.colour(noise[:, rank:].mT).mT
+
+
+def _condition(
+    factor: Tensor, rough: Restricted, centred: Tensor, missing: Tensor, fill: bool
+) -> Posterior:
+    gram = rough.gram(factor, centred)
+    root = _covariance_root(gram[:, :-1, :-1])
+    explained = root.mT @ gram[:, :-1, -1:]
+    latent = (root @ explained)[..., 0]
+
+    distance = gram[:, -1, -1] - explained.square().sum((1, 2))
+    log_det = rough.log_det() - 2 * root.diagonal(0, 1, 2).log().sum(1)
+    n_seen = (~missing).sum(1).to(distance.dtype)
+    log_prob = -(n_seen * math.log(2 * math.pi) + log_det + distance) / 2
+
+    filled = centred[:, :0]
+    if fill:
+        smooth = latent @ factor.mT
+        expected = smooth + rough.extend((centred - smooth).masked_fill(missing, 0))
+        filled = expected.where(missing, centred)
+    return Posterior(latent, root, log_prob, filled)
+
+
+def _covariance_root(information: Tensor) -> Tensor:
+    """An upper triangular root of `(I + information)⁻¹`."""
+    eye = torch.eye(information.shape[-1], dtype=information.dtype, device=information.device)
+    return torch.linalg.solve_triangular(
+        torch.linalg.cholesky(information + eye), eye, upper=False
+    ).mT

@@ -1,0 +1,28 @@
+"""The rough covariance B, factored."""
+
+import torch
+from torch import Tensor
+
+from torchfda._linalg import BandCholesky, band_matmul, quietly
+
+
+class RoughCovariance:
+    """A positive definite band, (b + 1, K), with its factorisation."""
+
+    def __init__(self, band: Tensor) -> None:
+        self.band = band
+        self.cholesky = BandCholesky.of_band(band)
+        self._inverse: Tensor | None = None
+
+    def colour(self, white: Tensor) -> Tensor:
+        """Undo `cholesky.whiten`, so that white noise gets covariance B: -> (K, p)."""
+        return band_matmul(self.band, self.cholesky.whiten_transposed(white))
+
+    def inverse(self) -> Tensor:
+        """B⁻¹, dense."""
+        if self._inverse is None:
+            with quietly(self.band.device):
+                self._inverse = self.cholesky.solve(
+                    torch.ones_like(self.band[0]).diag()
+                ).contiguous()
+        return self._inverse

@@ -1,0 +1,20 @@
+"""Conversion and checking of what users pass in."""
+
+from torchfda._input.arrays import TensorLike, as_curves, as_float_tensor, as_grid
+from torchfda._input.samples import (
+    as_batch,
+    as_covariance,
+    as_mean,
+    check_coverage,
+    check_scale,
+    refuse_infinity,
+    without_empty,
+)
+from torchfda._input.settings import (
+    check_bandwidth,
+    check_choice,
+    check_count,
+    check_half_life,
+    check_identifiable,
+    check_number,
+)

@@ -1,0 +1,67 @@
+"""Turning arrays, frames and lists into tensors of the right shape."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from torchfda._linalg import check_finite
+
+TensorLike = Tensor | ArrayLike
+
+
+def as_float_tensor(values: TensorLike, name: str, device: torch.device | None = None) -> Tensor:
+    """Return `values` as a real floating tensor. Only input that is no tensor goes to `device`."""
+    if not isinstance(values, Tensor):
+        values = torch.as_tensor(_as_array(values, name), device=device or "cpu")
+    if values.is_complex():
+        raise TypeError(f"{name} must be real, got {values.dtype}.")
+    return values if values.is_floating_point() else values.to(torch.get_default_dtype())
+
+
+def _as_array(values: Any, name: str) -> np.ndarray:
+    try:
+        if isinstance(values, np.ma.MaskedArray):
+            values = np.where(np.ma.getmaskarray(values), np.nan, values.data)
+        array = np.asarray(values)
+        if array.dtype == object and hasattr(values, "to_numpy"):  # nullable data frame columns
+            array = values.to_numpy(dtype=float, na_value=np.nan)
+        if array.dtype.kind not in "fiubcO":
+            raise TypeError(f"got values of type {array.dtype}")
+        if array.dtype.kind != "c" and array.dtype.char not in "ef":
+            array = array.astype(float, copy=False)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be a rectangular array of numbers: {error}") from error
+    # torch cannot wrap read-only, reversed or byte-swapped memory.
+    return np.require(array, array.dtype.newbyteorder("="), ["C", "W"])
+
+
+def as_curves(curves: TensorLike, n_points: int, device: torch.device | None = None) -> Tensor:
+    """Return `curves` as a tensor of shape (..., n_points), without looking at its values."""
+    curves = as_float_tensor(curves, "curves", device)
+    if curves.ndim == 0 or curves.shape[-1] != n_points:
+        transposed = curves.ndim == 2 and curves.shape[0] == n_points
+        raise ValueError(
+            f"curves must have shape (..., {n_points}), one value per grid point in the last "
+            f"dimension, got {tuple(curves.shape)}." + " Transpose them." * transposed
+        )
+    return curves
+
+
+def as_grid(grid: TensorLike | None, n_points: int, name: str = "grid") -> Tensor:
+    """Return a float64 CPU copy of the grid; by default the midpoints of equal cells of [0, 1]."""
+    if grid is None:
+        return (torch.arange(n_points, dtype=torch.float64, device="cpu") + 0.5) / n_points
+    grid = as_float_tensor(grid, name).detach().cpu().to(torch.float64, copy=True)
+    if grid.shape != (n_points,):
+        raise ValueError(f"{name} must have shape ({n_points},), got {tuple(grid.shape)}.")
+    check_finite(grid, name)
+    if (grid.diff() <= 0).any():
+        at = int((grid.diff() <= 0).nonzero()[0]) + 1
+        raise ValueError(
+            f"{name} must be sorted and strictly increasing, but {name}[{at}] = {grid[at]:g} "
+            f"follows {grid[at - 1]:g}."
+        )
+    return grid

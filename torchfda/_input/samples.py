@@ -1,0 +1,95 @@
+"""Checking the values of curves and covariances that a model is to learn from."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchfda._input.arrays import TensorLike, as_curves, as_float_tensor
+from torchfda._linalg import check_finite, precise
+
+# Fourth powers of the data must stay well inside the range of float64.
+_SMALLEST, _LARGEST = 1e-30, 1e30
+
+
+def as_batch(curves: TensorLike, n_points: int, device: torch.device | None = None) -> Tensor:
+    """Return (n, K) curves in the working dtype. NaN may stay, infinities may not."""
+    curves = precise(as_curves(curves, n_points, device).reshape(-1, n_points))
+    if not math.isfinite(curves.detach().sum()):
+        refuse_infinity(curves)
+    return curves
+
+
+def refuse_infinity(curves: Tensor) -> None:
+    """Name the first infinite value of (n, K) curves."""
+    if curves.isinf().any():
+        curve, point = curves.isinf().nonzero()[0].tolist()
+        raise ValueError(
+            f"curves must not hold an infinity, but curve {curve} is infinite at point {point}. "
+            "Mark missing values with NaN."
+        )
+
+
+def without_empty(curves: Tensor, fewest: int, purpose: str) -> Tensor:
+    """Drop the curves without any value, and insist on `fewest` others."""
+    if math.isnan(curves.detach().sum()):
+        curves = curves[~curves.isnan().all(1)]
+    if len(curves) < fewest:
+        raise ValueError(
+            f"Too few curves: {purpose} needs at least {fewest} with values, got {len(curves)}."
+        )
+    return curves
+
+
+def check_coverage(curves: Tensor) -> None:
+    """Insist that every grid point has a variance."""
+    if not math.isnan(curves.sum()):
+        return
+    unseen = ((~curves.isnan()).sum(0) < 2).nonzero()[:, 0].tolist()
+    if unseen:
+        shown = ", ".join(map(str, unseen[:5])) + ", ..." * (len(unseen) > 5)
+        raise ValueError(
+            f"Grid points {shown} are never observed, or only once. Drop those columns and pass "
+            "the remaining positions as `grid`; `interpolate` can fill them in afterwards."
+        )
+
+
+def check_scale(variance: Tensor, mean: Tensor) -> None:
+    """Insist on some variation, of a size that can be computed with."""
+    spread = math.sqrt(variance.mean())
+    if spread <= 8 * torch.finfo(mean.dtype).eps * float(mean.abs().max()):
+        raise ValueError("The curves are all the same: there is no variance to decompose.")
+    if not _SMALLEST < spread < _LARGEST:
+        raise ValueError(f"The curves vary by about {spread:.0e}. Rescale them toward 1.")
+
+
+def as_covariance(
+    covariance: TensorLike, n_points: int, device: torch.device | None = None
+) -> Tensor:
+    """Return a finite, symmetric (K, K) matrix in the working dtype."""
+    covariance = as_float_tensor(covariance, "covariance", device)
+    if covariance.shape != (n_points, n_points):
+        raise ValueError(
+            f"covariance must have shape ({n_points}, {n_points}), got {tuple(covariance.shape)}."
+        )
+    check_finite(covariance, "covariance")
+    allowed = max(1e-5, 4 * torch.finfo(covariance.dtype).eps)
+    covariance = precise(covariance)
+    values = covariance.detach()
+    asymmetry, size = (values - values.mT).abs().max(), values.abs().max()
+    if asymmetry > allowed * size:
+        raise ValueError(
+            f"covariance must be symmetric, but differs from its transpose by {asymmetry:.3g}."
+        )
+    if values.diagonal().min() < -allowed * size:
+        raise ValueError("covariance must be positive semidefinite, but has a negative variance.")
+    return (covariance + covariance.mT) / 2
+
+
+def as_mean(mean: TensorLike, like: Tensor) -> Tensor:
+    """Return a finite copy of `mean`, shaped, typed and placed as `like`."""
+    mean = as_float_tensor(mean, "mean")
+    if mean.shape != like.shape:
+        raise ValueError(f"mean must have shape {tuple(like.shape)}, got {tuple(mean.shape)}.")
+    check_finite(mean, "mean")
+    return mean.detach().to(like, copy=True)

@@ -1,0 +1,78 @@
+"""Looking for gaps where code may not branch on values: under `compile`, `export` and `vmap`."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfda._gaussian import RoughCovariance, condition, residual_precision
+from torchfda._linalg import band_matmul, precise, without_autocast
+
+
+class AnyGap(torch.autograd.Function):
+    """Whether any curve has a gap. Under `vmap` it answers for the whole batch."""
+
+    @staticmethod
+    def forward(curves: Tensor) -> Tensor:
+        return curves.isnan().any()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        ctx.mark_non_differentiable(output)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, curves: Tensor) -> tuple[Tensor, None]:
+        return AnyGap.apply(curves), None
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor) -> None:
+        return None
+
+
+@torch.library.custom_op("torchfda::fill_gaps", mutates_args=())
+def fill_gaps(curves: Tensor, mean: Tensor, factor: Tensor, band: Tensor) -> Tensor:
+    """Impute (n, K) curves, as one node of a graph. The predictor of whole curves is then exact."""
+    missing = curves.isnan()
+    if not missing.any():
+        return curves.clone(memory_format=torch.contiguous_format)
+    with without_autocast(curves.device):
+        filled = mean + _filled(precise(curves) - mean, missing, factor, RoughCovariance(band))
+    return filled.to(curves.dtype).where(missing, curves).contiguous()
+
+
+@torch.library.custom_op("torchfda::fill_gaps_backward", mutates_args=())
+def _gradients(
+    upstream: Tensor, curves: Tensor, mean: Tensor, factor: Tensor, band: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Of `μ + Σ[:, seen] Σ[seen, seen]⁻¹ (x - μ)[seen]`, in x, μ and C."""
+    missing = curves.isnan()
+    if not missing.any():
+        same = upstream.clone(memory_format=torch.contiguous_format)
+        return same, mean.new_zeros(mean.shape), factor.new_zeros(factor.shape)
+    with without_autocast(curves.device):
+        rough, at_gaps = RoughCovariance(band), precise(upstream) * missing
+
+        def solve_seen(rows: Tensor) -> Tensor:
+            whole = residual_precision(factor, rough, _filled(rows, missing, factor, rough))
+            return whole.masked_fill(missing, 0)
+
+        passed_on = solve_seen(at_gaps @ factor @ factor.mT + band_matmul(band, at_gaps.mT).mT)
+        pull, rest = solve_seen(precise(curves) - mean), at_gaps - passed_on
+        of_factor = rest.mT @ (pull @ factor) + pull.mT @ (rest @ factor)
+    return (upstream - rest).to(curves.dtype).contiguous(), rest.sum(0), of_factor.contiguous()
+
+
+def _filled(centred: Tensor, missing: Tensor, factor: Tensor, rough: RoughCovariance) -> Tensor:
+    return condition(factor, rough, centred.masked_fill(missing, 0), missing, fill=True).filled
+
+
+def _blank(values: Tensor) -> Tensor:
+    return values.new_empty(values.shape)
+
+
+fill_gaps.register_fake(lambda curves, mean, factor, band: _blank(curves))
+_gradients.register_fake(lambda upstream, *inputs: tuple(map(_blank, inputs[:3])))
+fill_gaps.register_autograd(
+    lambda ctx, upstream: (*_gradients(upstream, *ctx.saved_tensors), None),
+    setup_context=lambda ctx, inputs, output: ctx.save_for_backward(*inputs),
+)

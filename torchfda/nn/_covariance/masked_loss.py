@@ -1,0 +1,100 @@
+"""The masked loss and the scree, for use without a module."""
+
+import torch
+from torch import Tensor
+
+from torchfda._estimation import Completion, DenseOffBand, admissible_rank, moments_of_curves
+from torchfda._input import (
+    TensorLike,
+    as_batch,
+    as_covariance,
+    as_float_tensor,
+    check_bandwidth,
+    check_count,
+    check_identifiable,
+    check_number,
+    without_empty,
+)
+from torchfda._linalg import precise, without_autocast
+from torchfda._warnings import ConvergenceWarning, warn
+
+_DEFAULT_MAX_RANK = 10
+
+
+def masked_covariance_loss(factor: TensorLike, covariance: TensorLike, bandwidth: int) -> Tensor:
+    """The mean of `(covariance - factor factorᵀ)²` over the entries beyond `bandwidth`.
+
+    `factor` is (K, r) and `covariance` is (K, K). The loss is differentiable in both.
+
+    >>> masked_covariance_loss(torch.ones(4, 1), 3 * torch.ones(4, 4), bandwidth=1)
+    tensor(4.)
+    """
+    factor, bandwidth = as_float_tensor(factor, "factor"), check_bandwidth(bandwidth)
+    if factor.ndim != 2:
+        raise ValueError(f"factor must have shape (n_points, rank), got {tuple(factor.shape)}.")
+    if bandwidth >= len(factor) - 1:
+        raise ValueError(f"bandwidth {bandwidth} leaves no entry of {len(factor)} points to fit.")
+    covariance = as_float_tensor(covariance, "covariance", factor.device)
+    with without_autocast(covariance.device):
+        off_band = DenseOffBand(as_covariance(covariance, len(factor)), None, bandwidth)
+        return off_band.loss(precise(factor, covariance.device)).to(loss_dtype(covariance))
+
+
+def loss_dtype(data: Tensor) -> torch.dtype:
+    """The dtype of the data, except that fourth powers would overflow half precision."""
+    return torch.promote_types(data.dtype, torch.float32)
+
+
+class Scree(Tensor):
+    """The tensor of the fits f(1), f(2), ..., with the paper's two rules for reading it."""
+
+    # What is computed from it is a plain tensor, as with `nn.Parameter`.
+    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+
+    def rank_by_penalty(self, tau: float) -> int:
+        """The rank i that minimises `f(i) + tau * i`."""
+        ranks = torch.arange(1, len(self) + 1, dtype=self.dtype, device=self.device)
+        return int((self + check_number(tau, "tau") * ranks).argmin()) + 1
+
+    def rank_by_threshold(self, c: float) -> int:
+        """The smallest rank i with `f(i) < c`."""
+        below = (self < check_number(c, "c")).nonzero()
+        if len(below) == 0:
+            raise ValueError(
+                f"No fit is below c = {c:g}; the best is {self.min():.3g}. Raise c or max_rank."
+            )
+        return int(below[0]) + 1
+
+    def __deepcopy__(self, memo: object) -> "Scree":
+        return self.clone().as_subclass(Scree)
+
+
+@torch.no_grad()
+def scree(curves: TensorLike, bandwidth: int, max_rank: int | None = None) -> Scree:
+    """The least masked loss at each rank from 1 to `max_rank`, by default 10 if that is admissible.
+
+    It levels out at the rank of the smooth part. `curves` is (..., K), with NaN at gaps.
+
+    >>> from torchfda.datasets import simulate
+    >>> fits = scree(simulate("D", rank=3).curves, bandwidth=10, max_rank=5)
+    >>> fits.rank_by_threshold(0.01 * float(fits[0]))
+    3
+    """
+    curves, bandwidth = as_float_tensor(curves, "curves"), check_bandwidth(bandwidth)
+    if curves.ndim < 2:
+        raise ValueError(f"curves must have shape (n, n_points), got {tuple(curves.shape)}.")
+    n_points = curves.shape[-1]
+    if max_rank is None:
+        max_rank = max(1, min(_DEFAULT_MAX_RANK, admissible_rank(n_points, bandwidth)))
+    check_identifiable(n_points, check_count(max_rank, "max_rank", 1), bandwidth)
+    with without_autocast(curves.device):
+        batch = without_empty(as_batch(curves, n_points), 2, "a covariance")
+        completion = Completion(moments_of_curves(batch)[1], bandwidth)
+        factor, fits = completion.start(0), []
+        for rank in range(1, max_rank + 1):
+            factor, _, converged = completion.solve(completion.grown(factor), tolerance=1e-5)
+            fits.append(completion.off_band.loss(factor))
+            if not converged:
+                warn(f"The fit of rank {rank} stopped short. Lower max_rank.", ConvergenceWarning)
+    # A fit of lower rank is also one of higher rank.
+    return torch.stack(fits).cummin(0).values.to(loss_dtype(curves)).as_subclass(Scree)

@@ -1,0 +1,120 @@
+"""Exact moments of a stream."""
+
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from torchfda._estimation import PairwiseSums, pooled, sums_of_curves
+from torchfda._input import TensorLike, as_batch, as_curves, check_count, check_half_life
+from torchfda._linalg import check_memory, precise, quietly
+from torchfda.nn._covariance.format import FORMAT_VERSION, check_version
+from torchfda.nn._covariance.precise import PreciseBuffers
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
+
+
+class RunningCovariance(PreciseBuffers):
+    """The mean and covariance of all curves so far, however they were cut into batches.
+
+    With gaps, the mean of a point comes from the curves that have it, and the covariance of a pair,
+    about those means, from the curves that have both. It holds three (K, K) matrices in float64;
+    on long grids use `BandedLowRankCovariance.partial_fit`.
+
+    Args:
+        n_points: The size K of the grid.
+        half_life: The number of curves after which an old one counts half; by default never.
+
+    >>> moments = RunningCovariance(2).update([[0.0, 0.0]]).update([[2.0, 4.0]])
+    >>> moments.covariance().tolist()
+    [[1.0, 2.0], [2.0, 4.0]]
+    """
+
+    count: Tensor
+    bits: Tensor  # of the widest floating dtype seen
+
+    def __init__(self, n_points: int, half_life: float | None = None) -> None:
+        super().__init__()
+        self.n_points = check_count(n_points, "n_points", 1)
+        self.half_life = check_half_life(half_life)
+        check_memory(
+            10 * n_points**2,
+            f"A running covariance on {n_points:,} points",
+            "Use BandedLowRankCovariance.partial_fit, which is linear in the grid size.",
+        )
+        for name, value in {"format_version": FORMAT_VERSION, "count": 0, "bits": 0}.items():
+            self.register_buffer(name, torch.tensor(value))
+        for name in PairwiseSums._fields:
+            shape = (n_points,) if name == "centre" else (n_points, n_points)
+            self.register_buffer(name, precise(torch.zeros(shape)))
+        self.register_load_state_dict_pre_hook(_refuse_newer)
+
+    @property
+    def n_curves(self) -> int:
+        """How many curves have been seen, forgotten or not."""
+        return int(self.count)
+
+    def update(self, curves: TensorLike) -> "Self":
+        """Add curves, (..., K), with NaN at gaps. The moments move to their device."""
+        curves = as_curves(curves, self.n_points, self.count.device)
+        with quietly(curves.device):
+            rows = as_batch(curves, self.n_points)
+            ages = torch.arange(len(rows), dtype=rows.dtype, device=rows.device).flip(0)
+            sums = sums_of_curves(rows, self._decay(1) ** ages)
+            self._add(sums, self._decay(len(rows)), len(rows), torch.finfo(curves.dtype).bits)
+        return self
+
+    def merge(self, other: "RunningCovariance") -> "Self":
+        """Add the curves that `other` has seen, each with the weight it has there."""
+        if not isinstance(other, RunningCovariance):
+            raise TypeError(f"other must be a RunningCovariance, got {type(other).__name__}.")
+        if (other.n_points, other.half_life) != (self.n_points, self.half_life):
+            raise ValueError(f"n_points and half_life must agree to merge {other} into {self}.")
+        with quietly(self.count.device):
+            self._add(other._sums(self.count.device), 1.0, other.n_curves, int(other.bits))
+        return self
+
+    def mean(self) -> Tensor:
+        """The mean, (K,); NaN at a point that was never seen."""
+        sums = self._sums(self.count.device)
+        return self._result(sums.centre.where(sums.weight.diagonal() > 0, torch.nan))
+
+    def covariance(self) -> Tensor:
+        """The covariance, (K, K), divided by n; zero for a pair that was never seen."""
+        sums = self._sums(self.count.device)
+        return self._result(sums.products / sums.weight.where(sums.weight > 0, 1))
+
+    def extra_repr(self) -> str:
+        return f"n_points={self.n_points}, half_life={self.half_life}"
+
+    def _decay(self, count: int) -> float:
+        return 1.0 if self.half_life is None else 0.5 ** (count / self.half_life)
+
+    def _sums(self, device: torch.device) -> PairwiseSums:
+        return PairwiseSums(
+            *(precise(getattr(self, name), device) for name in PairwiseSums._fields)
+        )
+
+    def _add(self, sums: PairwiseSums, decay: float, count: int, bits: int) -> None:
+        device = sums.centre.device
+        total = pooled(self._sums(device), sums, decay)
+        if not total.products.sum().isfinite():
+            raise ValueError("The curves hold values too large to compute with. Rescale them.")
+        for name, values in total._asdict().items():
+            setattr(self, name, values)
+        self.count, self.bits = self.count.to(device) + count, self.bits.clamp_min(bits)
+
+    def _result(self, values: Tensor) -> Tensor:
+        if self.n_curves == 0:
+            raise RuntimeError("No curves have been seen yet. Call update(curves) first.")
+        return values if self.bits == 64 else values.float()
+
+
+def _refuse_newer(
+    _: RunningCovariance, state: dict[str, Tensor], prefix: str, *rest: object
+) -> None:
+    try:
+        check_version(state.get(prefix + "format_version", torch.tensor(FORMAT_VERSION)))
+    except ValueError as error:
+        raise RuntimeError(f"Cannot load this state of RunningCovariance: {error}") from None

@@ -1,0 +1,227 @@
+"""What the regression heads share: integrating curves, the penalty and the closed-form fit."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchfda._input import (
+    TensorLike,
+    as_curves,
+    as_float_tensor,
+    check_choice,
+    check_count,
+    check_number,
+)
+from torchfda._linalg import check_finite, precise, without_autocast
+from torchfda.nn._regression import ridge
+from torchfda.nn._regression.axis import Axis
+from torchfda.nn._regression.axis_module import AxisModule
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
+
+# The coefficient's expansion is _GAIN times `weight`. Curves and targets of order one need an
+# expansion of order ten, too far for Adam's steps of one learning rate each.
+_GAIN = 8.0
+
+
+class RegressionReport(NamedTuple):
+    """What `fit` chose. Rows are outputs, or an output curve's modes from smooth to rough.
+
+    Each row's coefficient β minimises its mean squared error plus, summed over channels,
+    `penalty ∫ β''² + ridge ∫ β²` on the domain rescaled to unit length.
+    """
+
+    penalty: Tensor  # (rows,) or (rows, channels)
+    ridge: Tensor  # likewise
+    degrees_of_freedom: Tensor  # (rows,), without the intercept
+    n_curves: int  # those with labels
+
+
+class Head(AxisModule):
+    """A linear map of curves, with one coefficient function for each row of `weight`."""
+
+    bias: nn.Parameter | None
+    _integrator: Tensor
+    _roughness: Tensor
+
+    def __init__(
+        self,
+        axes: dict[str, Axis],
+        n_rows: int,
+        n_outputs: int,
+        channels: int | None,
+        bias: bool,
+        device: torch.device | str | None,
+        dtype: torch.dtype | None,
+    ) -> None:
+        super().__init__()
+        self._axes = axes
+        self._n_outputs = n_outputs
+        self.n_points, self.n_basis = len(axes[""].grid), axes[""].n_basis
+        self.channels = None if channels is None else check_count(channels, "channels", 1)
+        self._channel_shape = () if self.channels is None else (self.channels,)
+        self.report: RegressionReport | None = None
+        shape = (n_rows, *self._channel_shape, self.n_basis)
+        self.weight = nn.Parameter(torch.empty(shape, device=device, dtype=dtype))
+        self.register_parameter(
+            "bias", nn.Parameter(self.weight.new_empty(n_outputs)) if bias else None
+        )
+        self._rebuild_buffers()
+        self.reset_parameters()
+
+    @property
+    def grid(self) -> Tensor:
+        """The grid of the input curves, (K,), always in float64 on the CPU."""
+        return self._axes[""].grid.clone()
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        """Draw small, smooth coefficient functions, and set the intercept to zero."""
+        self.weight.uniform_(-1, 1).div_(_GAIN * (1 + self._roughness).sqrt())
+        if self.bias is not None:
+            self.bias.zero_()
+        self.report = None
+
+    def forward(self, curves: Tensor) -> Tensor:
+        """Map (..., K), or (..., channels, K), to (..., outputs)."""
+        curves = self._as_curves(curves)
+        # Smooth curves are nearly collinear, so the sums cancel too much for half precision.
+        dtype = torch.promote_types(curves.dtype, self._integrator.dtype)
+        with without_autocast(curves.device):
+            outputs = self._predict(curves.to(dtype))
+            if self.bias is not None:
+                outputs = outputs + self.bias.to(outputs)
+        return outputs.to(curves.dtype)
+
+    def penalty(self) -> Tensor:
+        """The roughness of the coefficient, to be weighted and added to a loss.
+
+        It is the integral of the squared second derivative (for a surface, of both), summed over
+        outputs and channels, as if the grid were rescaled to unit length. Half-precision modules
+        return it in float32.
+        """
+        return ((_GAIN * self.weight.to(self._roughness)).square() * self._roughness).sum()
+
+    @torch.no_grad()
+    def fit(
+        self, curves: TensorLike, targets: TensorLike, *, penalty: float | str = "auto"
+    ) -> "Self":
+        """Minimise squared error in closed form, and record the penalty in `report`.
+
+        Args:
+            curves: (..., K) or (..., channels, K), without gaps.
+            targets: (..., outputs), or (...) for one output; one-hot rows for classes. A row that
+                holds NaN is unlabelled and left out.
+            penalty: "auto" chooses a roughness and a ridge penalty for each channel and output by
+                marginal likelihood, whatever the units. A number minimises the mean squared error,
+                summed over outputs or averaged along an output curve, plus that number times
+                `penalty()`.
+        """
+        if isinstance(penalty, str):
+            check_choice(penalty, "penalty, if not a number,", ("auto",))
+        else:
+            penalty = check_number(penalty, "penalty")
+        curves, targets = self._labelled(curves, targets)
+        with without_autocast(self.weight.device):
+            solution, intercept = self._solve(curves, targets, penalty)
+
+        weight = (solution.slopes / _GAIN).reshape_as(self.weight).to(self.weight)
+        intercept = intercept.to(self.weight)
+        if not (weight.isfinite().all() and intercept.isfinite().all()):
+            raise ValueError(
+                f"The fitted coefficient overflows {weight.dtype}. Rescale the curves or the "
+                "targets, or use a wider dtype."
+            )
+        self.weight.copy_(weight)
+        if self.bias is not None:
+            self.bias.copy_(intercept)
+        self.report = RegressionReport(
+            solution.penalty.view(-1, *self._channel_shape),
+            solution.ridge.view(-1, *self._channel_shape),
+            solution.degrees_of_freedom,
+            len(curves),
+        )
+        return self
+
+    def extra_repr(self) -> str:
+        options = f"basis={self._axes[''].kind!r}, n_basis={self.n_basis}"
+        return f"channels={self.channels}, {options}, bias={self.bias is not None}"
+
+    def _rows_at(self, points: TensorLike | None) -> Tensor:
+        """The coefficient function of each row of `weight`, in the grid's units."""
+        axis = self._axes[""]
+        values = (axis.values(points) * _GAIN / axis.length).to(self._integrator)
+        return self.weight.to(values) @ values.T
+
+    def _predict(self, curves: Tensor) -> Tensor:
+        """The outputs without the intercept."""
+        raise NotImplementedError
+
+    def _regress(self, problem: ridge.Problem, penalty: float | str) -> ridge.Solution:
+        """The slopes for each row of `weight`."""
+        raise NotImplementedError
+
+    def _expand(self, rows: Tensor) -> Tensor:
+        """Take one value for each row of `weight` to the outputs, in full precision."""
+        return rows
+
+    def _solve(
+        self, curves: Tensor, targets: Tensor, penalty: float | str
+    ) -> tuple[ridge.Solution, Tensor]:
+        axis, device = self._axes[""], self.weight.device
+        resolution = torch.finfo(curves.dtype).eps
+        curves = precise(curves, device).reshape(len(curves), -1, self.n_points)
+        problem, feature_mean, target_mean = ridge.prepare(
+            curves,
+            precise(targets, device),
+            precise(axis.integrator(), device),
+            precise(axis.basis.roughness, device),
+            resolution,
+            centre=self.bias is not None,
+        )
+        solution = self._regress(problem, penalty)
+        return solution, target_mean - self._expand((solution.slopes * feature_mean).sum((1, 2)))
+
+    def _as_curves(self, curves: TensorLike) -> Tensor:
+        curves = as_curves(curves, self.n_points, self.weight.device)
+        if self.channels is not None and curves.shape[-2:-1] != self._channel_shape:
+            raise ValueError(
+                f"With channels={self.channels}, curves must have shape (..., {self.channels}, "
+                f"{self.n_points}), got {tuple(curves.shape)}."
+            )
+        return curves
+
+    def _labelled(self, curves: TensorLike, targets: TensorLike) -> tuple[Tensor, Tensor]:
+        """Check training data, and return its labelled rows."""
+        curves = self._as_curves(curves)
+        targets = as_float_tensor(targets, "targets", curves.device).to(curves.device)
+        leading = curves.shape[: curves.ndim - 1 - len(self._channel_shape)]
+        if self._n_outputs == 1 and targets.shape == leading:
+            targets = targets[..., None]
+        if targets.shape != (*leading, self._n_outputs):
+            hint = " For classes, pass one-hot rows." * (targets.shape == leading)
+            if self.channels is None and curves.ndim > 2 and len(targets.shape) < curves.ndim:
+                hint += " For several curves to a target, build the head with `channels`."
+            raise ValueError(
+                f"targets must have shape {(*leading, self._n_outputs)} to match curves of shape "
+                f"{tuple(curves.shape)}, got {tuple(targets.shape)}.{hint}"
+            )
+        if curves.isnan().any():
+            raise ValueError(
+                "curves hold NaN. Fill the gaps first, with BandedLowRankCovariance.impute or by "
+                "passing the curves through a Denoiser."
+            )
+        check_finite(curves, "curves")
+        if targets.isinf().any():
+            raise ValueError("targets hold an infinity. Mark a missing label with NaN.")
+        labelled = ~targets.isnan().any(-1)
+        if labelled.sum() < 3:
+            raise ValueError(f"fit needs at least 3 labelled curves, got {int(labelled.sum())}.")
+        return curves[labelled], targets[labelled]
+
+    def _constants(self) -> dict[str, Tensor]:
+        """The buffers, in full precision."""
+        axis = self._axes[""]
+        return {"_integrator": _GAIN * axis.integrator(), "_roughness": axis.basis.roughness}

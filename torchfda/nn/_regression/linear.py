@@ -1,0 +1,180 @@
+"""Regression heads: linear maps of curves with a smooth coefficient function."""
+
+import torch
+from torch import Tensor
+
+from torchfda._gaussian import interpolate, quadrature_weights, to_unit_interval
+from torchfda._input import TensorLike, check_count
+from torchfda._linalg import precise, without_autocast
+from torchfda.nn._regression import ridge
+from torchfda.nn._regression.axis import Axis
+from torchfda.nn._regression.head import Head
+
+
+class FunctionalLinear(Head):
+    """Scalars or class logits from a curve: `y = bias + ∫ β(t) x(t) dt`.
+
+    Maps (..., n_points) to (..., out_features), by quadrature on the grid. Train it with any
+    optimiser, adding a multiple of `penalty()` to the loss, or call `fit` for squared error.
+
+    Args:
+        n_points: The number of grid points, K.
+        out_features: The number of outputs, each with its own coefficient function β.
+        channels: If given, input is (..., channels, n_points), with one β for each channel.
+        grid: Increasing points; by default the midpoints of K equal cells of [0, 1]. The domain
+            reaches half a step beyond each end.
+        basis: "spline" (cubic) or "fourier" (periodic on the domain).
+        n_basis: The number of basis functions; by default one for each point, up to 128. The
+            penalty, not this number, should set the smoothness.
+        bias: Whether there is an intercept.
+
+    Example:
+        >>> generator = torch.Generator().manual_seed(0)
+        >>> curves = torch.randn(80, 50, generator=generator)
+        >>> head = FunctionalLinear(50)
+        >>> targets = (curves * (1 + 2 * head.grid)).mean(-1)
+        >>> head.fit(curves, targets)(curves).shape
+        torch.Size([80, 1])
+        >>> head.coefficient([0, 0.5, 1]).detach().round(decimals=2)
+        tensor([[1., 2., 3.]])
+    """
+
+    def __init__(
+        self,
+        n_points: int,
+        out_features: int = 1,
+        *,
+        channels: int | None = None,
+        grid: TensorLike | None = None,
+        basis: str = "spline",
+        n_basis: int | None = None,
+        bias: bool = True,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        out_features = check_count(out_features, "out_features", 1)
+        axes = {"": Axis.build(n_points, grid, basis, n_basis)}
+        super().__init__(axes, out_features, out_features, channels, bias, device, dtype)
+        self.out_features = out_features
+
+    def coefficient(self, points: TensorLike | None = None) -> Tensor:
+        """β at P points, by default the grid: (out_features, P) or (out_features, channels, P)."""
+        with without_autocast(self.weight.device):
+            return self._rows_at(points).to(self.weight.dtype)
+
+    def extra_repr(self) -> str:
+        return f"{self.n_points}, {self.out_features}, {super().extra_repr()}"
+
+    def _predict(self, curves: Tensor) -> Tensor:
+        kernel = self.weight.to(curves) @ self._integrator.to(curves).T
+        return curves.flatten(-1 - len(self._channel_shape)) @ kernel.flatten(1).T
+
+    def _regress(self, problem: ridge.Problem, penalty: float | str) -> ridge.Solution:
+        outputs = torch.arange(self.out_features, device=self.weight.device)
+        if isinstance(penalty, str):
+            return ridge.solve_automatically(problem, groups=outputs)
+        return ridge.solve(problem, penalty, ridge=problem.targets.new_zeros(self.out_features))
+
+
+class FunctionToFunction(Head):
+    """A curve from a curve: `y(s) = α(s) + ∫ β(s, t) x(t) dt`.
+
+    Maps (..., n_points) to (..., out_points). The surface β is expanded in a basis along each
+    argument; the intercept function α has one free value for each output point. With a given
+    penalty, `fit` integrates along the output curve by quadrature on its grid.
+
+    Args:
+        n_points: The number of input grid points.
+        out_points: The number of output grid points.
+        channels: If given, input is (..., channels, n_points), with one β for each channel.
+        grid: Increasing input points; by default the midpoints of equal cells of [0, 1].
+        out_grid: The same for the output.
+        basis: "spline" (cubic) or "fourier" (periodic on the domain), for both arguments.
+        n_basis: The number of basis functions along the input; by default one a point, up to 128.
+        n_out_basis: The same along the output.
+        bias: Whether there is an intercept.
+
+    Example:
+        >>> head = FunctionToFunction(50, 20)
+        >>> head(torch.ones(8, 50)).shape
+        torch.Size([8, 20])
+        >>> head.coefficient([0.1, 0.2, 0.3], out_points=[0, 1]).shape
+        torch.Size([2, 3])
+    """
+
+    _out_values: Tensor
+
+    def __init__(
+        self,
+        n_points: int,
+        out_points: int,
+        *,
+        channels: int | None = None,
+        grid: TensorLike | None = None,
+        out_grid: TensorLike | None = None,
+        basis: str = "spline",
+        n_basis: int | None = None,
+        n_out_basis: int | None = None,
+        bias: bool = True,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        output = Axis.build(out_points, out_grid, basis, n_out_basis, "out_")
+        axes = {"": Axis.build(n_points, grid, basis, n_basis), "out_": output}
+        super().__init__(axes, output.n_basis, len(output.grid), channels, bias, device, dtype)
+        self.out_points = len(output.grid)
+
+    @property
+    def out_grid(self) -> Tensor:
+        """The grid of the output curves, always in float64 on the CPU."""
+        return self._axes["out_"].grid.clone()
+
+    def coefficient(
+        self, points: TensorLike | None = None, out_points: TensorLike | None = None
+    ) -> Tensor:
+        """β at P input and Q output points, by default the grids: (Q, P) or (Q, channels, P)."""
+        values = self._axes["out_"].values(out_points, "out_points")
+        with without_autocast(self.weight.device):
+            rows = self._rows_at(points)
+            return torch.tensordot(values.to(rows), rows, dims=1).to(self.weight.dtype)
+
+    def intercept(self, out_points: TensorLike | None = None) -> Tensor:
+        """α at Q output points, by default the grid: (Q,)."""
+        axis = self._axes["out_"]
+        points = axis.as_points(out_points, "out_points")
+        to_unit_interval(points, axis.grid, "out_points")  # so that an error names this argument
+        values = self.weight.new_zeros(self.out_points) if self.bias is None else self.bias
+        return interpolate(values, axis.grid, points)
+
+    def extra_repr(self) -> str:
+        sizes = f"{self.n_points}, {self.out_points}"
+        return f"{sizes}, {super().extra_repr()}, n_out_basis={len(self.weight)}"
+
+    def _predict(self, curves: Tensor) -> Tensor:
+        features = (curves @ self._integrator.to(curves)).flatten(-1 - len(self._channel_shape))
+        return features @ self.weight.to(curves).flatten(1).T @ self._out_values.to(curves).T
+
+    def _regress(self, problem: ridge.Problem, penalty: float | str) -> ridge.Solution:
+        axis, targets = self._axes["out_"], problem.targets
+        automatic = isinstance(penalty, str)
+        # To the likelihood every point is one observation; a given penalty goes with an integral.
+        weights = torch.ones_like(axis.grid) if automatic else quadrature_weights(axis.grid)
+        analysis, expansions, roughness = (part.to(targets) for part in axis.harmonics(weights))
+        problem = problem._replace(targets=targets @ analysis)
+        if isinstance(penalty, str):
+            # One strength for each octave of frequencies: alone, some would fit their noise.
+            octaves = [index.bit_length() for index in range(len(roughness))]
+            groups = torch.tensor(octaves, device=targets.device)
+            solution = ridge.solve_automatically(problem, groups)
+        else:
+            solution = ridge.solve(problem, penalty, ridge=penalty * roughness)
+        return solution._replace(slopes=torch.tensordot(expansions, solution.slopes, dims=1))
+
+    def _expand(self, rows: Tensor) -> Tensor:
+        return precise(self._axes["out_"].values(), rows.device) @ rows
+
+    def _constants(self) -> dict[str, Tensor]:
+        constants, axis = super()._constants(), self._axes["out_"]
+        along_output = axis.basis.roughness.view(-1, *[1] * (self.weight.ndim - 1))
+        roughness = constants["_roughness"] + along_output
+        return constants | {"_roughness": roughness, "_out_values": axis.values()}
