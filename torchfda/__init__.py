@@ -3,7 +3,7 @@
 import importlib as _importlib
 from types import ModuleType as _ModuleType
 
-from torchfda import datasets
+from torchfda import _compat, datasets
 from torchfda._estimation import FitReport
 from torchfda._gaussian import Components
 from torchfda._warnings import ConvergenceWarning, ModelMismatchWarning
@@ -34,6 +34,12 @@ __all__ = [
     "project_banded_psd",
     "scree",
 ]
+
+# Pickles name a class by its module, which must outlast any change of layout.
+for _name in __all__:
+    if isinstance(_public := globals()[_name], type):
+        _public.__module__ = __name__
+_compat.install_aliases()
 
 
 def __getattr__(name: str) -> _ModuleType:

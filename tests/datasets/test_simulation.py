@@ -118,7 +118,7 @@ def test_long_grids_need_no_dense_matrix(scenario):
     data = simulate(scenario, 12, 100_000, delta=1e-4, dtype=torch.float32)
     assert data.curves.dtype == data.rough_band.dtype == torch.float32
     assert len(data.curves[:, 0].unique()) == 12
-    assert data.rough.square().mean() == pytest.approx(data.rough_band[0].mean(), rel=0.05)
+    assert float(data.rough.square().mean() / data.rough_band[0].mean()) == pytest.approx(1, 0.05)
     with pytest.raises(MemoryError, match="rough_band"):
         data.covariance()
 

@@ -113,9 +113,9 @@ def test_held_out_figures_match_dense_formulas(batch_size):
     law = torch.distributions.MultivariateNormal(model.mean, model.covariance().detach())
     figures = dict(run.callback_metrics) | run.test(module, data, verbose=False)[0]
     for stage in ("val", "test"):
-        assert figures[f"{stage}_loss"] == pytest.approx(loss, rel=1e-5)
+        assert figures[f"{stage}_loss"] == pytest.approx(float(loss), rel=1e-5)
         expected = law.log_prob(held_out).mean()
-        assert figures[f"{stage}_log_prob"] == pytest.approx(expected, rel=1e-5)
+        assert figures[f"{stage}_log_prob"] == pytest.approx(float(expected), rel=1e-5)
 
 
 @pytest.mark.parametrize("optimizer", OPTIMIZERS)

@@ -52,7 +52,8 @@ def test_two_processes_give_the_result_of_one():
             torch.testing.assert_close(result["output"], expected["output"], atol=1e-5, rtol=0)
             assert ("val_loss" in result["logged"]) == ("sharded" not in mode)
             for name in expected["logged"].keys() - {"train_loss"}:
-                assert result["logged"][name] == pytest.approx(expected["logged"][name], rel=1e-5)
+                logged = float(result["logged"][name]), float(expected["logged"][name])
+                assert logged[0] == pytest.approx(logged[1], rel=1e-5)
         assert "need a CurveDataModule" in results["refusal"]
 
     np.testing.assert_allclose(np.load("predicted_by_1/prediction.npy"), alone["joint"]["output"])

@@ -33,7 +33,7 @@ def test_it_predicts_held_out_targets_despite_gaps_and_missing_labels(features, 
     assert errors.norm() < 0.3 * targets[200:].norm()
     data = CurveDataModule((curves[200:], targets[200:]), validation=0, test=1, batch_size=7)
     logged = trainer().test(module, data, verbose=False)[0]
-    assert logged["test_rmse"] == pytest.approx(errors.square().mean().sqrt(), rel=1e-5)
+    assert logged["test_rmse"] == pytest.approx(float(errors.square().mean().sqrt()), rel=1e-5)
 
 
 def test_adam_learns_from_the_curves_beyond_the_sample():

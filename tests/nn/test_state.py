@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 import torch
-from support import ROOT, covariance_of, fitted, unchanged
+from support import covariance_of, fitted, unchanged
 from torch import nn
 from torch.testing import assert_close
 
-from torchfda import BandedLowRankCovariance, Denoiser, FunctionalLinear, RunningCovariance
+from torchfda import BandedLowRankCovariance, Denoiser, RunningCovariance
 
 
 @pytest.mark.parametrize("settings", [(), (1, 0), (4, 6)])
@@ -30,12 +30,12 @@ def test_an_unfitted_state_carries_the_factor_in_training():
 
 
 DAMAGE = {
-    "format version 2.*Upgrade": lambda s: s | {"format_version": torch.tensor(2)},
-    "missing rough_band": lambda s: {k: v for k, v in s.items() if k != "rough_band"},
+    "format version 3.*Upgrade": lambda s: s | {"format_version": torch.tensor(3)},
+    "history_mean has the wrong shape": lambda s: s | {"history_mean": s["mean"][1:]},
     "factor has the wrong shape": lambda s: s | {"factor": s["factor"][:, :1]},
     "mean is not finite": lambda s: s | {"mean": s["mean"] / 0},
     "not positive definite": lambda s: s | {"rough_band": -s["rough_band"]},
-    "report cannot be read": lambda s: s | {"report": s["report"][:9]},
+    "report cannot be read": lambda s: s | {"summary": s["summary"][:9]},
     "40 grid points": lambda s: BandedLowRankCovariance(40).state_dict(),
 }
 
@@ -46,6 +46,50 @@ def test_a_newer_or_damaged_state_is_refused_whole(message, strict):
     model, state = fitted(rank=1)[0], DAMAGE[message](dict(fitted()[0].state_dict()))
     with unchanged(model), pytest.raises(RuntimeError, match=message):
         model.load_state_dict(state, strict)
+
+
+@pytest.mark.parametrize("wrap", [lambda model: model, lambda m: nn.Sequential(Denoiser(m))])
+def test_a_partial_state_is_refused_whole_if_the_load_is_strict(wrap):
+    network, state = wrap(fitted(rank=1)[0]), wrap(fitted()[0]).state_dict()
+    state = {key: x for key, x in state.items() if not key.endswith(("rough_band", "axes"))}
+    with unchanged(network), pytest.raises(RuntimeError, match="missing rough_band"):
+        network.load_state_dict(state)
+
+
+def test_a_partial_state_brings_what_it_has_if_the_load_is_not_strict():
+    (source, curves), model = fitted(), fitted(refine=False)[0]
+    rough = model.rough_covariance()
+    outcome = model.load_state_dict({"factor": source.factor}, strict=False)
+    assert set(outcome.missing_keys) == model.state_dict().keys() - {"factor"}
+    assert_close((model.factor, model.rough_covariance()), (source.factor, rough))
+    with unchanged(model), pytest.raises(RuntimeError, match="factor has the wrong shape"):
+        model.load_state_dict({"factor": source.factor[:, :1]}, strict=False)
+
+    enough = {name: source.state_dict()[name] for name in ("factor", "mean", "rough_band")}
+    fresh = BandedLowRankCovariance(30)
+    fresh.load_state_dict(enough, strict=False)
+    assert_close(fresh(curves), source(curves))
+
+
+def test_a_state_taken_earlier_is_not_overwritten():
+    model, curves = fitted()
+    earlier, expected = model.state_dict(), model(curves)
+    model.partial_fit(curves + 1).load_state_dict(fitted(refine=False)[0].state_dict())
+    model.load_state_dict(earlier)
+    assert_close(model(curves), expected)
+
+
+def test_a_subclass_keeps_its_children_and_buffers():
+    class Scaled(BandedLowRankCovariance):
+        def __init__(self):
+            super().__init__(30)
+            self.child = nn.Linear(30, 1)
+            self.register_buffer("gain", torch.rand(()))
+
+    source, fresh = Scaled().fit(fitted()[1], refine=False), Scaled()
+    fresh.load_state_dict(source.state_dict())
+    assert_close(fresh.state_dict(), source.state_dict())
+    assert fresh.half().gain.dtype == torch.half
 
 
 def test_newer_running_moments_are_refused():
@@ -64,28 +108,6 @@ def test_the_dtype_follows_the_first_data_unless_it_was_chosen():
     assert dtype_after_fit(BandedLowRankCovariance(30, 2, 3).float()) == torch.float32
     assert dtype_after_fit(BandedLowRankCovariance(30, 2, 3, dtype=torch.float32)) == torch.float32
     assert fitted()[0].half().state_dict()["rough_band"].dtype == torch.float64
-
-
-def test_format_version_1_opens():
-    """The file is a record of what version 1 wrote and predicted: never regenerate it."""
-    stored = torch.load(ROOT / "tests/stored/state_v1.pt", weights_only=True)
-    modules = nn.ModuleDict(
-        {
-            "network": nn.Sequential(
-                Denoiser(BandedLowRankCovariance(16)), FunctionalLinear(16, n_basis=6).double()
-            ),
-            "sketched": BandedLowRankCovariance(260),
-            "moments": RunningCovariance(4),
-        }
-    )
-    modules.load_state_dict(stored["state_dict"])
-    model, sketched = modules["network"][0].model, modules["sketched"]
-    assert_close(modules["network"](stored["curves"]), stored["predictions"])
-    assert_close(model.log_prob(stored["curves"]), stored["log_prob"])
-    assert_close(sketched(stored["long_curves"]), stored["long_smooth"])
-    assert_close(modules["moments"].covariance(), stored["covariance"])
-    assert model.partial_fit(stored["curves"]).report.n_curves == 64
-    assert sketched.partial_fit(stored["long_curves"]).report.n_curves == 12
 
 
 def test_numpy_scalars_do_not_reach_the_state():

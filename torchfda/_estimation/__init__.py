@@ -9,6 +9,7 @@ from torchfda._estimation.completion import (
 from torchfda._estimation.fitting import Fit, Refinement, fit_rough_part, fit_sample
 from torchfda._estimation.likelihood import Sample, smooth_afterwards
 from torchfda._estimation.moments import (
+    SHORT_GRID,
     Covariance,
     DenseCovariance,
     DenseOffBand,
@@ -17,8 +18,9 @@ from torchfda._estimation.moments import (
     covariance_of_rows,
     moments_of_curves,
     pooled,
+    sketch_size,
     sums_of_curves,
 )
-from torchfda._estimation.report import FitReport, report_from_json, report_to_json
+from torchfda._estimation.report import BandwidthTrial, FitReport, RankTest
 from torchfda._estimation.selection import Settings
 from torchfda._estimation.streaming import Batch, batch_of_curves, start_stream, updated_fit

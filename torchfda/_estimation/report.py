@@ -1,7 +1,6 @@
 """What a fit found, and why."""
 
-import json
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import NamedTuple
 
 
@@ -77,17 +76,3 @@ class FitReport:
             f"  bandwidth    {bandwidth}\n"
             f"  smoothing    {smoothing}"
         )
-
-
-def report_to_json(report: FitReport) -> str:
-    return json.dumps(asdict(report))
-
-
-def report_from_json(text: str) -> FitReport:
-    fields = json.loads(text)
-    fields["rank_evidence"] = [RankTest(*test) for test in fields["rank_evidence"]]
-    fields["bandwidth_evidence"] = [
-        BandwidthTrial(*trial) for trial in fields["bandwidth_evidence"]
-    ]
-    fields |= {name: tuple(value) for name, value in fields.items() if isinstance(value, list)}
-    return FitReport(**fields)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfda._linalg import ahead, leading_eigenpairs_of_band
+from torchfda._linalg import ahead, for_fitting, leading_eigenpairs_of_band
 
 
 class Components(NamedTuple):
@@ -24,8 +24,8 @@ def principal_axes(factor: Tensor, weights: Tensor) -> Tensor:
     gram = factor.mT @ (weights[:, None] * factor)
     if len(gram) == 0:
         return gram
-    values, axes = torch.linalg.eigh(gram.detach())
-    values, axes = values.flip(0), axes.flip(1)
+    values, axes = torch.linalg.eigh(for_fitting(gram.detach()))
+    values, axes = values.flip(0).to(gram), axes.flip(1).to(gram)
     axes = axes * _signs(factor.detach() @ axes)
     largest = values[0].clamp_min(torch.finfo(values.dtype).tiny)
     gaps = (values - values[:, None]) / largest

@@ -18,9 +18,10 @@ from torchfda._linalg.band import (
     with_bandwidth,
 )
 from torchfda._linalg.cholesky import BandCholesky
-from torchfda._linalg.guards import check_finite, check_memory
+from torchfda._linalg.exchange import gathered_shares
+from torchfda._linalg.guards import check_finite, check_memory, within_memory
 from torchfda._linalg.lbfgs import Minimum, lbfgs
-from torchfda._linalg.precision import precise, quietly, without_autocast
+from torchfda._linalg.precision import for_fitting, precise, quietly, without_autocast
 from torchfda._linalg.projection.approximate import approximate_projection
 from torchfda._linalg.projection.function import Projection
 from torchfda._linalg.projection.routes import check_size

@@ -18,6 +18,11 @@ def precise(values: Tensor, device: torch.device | None = None) -> Tensor:
     return values.to(device, working_dtype(device))
 
 
+def for_fitting(values: Tensor) -> Tensor:
+    """Move `values` to the CPU from a device without float64, which lacks `eigh` too."""
+    return values.cpu() if values.device.type == "mps" else values
+
+
 def without_autocast(device: torch.device) -> AbstractContextManager[object]:
     """Switch autocast off: in half precision `C Cᵀ` is indefinite."""
     if device.type == "meta":

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor, distributed
 
+from torchfda._linalg import gathered_shares
+
 
 def place() -> tuple[int, int]:
     """The index of this process, and the number of processes."""
@@ -33,15 +35,7 @@ def total(count: int) -> int:
 
 def gathered(rows: Tensor) -> Tensor:
     """The rows of all processes, in the order of the processes."""
-    index, count = place()
-    if count == 1:
-        return rows
-    lengths = summed((torch.arange(count, device="cpu") == index) * len(rows)).tolist()
-    padded = rows.new_zeros(max(lengths), *rows.shape[1:], device=_exchange_device())
-    padded[: len(rows)] = rows.detach()
-    parts = [torch.empty_like(padded) for _ in lengths]
-    distributed.all_gather(parts, padded)
-    return torch.cat([part[:n] for part, n in zip(parts, lengths, strict=True)]).to(rows.device)
+    return rows if place()[1] == 1 else torch.cat(gathered_shares(rows))
 
 
 def _exchange_device() -> torch.device:

@@ -8,6 +8,6 @@ from torchfda._estimation.moments.covariance import (
     covariance_of_rows,
     moments_of_curves,
 )
-from torchfda._estimation.moments.history import History, first_history
+from torchfda._estimation.moments.history import History, first_history, sketch_size
 from torchfda._estimation.moments.offband import DenseOffBand, OffBand
 from torchfda._estimation.moments.pairwise import PairwiseSums, pooled, sums_of_curves

@@ -63,6 +63,11 @@ class History(NamedTuple):
         return self._replace(matrix=kept.mT @ rows)
 
 
+def sketch_size(rank: int) -> int:
+    """The most rows that a compressed sketch has."""
+    return 2 * rank + _SPARE_DIRECTIONS
+
+
 def first_history(
     weight: float, mean: Tensor, covariance: Covariance, bandwidth: int, factor: Tensor
 ) -> History:
@@ -70,7 +75,7 @@ def first_history(
     if len(mean) <= SHORT_GRID:
         return History(weight, mean, covariance.dense().clone(), mean.new_zeros(0, len(mean)))
     if isinstance(covariance, DenseCovariance):
-        count = min(2 * factor.shape[1] + _SPARE_DIRECTIONS, len(mean))
+        count = min(sketch_size(factor.shape[1]), len(mean))
         values, vectors = leading_eigenpairs(covariance.times, mean, count)
         rows = (vectors * values.clamp_min(0).sqrt()).mT
     elif covariance.seen is None:

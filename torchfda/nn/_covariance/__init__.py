@@ -1,7 +1,7 @@
 """The model, its state and its layer."""
 
 from torchfda.nn._covariance.denoiser import Denoiser
-from torchfda.nn._covariance.fitted import Separation
 from torchfda.nn._covariance.masked_loss import masked_covariance_loss, scree
 from torchfda.nn._covariance.model import BandedLowRankCovariance
+from torchfda.nn._covariance.predictor import Separation
 from torchfda.nn._covariance.running import RunningCovariance

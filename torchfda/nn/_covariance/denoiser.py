@@ -1,16 +1,22 @@
 """The model as a layer."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchfda._gaussian import principal_axes
-from torchfda._input import TensorLike, check_choice, check_half_life
-from torchfda._linalg import precise, without_autocast
-from torchfda.nn._covariance.fitted import shaped_like
+from torchfda._input import TensorLike, as_curves, check_choice, check_half_life
+from torchfda._linalg import gathered_shares, precise
+from torchfda.nn._covariance.context import (
+    data_parallel_group,
+    exporting_to_onnx,
+    is_recomputing,
+    is_traced,
+)
 from torchfda.nn._covariance.model import BandedLowRankCovariance
+from torchfda.nn._stored import StoredModule
 
 
-class Denoiser(nn.Module):
+class Denoiser(StoredModule):
     """A layer that passes on one or both parts of curves, (..., K), with NaN at gaps.
 
     Args:
@@ -31,6 +37,8 @@ class Denoiser(nn.Module):
     >>> Denoiser(model, "both")(curves).shape
     torch.Size([300, 2, 100])
     """
+
+    _VERSION_KEY = None  # that of the model serves
 
     axes: Tensor
 
@@ -54,10 +62,9 @@ class Denoiser(nn.Module):
         model.factor.requires_grad_(trainable)
         axes = model.mean.new_zeros(0, 0)
         if model.is_fitted:
-            model._rough_band()
             axes = principal_axes(precise(model.factor.detach()), model._weights).to(axes)
         self.register_buffer("axes", axes)
-        self.register_load_state_dict_pre_hook(_resize_axes)
+        model._project()
 
     @property
     def trainable(self) -> bool:
@@ -67,21 +74,43 @@ class Denoiser(nn.Module):
     def forward(self, curves: TensorLike) -> Tensor:
         """Pass on the chosen part."""
         if self.track and self.training:
-            self.model.partial_fit(curves, half_life=self.half_life)
-        curves, predictor = self.model._predictor(curves)
-        with without_autocast(curves.device):
+            self._learn(curves)
+        with self.model._predictor(curves) as predictor:
             latent, filled = predictor.latent(fill=self.output in ("rough", "both"))
             if self.output == "scores":
-                return shaped_like(curves, precise(latent) @ self._to_scores(predictor.factor))
+                return predictor.shaped(precise(latent) @ self._to_scores(predictor.factor))
             smooth = predictor.smooth(latent)
             if self.output == "smooth":
-                return shaped_like(curves, smooth)
+                return predictor.shaped(smooth)
             rough = filled - smooth
             both = self.output == "both"
-            return shaped_like(curves, torch.stack([smooth, rough], dim=1) if both else rough)
+            return predictor.shaped(torch.stack([smooth, rough], dim=1) if both else rough)
 
     def extra_repr(self) -> str:
         return f"output={self.output!r}, trainable={self.trainable}, track={self.track}"
+
+    @torch.compiler.disable
+    def _learn(self, curves: TensorLike) -> None:
+        if is_recomputing():
+            return
+        if (group := data_parallel_group()) is not None:
+            curves = as_curves(curves, self.model.n_points, self.model.mean.device)
+            shares = gathered_shares(curves.reshape(-1, self.model.n_points), group)
+            # A batch that the caller has gathered already counts once.
+            alike = all(torch.equal(x.nan_to_num(), shares[0].nan_to_num()) for x in shares)
+            curves = shares[0] if alike else torch.cat(shares)
+        self.model.partial_fit(curves, half_life=self.half_life)
+        self.model._project()
+
+    def _settle(self) -> None:
+        rank = self.model.factor.shape[1]
+        if len(self.axes) != rank and not is_traced():
+            with torch.inference_mode(False):
+                self.axes = torch.eye(rank, dtype=self.model.mean.dtype, device=self.axes.device)
+
+    def _make_room(self, entries: dict[str, Tensor]) -> None:
+        if "axes" in entries:
+            self.axes = torch.empty_like(entries["axes"], device=self.axes.device)
 
     def _to_scores(self, factor: Tensor) -> Tensor:
         """The map from z to coordinates in the Gram-Schmidt basis of the columns of `C axes`."""
@@ -91,11 +120,15 @@ class Denoiser(nn.Module):
         turned = factor @ axes
         gram = turned.mT @ (self.model._weights.to(factor)[:, None] * turned)
         limits = torch.finfo(gram.dtype)
-        jitter = 10 * limits.eps * gram.diagonal().sum().detach() + limits.tiny
-        return axes @ torch.linalg.cholesky(gram + jitter * eye)
+        jitter = 10 * limits.eps * (gram * eye).sum().detach() + limits.tiny
+        cholesky = _plain_cholesky if exporting_to_onnx() else torch.linalg.cholesky
+        return axes @ cholesky(gram + jitter * eye)
 
 
-def _resize_axes(layer: Denoiser, state_dict: dict[str, Tensor], prefix: str, *_: object) -> None:
-    saved = state_dict.get(prefix + "axes")
-    if saved is not None:
-        layer.axes = torch.empty_like(saved, device=layer.axes.device)
+def _plain_cholesky(matrix: Tensor) -> Tensor:
+    """The factor by elementary operations, column by column."""
+    columns = [matrix[:, :0]]
+    for index in range(len(matrix)):
+        columns.append(matrix[:, index, None] / matrix[index, index].sqrt())
+        matrix = matrix - columns[-1] * columns[-1].mT
+    return torch.cat(columns, dim=1)

@@ -1,22 +1,35 @@
-"""The main module, and the ways to fit it."""
+"""The main module: it checks calls, hands them to the layers below, and keeps the result."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any, Literal
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchfda._estimation import (
     Batch,
     DenseCovariance,
     Fit,
+    FitReport,
     Sample,
     Settings,
     batch_of_curves,
     fit_rough_part,
     fit_sample,
     moments_of_curves,
+    projected_rough,
+    smooth_afterwards,
     start_stream,
     updated_fit,
+)
+from torchfda._gaussian import (
+    Components,
+    draw,
+    interpolate,
+    quadrature_weights,
+    rough_components,
+    smooth_components,
 )
 from torchfda._input import (
     TensorLike,
@@ -24,28 +37,47 @@ from torchfda._input import (
     as_covariance,
     as_curves,
     as_float_tensor,
+    as_grid,
     as_mean,
+    check_bandwidth,
     check_choice,
     check_count,
     check_coverage,
     check_half_life,
+    check_identifiable,
+    check_number,
     check_scale,
     without_empty,
 )
-from torchfda._linalg import check_memory, precise, quietly, without_autocast
+from torchfda._linalg import (
+    check_memory,
+    fixed_noise,
+    for_fitting,
+    precise,
+    quietly,
+    to_dense,
+    within_memory,
+    without_autocast,
+)
 from torchfda._warnings import warn
-from torchfda.nn._covariance.fitted import FittedModel
+from torchfda.nn._covariance import state
+from torchfda.nn._covariance.context import exporting_to_onnx, is_plain, is_sharded, is_shared
 from torchfda.nn._covariance.masked_loss import loss_dtype, masked_covariance_loss
+from torchfda.nn._covariance.operators import require_fit
+from torchfda.nn._covariance.predictor import Predictor, PredictorCache, Separation
 from torchfda.nn._covariance.progress import Progress, progress_bar
-from torchfda.nn._covariance.stored import moved
+from torchfda.nn._stored import StoredModule
 
 if TYPE_CHECKING:
     from typing_extensions import Self
 
+Auto = Literal["auto"]
+
 _FEWEST_TO_CHOOSE, _FEWEST_TO_CHOOSE_FOR_STREAM = 6, 100
+_NUMBERS_PER_ENTRY = 60  # the working memory of a fit, for each entry of the band
 
 
-class BandedLowRankCovariance(FittedModel):
+class BandedLowRankCovariance(StoredModule):
     """Curves as a smooth part of covariance `C Cᵀ` plus a rough part of banded covariance B.
 
     After Descary and Panaretos, *Functional Data Analysis by Matrix Completion*.
@@ -73,6 +105,81 @@ class BandedLowRankCovariance(FittedModel):
     torch.Size([300, 2])
     """
 
+    _VERSION, _EXACT = state.VERSION, (*state.FIT_ENTRIES, "_weights")
+
+    mean: Tensor
+    rough_band: Tensor
+    summary: Tensor
+    _weights: Tensor  # of the quadrature on the grid
+
+    def __init__(
+        self,
+        n_points: int,
+        rank: int | Auto = "auto",
+        bandwidth: int | Auto = "auto",
+        *,
+        smoothing: float | Auto = "auto",
+        grid: TensorLike | None = None,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        self.n_points = check_count(n_points, "n_points", 2)
+        self._settings = Settings(
+            None if _is_auto(rank) else check_count(rank, "rank"),
+            None if _is_auto(bandwidth) else check_bandwidth(bandwidth),
+            None if _is_auto(smoothing) else check_number(smoothing, "smoothing"),
+        )
+        check_identifiable(n_points, self._settings.rank or 0, self._settings.bandwidth or 0)
+        if dtype is not None and not dtype.is_floating_point:
+            raise TypeError(f"dtype must be a floating dtype, got {dtype}.")
+        self._follows_data = dtype is None
+        self._grid = as_grid(grid, n_points)
+        self._cache = PredictorCache()
+        self._unprojected: Tensor | None = None  # the factor of a stream whose B is put off
+        with torch.inference_mode(False):  # it may be fitted or trained after that mode has ended
+            self.register_buffer("mean", torch.zeros(n_points, device=device, dtype=dtype))
+            self.factor = nn.Parameter(self.mean.new_empty(n_points, 0))
+            self.reset_parameters()
+
+    @torch.inference_mode(False)
+    def reset_parameters(self) -> None:
+        """Forget any fit, and start `factor` afresh."""
+        rank = self._settings.rank or 0
+        self._unprojected = None
+        self._register_grid()
+        # Not zero, which is a stationary point of the loss.
+        start = fixed_noise(self.n_points, rank, like=self.mean) / 10
+        self._put({"factor": start, "mean": torch.zeros_like(self.mean)} | self._blank(rank))
+
+    @property
+    def is_fitted(self) -> bool:
+        """Whether the mean and both parts are there."""
+        return self._unprojected is not None or state.holds_fit(self.rough_band)
+
+    @property
+    def rank(self) -> int | Auto:
+        """The number of smooth components, or "auto" until a fit has chosen it."""
+        known = self._settings.rank is not None or self.factor.shape[1] > 0 or self.is_fitted
+        return self.factor.shape[1] if known else "auto"
+
+    @property
+    def bandwidth(self) -> int | Auto:
+        """The reach of the rough part in grid steps, or "auto" until a fit has chosen it."""
+        if len(self.rough_band):
+            return len(self.rough_band) - 1
+        return "auto" if self._settings.bandwidth is None else self._settings.bandwidth
+
+    @property
+    def grid(self) -> Tensor:
+        """The grid points, (K,), in float64 on the CPU."""
+        return self._grid
+
+    @property
+    def report(self) -> FitReport | None:
+        """How the last fit went, with the evidence for its choices; None before the first."""
+        return None if self.summary.is_meta else state.report_of(self.summary)
+
     def fit(
         self,
         curves: TensorLike,
@@ -88,7 +195,7 @@ class BandedLowRankCovariance(FittedModel):
             refine: Go on to maximise a penalised likelihood. False gives the published estimator.
             progress: Show a progress bar; "auto" does after a few seconds.
         """
-        curves = as_curves(curves, self.n_points, self.mean.device)
+        curves = for_fitting(as_curves(curves, self.n_points, self.mean.device))
         with quietly(curves.device):
             sample = self._sample(curves, self._fewest_curves())
             self._fit_sample(sample, self._settings, optimizer, refine, progress, curves.dtype)
@@ -118,7 +225,7 @@ class BandedLowRankCovariance(FittedModel):
                 'Choosing an "auto" rank or bandwidth needs the noise level of the covariance. '
                 "Pass n_curves, or give the module a rank and a bandwidth."
             )
-        covariance = as_float_tensor(covariance, "covariance", self.mean.device)
+        covariance = for_fitting(as_float_tensor(covariance, "covariance", self.mean.device))
         with quietly(covariance.device):
             matrix = as_covariance(covariance, self.n_points)
             zero = torch.zeros_like(matrix[0])
@@ -139,7 +246,7 @@ class BandedLowRankCovariance(FittedModel):
         Args:
             half_life: The number of curves after which an old one counts half; by default never.
         """
-        curves = as_curves(curves, self.n_points, self.mean.device)
+        curves = for_fitting(as_curves(curves, self.n_points, self.mean.device))
         with quietly(curves.device):
             rows = without_empty(as_batch(curves, self.n_points), 1, "an update")
             half_life = check_half_life(half_life)
@@ -162,7 +269,7 @@ class BandedLowRankCovariance(FittedModel):
         Without `mean`, the batch is taken to share the mean of the curves so far.
         """
         n_curves = check_count(n_curves, "n_curves", 1)
-        covariance = as_float_tensor(covariance, "covariance", self.mean.device)
+        covariance = for_fitting(as_float_tensor(covariance, "covariance", self.mean.device))
         with quietly(covariance.device):
             matrix = as_covariance(covariance, self.n_points)
             half_life = check_half_life(half_life)
@@ -195,12 +302,124 @@ class BandedLowRankCovariance(FittedModel):
             refine: Take B from the penalised likelihood: slower, but it predicts better.
         """
         bandwidth = self._known_bandwidth()
-        curves = as_curves(curves, self.n_points, self.mean.device)
+        curves = for_fitting(as_curves(curves, self.n_points, self.mean.device))
         with quietly(curves.device):
             sample, factor = self._sample(curves, 2), self._checked_factor(curves.device)
             fit = fit_rough_part(sample, factor, bandwidth, refine, self._settings.smoothing)
             self._store(fit, self.factor.dtype)  # an optimiser's state has that dtype
         return self
+
+    def forward(self, curves: TensorLike) -> Tensor:
+        """The best linear prediction of the smooth part, mean included: (..., K) -> (..., K)."""
+        with self._predictor(curves) as predictor:
+            return predictor.shaped(predictor.smooth(predictor.latent()[0]))
+
+    def separate(self, curves: TensorLike) -> Separation:
+        """Split curves into their two parts, with scores and pointwise standard errors."""
+        with self._predictor(curves) as predictor:
+            return predictor.separation(self._weights)
+
+    def impute(self, curves: TensorLike) -> Tensor:
+        """Fill the gaps from both parts, and leave the seen values as they are."""
+        with self._predictor(curves) as predictor:
+            return predictor.shaped(predictor.filled(predictor.posterior(fill=True)))
+
+    def log_prob(self, curves: TensorLike) -> Tensor:
+        """The Gaussian log-density of the seen values of each curve: (..., K) -> (...)."""
+        with self._predictor(curves) as predictor:
+            return predictor.shaped(predictor.posterior().log_prob)
+
+    def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:
+        """Draw n Gaussian curves, (n, K), differentiably in `factor`."""
+        with without_autocast(self.mean.device):
+            rough, factor = self._cache.rough(self._fitted_band()), precise(self.factor)
+            shape = check_count(n, "n"), factor.shape[1] + rough.cholesky.n_white
+            device = factor.device if generator is None else generator.device
+            noise = torch.randn(shape, generator=generator, dtype=factor.dtype, device=device)
+            curves = self.mean + draw(factor, rough, noise.to(factor.device))
+        return curves.to(self.mean.dtype)
+
+    def smooth_covariance(self) -> Tensor:
+        """`L = C Cᵀ`, dense: (K, K)."""
+        self._check_dense()
+        with without_autocast(self.mean.device):
+            factor = precise(self.factor.detach())
+            return (factor @ factor.mT).to(self.mean.dtype)
+
+    def rough_covariance(self) -> Tensor:
+        """B, dense: (K, K)."""
+        self._check_dense()
+        return to_dense(self._fitted_band()).to(self.mean.dtype)
+
+    def covariance(self) -> Tensor:
+        """`L + B`, dense: (K, K)."""
+        return self.smooth_covariance() + self.rough_covariance()
+
+    def smooth_components(
+        self, points: TensorLike | None = None, *, smoothing: float = 0.0
+    ) -> Components:
+        """The functional PCA of the smooth part.
+
+        Args:
+            points: Where to evaluate the eigenfunctions, by default on the grid.
+            smoothing: Smooth the covariance first, halving waves of this share of the domain.
+        """
+        self._fitted_band()
+        with without_autocast(self.mean.device):
+            factor = precise(for_fitting(self.factor.detach()))
+            grid, weights = self._grid.to(factor), precise(self._weights, factor.device)
+            factor = smooth_afterwards(factor, grid, check_number(smoothing, "smoothing"))
+            return self._evaluated(smooth_components(factor, weights), points)
+
+    def rough_components(self, n_components: int) -> Components:
+        """The leading `n_components` of the functional PCA of the rough part."""
+        if check_count(n_components, "n_components", 1) > self.n_points:
+            raise ValueError(f"n_components must be at most {self.n_points}, got {n_components}.")
+        with without_autocast(self.mean.device):
+            band = precise(for_fitting(self._fitted_band()))
+            found = rough_components(band, precise(self._weights, band.device), n_components)
+        return self._evaluated(found, None)
+
+    def interpolate(self, values: TensorLike, points: TensorLike) -> Tensor:
+        """Evaluate smooth functions between grid points, by local cubics: (..., K) -> (..., P)."""
+        values = as_curves(values, self.n_points, self.mean.device)
+        return interpolate(values, self._grid, as_float_tensor(points, "points"))
+
+    def extra_repr(self) -> str:
+        text = f"n_points={self.n_points}, rank={self.rank!r}, bandwidth={self.bandwidth!r}"
+        if self.mean.is_meta or type(self.factor.data) is not Tensor:  # no values, or a shard
+            return text
+        if not self.is_fitted:
+            return f"{text}, not fitted"
+        smooth = float(self._weights @ precise(self.factor.detach()).square().sum(1))
+        share = smooth / (smooth + float(self._weights @ self._fitted_band()[0]))
+        return f"{text}, variance: {share:.1%} smooth, {1 - share:.1%} rough"
+
+    @contextmanager
+    def _predictor(self, curves: TensorLike) -> Iterator[Predictor]:
+        self._project()
+        curves = as_curves(curves, self.n_points, self.mean.device)
+        with without_autocast(curves.device):
+            yield Predictor(self.mean, self.factor, self.rough_band, self._cache, curves)
+
+    def _fitted_band(self) -> Tensor:
+        self._project()
+        if not self.mean.is_meta:
+            require_fit(self.is_fitted)
+        return self.rough_band
+
+    def _evaluated(self, found: Components, points: TensorLike | None) -> Components:
+        if points is not None:
+            found = found._replace(eigenfunctions=self.interpolate(found.eigenfunctions, points))
+        return Components(*(part.to(self.mean) for part in found))
+
+    def _check_dense(self) -> None:
+        self._fitted_band()
+        check_memory(
+            3 * self.n_points**2,
+            f"A dense covariance on {self.n_points:,} points",
+            "Use `factor`, smooth_components() or rough_components(n) instead.",
+        )
 
     def _fewest_curves(self) -> int:
         rank, bandwidth, _ = self._settings
@@ -244,13 +463,13 @@ class BandedLowRankCovariance(FittedModel):
     def _check_band_fits(self) -> None:
         bandwidth = self._settings.bandwidth or 0
         check_memory(
-            60 * self.n_points * bandwidth,
+            _NUMBERS_PER_ENTRY * self.n_points * bandwidth,
             f"A bandwidth of {bandwidth:,} on {self.n_points:,} points",
             "Average neighbouring points onto a coarser grid, which narrows the band as well.",
         )
 
     def _stream_so_far(self, count: int, device: torch.device) -> Fit | None:
-        if self._fit is None:
+        if not self.is_fitted:
             self._check_band_fits()
             if "auto" in (self.rank, self.bandwidth) and count < _FEWEST_TO_CHOOSE_FOR_STREAM:
                 raise ValueError(
@@ -259,12 +478,13 @@ class BandedLowRankCovariance(FittedModel):
                     "or more, call fit first, or give the module a rank and a bandwidth."
                 )
             return None
-        if self._fit.history.weight == 0:
+        fit = self._fit(device)
+        if fit is None or fit.history.weight == 0:
             raise RuntimeError(
                 "The model came from a covariance without n_curves, so new curves cannot be "
                 "weighed against it. Pass n_curves to fit_covariance."
             )
-        return moved(self._fit, device)._replace(factor=self._checked_factor(device))
+        return fit._replace(factor=self._checked_factor(device))
 
     def _update(
         self, fit: Fit | None, batch: Batch, half_life: float | None, dtype: torch.dtype
@@ -278,5 +498,142 @@ class BandedLowRankCovariance(FittedModel):
                 "The batch holds values too large to compute with. Rescale the curves."
             )
         self._store(fit, dtype)
-        if not self.training:
-            self._rough_band()
+        if not self.training or is_shared(self.mean):
+            self._project()
+
+    def _fit(self, device: torch.device) -> Fit | None:
+        """What the buffers hold, on `device`."""
+        names = {"factor", "mean", *state.FIT_ENTRIES}
+        if self._unprojected is not None:
+            names.remove("rough_band")
+        entries = {name: precise(getattr(self, name).detach(), device) for name in names}
+        return None if (report := self.report) is None else state.decode(entries, report)
+
+    def _store(self, fit: Fit, data_dtype: torch.dtype) -> None:
+        dtype, device = self._dtype_for(data_dtype), self.mean.device
+        entries = {name: precise(values, device) for name, values in state.encode(fit).items()}
+        entries["factor"] = fit.factor.to(device, dtype, copy=True)
+        entries["mean"] = fit.mean.to(device, dtype, copy=True)
+        self._put(entries)
+        self._unprojected = fit.factor if fit.rough is None else None
+
+    def _dtype_for(self, data_dtype: torch.dtype) -> torch.dtype:
+        if self._follows_data and not self.is_fitted:
+            return torch.promote_types(data_dtype, torch.float32)
+        return self.mean.dtype
+
+    def _put(self, entries: dict[str, Tensor]) -> None:
+        """Set tensors of any shape. `factor` stays the same object, so optimisers keep hold of it.
+
+        Old values are overwritten only where another process shares them.
+        """
+        for name, values in entries.items():
+            old = getattr(self, name, None)
+            alike = old is not None and (old.shape, old.dtype) == (values.shape, values.dtype)
+            if old is not None and alike and is_shared(old):
+                old.detach().copy_(values)
+            elif name == "factor":
+                self.factor.grad = self.factor.grad if alike else None
+                self.factor.data = values.contiguous()
+            else:
+                self._buffers[name] = values.contiguous()
+
+    def _blank(self, rank: int) -> dict[str, Tensor]:
+        bandwidth = self._settings.bandwidth
+        if not within_memory(_NUMBERS_PER_ENTRY * self.n_points * (bandwidth or 0)):
+            bandwidth = None  # it can still be trained by `loss`
+        return state.blank(self.n_points, rank, bandwidth, self.mean.device)
+
+    def _project(self) -> None:
+        """A stream puts off the projection of B until here, as it costs as much as many batches."""
+        if self._unprojected is None:
+            return
+        if torch.compiler.is_dynamo_compiling():
+            raise RuntimeError("After partial_fit, call eval() before compiling or exporting.")
+        with quietly(self.mean.device):
+            fit = self._fit(self._unprojected.device)
+            assert fit is not None
+            band = projected_rough(fit.history.covariance, self._unprojected, fit.report.bandwidth)
+            self._put({"rough_band": precise(band, self.mean.device)})
+        self._unprojected = None
+
+    def _settle(self) -> None:
+        self._project()
+        if exporting_to_onnx() and is_plain(self.mean):  # the exporter is about to hide the values
+            self._cache.gain(precise(self.factor.detach()), self._fitted_band())
+
+    def _description(self) -> dict[str, Tensor]:
+        return super()._description() | {"grid_points": self._grid.clone()}
+
+    def _register_grid(self) -> None:
+        self._register_description(self.mean.device)
+        weights = precise(quadrature_weights(self._grid), self.mean.device)
+        self.register_buffer("_weights", weights, persistent=False)
+
+    _after_load = _register_grid
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Self":
+        # An explicit cast settles the dtype, even if it changes nothing yet.
+        probes = [self.mean.new_empty(0, dtype=dtype) for dtype in (torch.half, torch.float)]
+        self._follows_data &= all(fn(probe).dtype == probe.dtype for probe in probes)
+        weights = self._weights
+        super()._apply(fn, recurse)
+        if self._weights is not weights:  # `to_empty` leaves garbage
+            self._register_grid()
+        return self
+
+    def _prepare_load(self, entries: dict[str, Tensor], version: int) -> None:
+        if version == 1:
+            state.migrate_version_1(entries, self.n_points)
+        grid = entries.get("grid_points", self._grid)
+        if grid.shape != (self.n_points,):
+            raise ValueError(f"it has {grid.numel()} grid points, but n_points is {self.n_points}.")
+        as_grid(grid, self.n_points)
+        # What a partial state leaves out must go with what it brings.
+        kept = ["factor", "rough_band", *state.FIT_ENTRIES * self.is_fitted]
+        state.check({name: getattr(self, name) for name in kept} | entries, self.n_points)
+
+    def _make_room(self, entries: dict[str, Tensor]) -> None:
+        factor, band = (
+            entries.get("factor", self.factor),
+            entries.get("rough_band", self.rough_band),
+        )
+        rank, device, dtype = factor.shape[1], self.mean.device, self.mean.dtype
+        if state.holds_fit(band) or band.is_meta:
+            room = state.blank(self.n_points, rank, len(band) - 1 if len(band) else None, device)
+            dtype = dtype if is_sharded(self.factor) else self._dtype_for(factor.dtype)
+        else:  # an unfitted state brings no bandwidth
+            room = self._blank(rank)
+            entries |= {name: zeros for name, zeros in room.items() if name in entries}
+        if self.is_fitted:
+            room = {name: zeros for name, zeros in room.items() if name in entries}
+        for name in ("factor", "mean"):
+            old = getattr(self, name).detach()
+            shape = entries.get(name, old).shape
+            if not is_sharded(old):
+                room[name] = (
+                    old.to(dtype, copy=True)
+                    if shape == old.shape
+                    else old.new_zeros(shape, dtype=dtype)
+                )
+        self._put(room)
+        self._grid = as_grid(entries.get("grid_points", self._grid), self.n_points)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_settings": tuple(self._settings), "_cache": None}
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        is_version_1, fit = "_fit" in saved, saved.pop("_fit", None)
+        if is_version_1:  # it kept the fit and the weights in attributes
+            del saved["_weights"]
+        fresh = {"_settings": Settings(*saved["_settings"]), "_cache": PredictorCache()}
+        super().__setstate__(saved | fresh | {"_unprojected": None})
+        if is_version_1:
+            self._register_grid()
+            self._put(self._blank(self.factor.shape[1]) | (state.encode(fit) if fit else {}))
+            if fit and fit.rough is None:
+                self._unprojected = fit.factor
+
+
+def _is_auto(value: object) -> bool:
+    return isinstance(value, str) and value == "auto"

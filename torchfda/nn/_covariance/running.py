@@ -8,14 +8,14 @@ from torch import Tensor
 from torchfda._estimation import PairwiseSums, pooled, sums_of_curves
 from torchfda._input import TensorLike, as_batch, as_curves, check_count, check_half_life
 from torchfda._linalg import check_memory, precise, quietly
-from torchfda.nn._covariance.format import FORMAT_VERSION, check_version
-from torchfda.nn._covariance.precise import PreciseBuffers
+from torchfda.nn._covariance.context import is_shared
+from torchfda.nn._stored import StoredModule, check_shapes
 
 if TYPE_CHECKING:
     from typing_extensions import Self
 
 
-class RunningCovariance(PreciseBuffers):
+class RunningCovariance(StoredModule):
     """The mean and covariance of all curves so far, however they were cut into batches.
 
     With gaps, the mean of a point comes from the curves that have it, and the covariance of a pair,
@@ -31,6 +31,8 @@ class RunningCovariance(PreciseBuffers):
     [[1.0, 2.0], [2.0, 4.0]]
     """
 
+    _EXACT = ("count", "bits", *PairwiseSums._fields)
+
     count: Tensor
     bits: Tensor  # of the widest floating dtype seen
 
@@ -43,12 +45,12 @@ class RunningCovariance(PreciseBuffers):
             f"A running covariance on {n_points:,} points",
             "Use BandedLowRankCovariance.partial_fit, which is linear in the grid size.",
         )
-        for name, value in {"format_version": FORMAT_VERSION, "count": 0, "bits": 0}.items():
-            self.register_buffer(name, torch.tensor(value))
+        for name in ("count", "bits"):
+            self.register_buffer(name, torch.tensor(0))
+        self._register_description(self.count.device)
         for name in PairwiseSums._fields:
             shape = (n_points,) if name == "centre" else (n_points, n_points)
             self.register_buffer(name, precise(torch.zeros(shape)))
-        self.register_load_state_dict_pre_hook(_refuse_newer)
 
     @property
     def n_curves(self) -> int:
@@ -88,6 +90,9 @@ class RunningCovariance(PreciseBuffers):
     def extra_repr(self) -> str:
         return f"n_points={self.n_points}, half_life={self.half_life}"
 
+    def _prepare_load(self, entries: dict[str, Tensor], version: int) -> None:
+        check_shapes(entries, self._buffers)
+
     def _decay(self, count: int) -> float:
         return 1.0 if self.half_life is None else 0.5 ** (count / self.half_life)
 
@@ -101,20 +106,12 @@ class RunningCovariance(PreciseBuffers):
         total = pooled(self._sums(device), sums, decay)
         if not total.products.sum().isfinite():
             raise ValueError("The curves hold values too large to compute with. Rescale them.")
-        for name, values in total._asdict().items():
-            setattr(self, name, values)
-        self.count, self.bits = self.count.to(device) + count, self.bits.clamp_min(bits)
+        counts = {"count": self.count.to(device) + count, "bits": self.bits.clamp_min(bits)}
+        for name, values in (total._asdict() | counts).items():
+            old = getattr(self, name)
+            setattr(self, name, old.copy_(values) if is_shared(old) else values)
 
     def _result(self, values: Tensor) -> Tensor:
         if self.n_curves == 0:
             raise RuntimeError("No curves have been seen yet. Call update(curves) first.")
         return values if self.bits == 64 else values.float()
-
-
-def _refuse_newer(
-    _: RunningCovariance, state: dict[str, Tensor], prefix: str, *rest: object
-) -> None:
-    try:
-        check_version(state.get(prefix + "format_version", torch.tensor(FORMAT_VERSION)))
-    except ValueError as error:
-        raise RuntimeError(f"Cannot load this state of RunningCovariance: {error}") from None

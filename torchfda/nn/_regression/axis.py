@@ -107,7 +107,7 @@ class Axis:
         if grid.shape != self.grid.shape or modes.shape != self.state()["modes"].shape:
             saved = f"{len(modes)} splines" if len(modes) else "a Fourier basis"
             raise ValueError(
-                f"The state was saved with {len(grid)} grid points and {saved}, but this module "
+                f"it was saved with {len(grid)} grid points and {saved}, but this module "
                 f"has {len(self.grid)} points and {self.n_basis} {self.kind} functions."
             )
         axis = Axis.build(len(grid), grid, self.kind, self.n_basis)

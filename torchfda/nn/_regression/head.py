@@ -1,6 +1,6 @@
 """What the regression heads share: integrating curves, the penalty and the closed-form fit."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor, nn
@@ -16,7 +16,7 @@ from torchfda._input import (
 from torchfda._linalg import check_finite, precise, without_autocast
 from torchfda.nn._regression import ridge
 from torchfda.nn._regression.axis import Axis
-from torchfda.nn._regression.axis_module import AxisModule
+from torchfda.nn._regression.axis_module import AxisModule, RegressionReport
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -26,24 +26,10 @@ if TYPE_CHECKING:
 _GAIN = 8.0
 
 
-class RegressionReport(NamedTuple):
-    """What `fit` chose. Rows are outputs, or an output curve's modes from smooth to rough.
-
-    Each row's coefficient β minimises its mean squared error plus, summed over channels,
-    `penalty ∫ β''² + ridge ∫ β²` on the domain rescaled to unit length.
-    """
-
-    penalty: Tensor  # (rows,) or (rows, channels)
-    ridge: Tensor  # likewise
-    degrees_of_freedom: Tensor  # (rows,), without the intercept
-    n_curves: int  # those with labels
-
-
 class Head(AxisModule):
     """A linear map of curves, with one coefficient function for each row of `weight`."""
 
     bias: nn.Parameter | None
-    _integrator: Tensor
     _roughness: Tensor
 
     def __init__(
@@ -62,7 +48,7 @@ class Head(AxisModule):
         self.n_points, self.n_basis = len(axes[""].grid), axes[""].n_basis
         self.channels = None if channels is None else check_count(channels, "channels", 1)
         self._channel_shape = () if self.channels is None else (self.channels,)
-        self.report: RegressionReport | None = None
+        self.report = None
         shape = (n_rows, *self._channel_shape, self.n_basis)
         self.weight = nn.Parameter(torch.empty(shape, device=device, dtype=dtype))
         self.register_parameter(

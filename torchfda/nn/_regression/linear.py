@@ -29,6 +29,7 @@ class FunctionalLinear(Head):
         bias: Whether there is an intercept.
 
     Example:
+        >>> import torch
         >>> generator = torch.Generator().manual_seed(0)
         >>> curves = torch.randn(80, 50, generator=generator)
         >>> head = FunctionalLinear(50)
@@ -95,6 +96,7 @@ class FunctionToFunction(Head):
         bias: Whether there is an intercept.
 
     Example:
+        >>> import torch
         >>> head = FunctionToFunction(50, 20)
         >>> head(torch.ones(8, 50)).shape
         torch.Size([8, 20])

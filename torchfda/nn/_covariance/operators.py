@@ -1,37 +1,64 @@
-"""Looking for gaps where code may not branch on values: under `compile`, `export` and `vmap`."""
+"""Single nodes for the steps that branch on values or sizes, which graphs and `vmap` cannot."""
 
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchfda._gaussian import RoughCovariance, condition, residual_precision
+from torchfda._gaussian import RoughCovariance, condition, predictor_gain, residual_precision
 from torchfda._linalg import band_matmul, precise, without_autocast
+from torchfda.nn._covariance.state import holds_fit
 
 
-class AnyGap(torch.autograd.Function):
-    """Whether any curve has a gap. Under `vmap` it answers for the whole batch."""
+class Anywhere(torch.autograd.Function):
+    """Whether any flag is set. Under `vmap` it answers for the whole batch."""
 
     @staticmethod
-    def forward(curves: Tensor) -> Tensor:
-        return curves.isnan().any()
+    def forward(flags: Tensor) -> Tensor:
+        return flags.any()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
         ctx.mark_non_differentiable(output)
 
     @staticmethod
-    def vmap(info: Any, in_dims: Any, curves: Tensor) -> tuple[Tensor, None]:
-        return AnyGap.apply(curves), None
+    def vmap(info: Any, in_dims: Any, flags: Tensor) -> tuple[Tensor, None]:
+        return Anywhere.apply(flags), None
 
     @staticmethod
     def jvp(ctx: Any, tangent: Tensor) -> None:
         return None
 
 
+def require_fit(is_fitted: bool) -> None:
+    """Refuse to use a model without a fit."""
+    if not is_fitted:
+        raise RuntimeError(
+            "This BandedLowRankCovariance is not fitted. Call fit(curves), fit_covariance or "
+            "partial_fit first, or fit_rough(curves) after training `factor` yourself."
+        )
+
+
+@torch.library.custom_op("torchfda::gain", mutates_args=())
+def traced_gain(factor: Tensor, band: Tensor) -> Tensor:
+    """`Σ⁻¹ C`, as one node of a graph."""
+    with without_autocast(factor.device):
+        return predictor_gain(factor, RoughCovariance(band).cholesky.solve).contiguous()
+
+
+@torch.library.custom_op("torchfda::gain_backward", mutates_args=())
+def _gain_gradient(upstream: Tensor, factor: Tensor, band: Tensor) -> Tensor:
+    with without_autocast(factor.device):
+        rough = RoughCovariance(band)
+        gain = predictor_gain(factor, rough.cholesky.solve)
+        solved = residual_precision(factor, rough, upstream.mT).mT
+        return (solved - solved @ (gain.mT @ factor) - gain @ (solved.mT @ factor)).contiguous()
+
+
 @torch.library.custom_op("torchfda::fill_gaps", mutates_args=())
 def fill_gaps(curves: Tensor, mean: Tensor, factor: Tensor, band: Tensor) -> Tensor:
     """Impute (n, K) curves, as one node of a graph. The predictor of whole curves is then exact."""
+    require_fit(holds_fit(band))
     missing = curves.isnan()
     if not missing.any():
         return curves.clone(memory_format=torch.contiguous_format)
@@ -74,5 +101,13 @@ fill_gaps.register_fake(lambda curves, mean, factor, band: _blank(curves))
 _gradients.register_fake(lambda upstream, *inputs: tuple(map(_blank, inputs[:3])))
 fill_gaps.register_autograd(
     lambda ctx, upstream: (*_gradients(upstream, *ctx.saved_tensors), None),
+    setup_context=lambda ctx, inputs, output: ctx.save_for_backward(*inputs),
+)
+
+
+traced_gain.register_fake(lambda factor, band: _blank(factor))
+_gain_gradient.register_fake(lambda upstream, factor, band: _blank(factor))
+traced_gain.register_autograd(
+    lambda ctx, upstream: (_gain_gradient(upstream, *ctx.saved_tensors), None),
     setup_context=lambda ctx, inputs, output: ctx.save_for_backward(*inputs),
 )

@@ -1,0 +1,161 @@
+"""What our modules share: a versioned state that loads whole or not at all, and exact buffers."""
+
+import inspect
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from torchfda._linalg import precise
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
+
+
+def check_version(version: Tensor | int, newest: int) -> int:
+    """Return a stored format version, unless it is from a later release."""
+    number = int(version)
+    if number > newest:
+        raise ValueError(
+            f"it has format version {number}, but this torchfda reads up to {newest}. "
+            "Upgrade torchfda."
+        )
+    if number < 1:
+        raise ValueError(f"it is damaged: there is no format version {number}.")
+    return number
+
+
+class StoredModule(nn.Module):
+    """Every entry of the state is a parameter or a buffer, so torch's tools find all of it."""
+
+    _VERSION: ClassVar[int] = 1
+    _VERSION_KEY: ClassVar[str | None] = "format_version"
+    _EXACT: ClassVar[tuple[str, ...]] = ()  # buffers that casts move, but leave in their dtype
+
+    def _description(self) -> dict[str, Tensor]:
+        """Entries that are saved from the settings, since averaging or a device may round them."""
+        version = torch.tensor(self._VERSION, device="cpu")
+        return {self._VERSION_KEY: version} if self._VERSION_KEY else {}
+
+    def _register_description(self, device: torch.device) -> None:
+        for name, values in self._description().items():
+            self.register_buffer(name, _exact(values, device))
+
+    def _settle(self) -> None:
+        """Finish work that was put off, before anything looks at the state."""
+
+    def _prepare_load(self, entries: dict[str, Tensor], version: int) -> None:
+        """Migrate and check `entries`, or raise a `ValueError`. Change nothing in the module."""
+
+    def _make_room(self, entries: dict[str, Tensor]) -> None:
+        """Take on the shapes and settings of checked `entries`, which are copied in next."""
+
+    def _after_load(self) -> None:
+        """Rebuild what derives from the state."""
+
+    def named_modules(self, *args: Any, **kwargs: Any) -> Iterator[tuple[str, nn.Module]]:
+        self._settle()  # every walk over the buffers of a network comes through here
+        return super().named_modules(*args, **kwargs)
+
+    def train(self, mode: bool = True) -> "Self":
+        if not mode:
+            self._settle()
+        return super().train(mode)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Self":
+        self._settle()
+        exact = {id(self._buffers[name]) for name in (*self._EXACT, *self._description())}
+
+        def applied(values: Tensor) -> Tensor:
+            if id(values) not in exact:
+                return fn(values)
+            # A float32 stand-in tells where `fn` leads, even to a device without float64.
+            device = fn(values.new_empty(0, dtype=torch.float32)).device
+            dtype = _exact(values.new_empty(0, device="cpu"), device).dtype
+            result = fn(values.to(dtype))
+            return result if result.dtype == dtype else _exact(values, device)
+
+        return super()._apply(applied, recurse)
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        self._settle()
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if not keep_vars:
+            destination.update({prefix + name: x for name, x in self._description().items()})
+
+    @torch.inference_mode(False)  # it may be trained after that mode has ended
+    def _load_from_state_dict(
+        self,
+        state_dict: Any,
+        prefix: str,
+        local_metadata: Any,
+        strict: bool,
+        missing_keys: list[str],
+        unexpected_keys: list[str],
+        error_msgs: list[str],
+    ) -> None:
+        self._settle()
+        entries = {
+            key.removeprefix(prefix): values
+            for key, values in state_dict.items()
+            if key.startswith(prefix) and isinstance(values, Tensor)
+        }
+        others = {
+            key: x for key, x in state_dict.items() if key.removeprefix(prefix) not in entries
+        }
+        own = {**self._parameters, **self._buffers}
+        names = [n for n in own if own[n] is not None and n not in self._non_persistent_buffers_set]
+        try:
+            version = entries.get(self._VERSION_KEY or "", self._VERSION)
+            self._prepare_load(entries, check_version(version, self._VERSION))
+            missing = [name for name in names if name not in entries]
+            if 0 < len(missing) < len(names) and _load_is_strict():
+                missing_keys += [prefix + name for name in missing]
+                raise ValueError(f"it is damaged: it is missing {', '.join(missing)}.")
+        except ValueError as error:
+            error_msgs.append(f"Cannot load this state of {type(self).__name__}: {error}")
+            return
+        self._make_room(entries)
+        state = others | {prefix + name: values for name, values in entries.items()}
+        super()._load_from_state_dict(
+            state, prefix, local_metadata, strict, missing_keys, unexpected_keys, error_msgs
+        )
+        self._after_load()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds public classes, plain values and the versioned state, and nothing else."""
+        self._settle()
+        return super().__getstate__() | {"_pickle_version": self._VERSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        try:
+            check_version(state.pop("_pickle_version", 1), self._VERSION)
+        except ValueError as error:
+            raise RuntimeError(f"Cannot load this {type(self).__name__}: {error}") from None
+        super().__setstate__(state)
+        for key, hook in list(self._load_state_dict_pre_hooks.items()):
+            if getattr(getattr(hook, "hook", None), "is_obsolete", False):
+                del self._load_state_dict_pre_hooks[key]
+
+
+def check_shapes(entries: dict[str, Tensor], expected: dict[str, Any]) -> None:
+    """Refuse entries whose shapes differ from those of the `expected` tensors."""
+    for name, like in expected.items():
+        if name in entries and like is not None and entries[name].shape != like.shape:
+            raise ValueError(
+                f"size mismatch: {name} has the wrong shape, {tuple(entries[name].shape)} in place "
+                f"of {tuple(like.shape)}."
+            )
+
+
+def _exact(values: Tensor, device: torch.device) -> Tensor:
+    return precise(values, device) if values.is_floating_point() else values.to(device)
+
+
+def _load_is_strict() -> bool:
+    """torch tells every submodule that a load is strict, so look at what the caller asked for."""
+    frame = inspect.currentframe()
+    while frame and frame.f_code is not nn.Module.load_state_dict.__code__:
+        frame = frame.f_back
+    return bool(frame and frame.f_locals["strict"])
