@@ -1,11 +1,39 @@
 """`python -m torchfda fit | validate | test | predict --config FILE`."""
 
-from torchfda.lightning._cli import CommandLine
+import linecache
+import re
+import sys
+import traceback
+from argparse import ArgumentError
+
+# A spawned process sends its error as text.
+_SPAWNED_MISTAKE = re.compile(r"\n(?:ValueError|FileNotFoundError|\S*Misconfig\w*): (.*)\s*\Z")
 
 
 def main(args: list[str] | None = None) -> None:
     """Run the command in `args`, by default that of the command line."""
-    CommandLine(args)
+    from torchfda.lightning._cli import CommandLine  # slow to load
+
+    try:
+        CommandLine(args)
+    except Exception as error:
+        if (mistake := _mistake(error)) is None:
+            raise
+        print("torchfda: error:", *mistake.split(), file=sys.stderr)
+        sys.exit(2)
+
+
+def _mistake(error: Exception) -> str | None:
+    """What the user got wrong, or None for a bug, whose traceback is wanted."""
+    if spawned := _SPAWNED_MISTAKE.search(str(error)):
+        return spawned[1]
+    frame, line = list(traceback.walk_tb(error.__traceback__))[-1]
+    package = frame.f_globals.get("__name__", "").partition(".")[0]
+    statement = linecache.getline(frame.f_code.co_filename, line).lstrip()
+    refused = package in ("torchfda", "lightning") and statement.startswith("raise ")
+    return (
+        str(error) if refused or isinstance(error, ArgumentError | ValueError | OSError) else None
+    )
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ import torch
 from lightning.pytorch import Trainer
 
 from torchfda.datasets import simulate
-from torchfda.lightning import CovarianceModule
+from torchfda.lightning import CovarianceModule, RegressionModule
 
 RANK, BANDWIDTH, N_POINTS = 2, 3, 24
 OPTIMIZERS = ("adam", "lbfgs", "streaming")
@@ -36,6 +36,12 @@ def labelled(n_curves=200):
 def covariance_module(optimizer, **options):
     options = {"rank": RANK, "bandwidth": BANDWIDTH, "refine": False} | options
     return CovarianceModule(optimizer=optimizer, **options)
+
+
+def new_module(kind, **options):
+    if kind != "regression":
+        return covariance_module(kind, **options)
+    return RegressionModule(**({"rank": RANK, "bandwidth": BANDWIDTH, "joint": True} | options))
 
 
 def assert_same_model(first, second, tolerance=1e-9):

@@ -3,7 +3,7 @@
 import os
 
 import torch
-from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.callbacks import LambdaCallback, ModelCheckpoint
 from lightning_harness.harness import (
     BANDWIDTH,
     OPTIMIZERS,
@@ -13,6 +13,7 @@ from lightning_harness.harness import (
     trainer,
     with_gaps,
 )
+from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
 from torchfda.lightning import CurveDataModule, PredictionWriter, RegressionModule
 
@@ -47,6 +48,10 @@ def run_all(index=0, count=1):
     record("few lbfgs", covariance_module("lbfgs"), arrays(43), **saving)
     record("resumed lbfgs", covariance_module("lbfgs"), arrays(43), f"saved_by_{count}/step=1.ckpt")
     record("rank 0", covariance_module("adam", rank=0), arrays(43))
+    items = TensorDataset(curves, targets)
+    record(
+        "dataset", covariance_module("adam"), CurveDataModule(items, batch_size=31, validation=0.25)
+    )
     for name, joint in (("frozen", False), ("joint", True)):
         module = RegressionModule(rank=RANK, bandwidth=BANDWIDTH, joint=joint)
         record(name, module, arrays())
@@ -54,12 +59,39 @@ def run_all(index=0, count=1):
         module, arrays()
     )
     try:
-        trainer(**options).fit(covariance_module("adam"), torch.utils.data.DataLoader(curves, 64))
+        trainer(**options).fit(covariance_module("adam"), DataLoader(curves, 64))
     except ValueError as error:
         results["refusal"] = str(error)
     return results
 
 
+def drawn_from(loader):
+    """The first value of each curve that this one of two processes trains on."""
+    seen = []
+    watcher = LambdaCallback(
+        on_train_batch_start=lambda _, __, batch, ___: seen.append(batch.curves)
+    )
+    run = trainer(devices=2, strategy="ddp", callbacks=[watcher])
+    run.fit(covariance_module("adam"), CurveDataModule(loader))
+    return torch.cat(seen)[:, 0]
+
+
+def alone_afterwards(data):
+    module, run = covariance_module("lbfgs"), trainer(max_epochs=2, devices=1)
+    run.fit(module, data)
+    return module.model.state_dict(), torch.cat([x["smooth"] for x in run.predict(module, data)])
+
+
 if __name__ == "__main__":
     process = int(os.environ["LOCAL_RANK"])
-    torch.save(run_all(process, 2), f"process_{process}.pt")
+    results, curves = run_all(process, 2), labelled(400)[0]
+    torch.manual_seed(process)
+    results["drawn"] = drawn_from(DataLoader(curves, 32, shuffle=True))
+    try:
+        drawn_from(DataLoader(curves, 32, sampler=DistributedSampler(curves)))
+    except ValueError as error:
+        results["sampler"] = str(error)
+    used = CurveDataModule(curves)
+    trainer(devices=2, strategy="ddp").fit(covariance_module("adam"), used)
+    results["alone"] = alone_afterwards(used)
+    torch.save(results, f"process_{process}.pt")

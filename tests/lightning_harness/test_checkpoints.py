@@ -1,3 +1,5 @@
+import pickle
+import pickletools
 from pathlib import Path
 
 import numpy as np
@@ -5,27 +7,20 @@ import pytest
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning_harness.harness import (
-    BANDWIDTH,
     OPTIMIZERS,
-    RANK,
     assert_same_model,
     covariance_module,
     labelled,
+    new_module,
     simulation,
     trainer,
 )
 from support import ROOT
 
-from torchfda.__main__ import main
-from torchfda.lightning import CovarianceModule, CurveDataModule, RegressionModule
+from torchfda.datasets import load_humidity
+from torchfda.lightning import CovarianceModule, CurveDataModule, PredictionWriter, RegressionModule
 
 STORED = ROOT / "tests" / "stored" / "covariance_v1.ckpt"
-
-
-def new_module(kind):
-    if kind == "regression":
-        return RegressionModule(rank=RANK, bandwidth=BANDWIDTH, joint=True)
-    return covariance_module(kind)
 
 
 @pytest.mark.parametrize("kind", [*OPTIMIZERS, "regression"])
@@ -102,12 +97,46 @@ def test_a_newer_or_damaged_checkpoint_gets_a_clear_error(damage):
         trainer().fit(CovarianceModule(pretrained="bad.ckpt"), CurveDataModule())
 
 
-def test_the_command_line_names_a_damaged_checkpoint():
-    Path("bad.ckpt").write_bytes(STORED.read_bytes()[:3000])
-    with pytest.raises(ValueError, match=r"bad\.ckpt is damaged"):
-        main(["predict", "--ckpt_path", "bad.ckpt"])
-
-
 def test_a_checkpoint_of_the_other_module_is_named():
     with pytest.raises(ValueError, match="pass it as `pretrained`"):
         RegressionModule.load_from_checkpoint(STORED)
+
+
+@pytest.mark.parametrize("kind", [*OPTIMIZERS, "regression"])
+@pytest.mark.parametrize("pickled", [False, True])
+def test_a_run_of_the_first_release_resumes_and_ends_as_it_did(kind, pickled):
+    stored = torch.load(STORED.with_name("runs_v1.pt"), weights_only=False)
+    run, module_class = stored["runs"][kind], type(new_module(kind))
+    torch.save(run["checkpoint"], "old.ckpt")
+    if pickled:
+        module = pickle.loads(run["pickle"])
+    else:
+        module = module_class.load_from_checkpoint("old.ckpt")
+    assert module(stored["curves"]).isfinite().all()
+    trainer(max_epochs=2).fit(module, stored["data"], ckpt_path="old.ckpt")
+    torch.testing.assert_close(module(stored["curves"][:4]), run["output"], atol=1e-5, rtol=1e-5)
+
+
+@pytest.mark.parametrize("kind", ["lbfgs", "regression"])
+def test_a_pickle_holds_public_names_only_and_trains_on(kind):
+    module, data = new_module(kind), CurveDataModule("humidity")
+    trainer().fit(module, data)
+    others = [CurveDataModule(simulation()), CurveDataModule(load_humidity()), PredictionWriter()]
+    text = pickle.dumps([module, data, others], protocol=2)
+    names = [name for code, name, _ in pickletools.genops(text) if code.name == "GLOBAL"]
+    ours = [name for name in names if name.startswith("torchfda")]
+    assert "torchfda.lightning CurveDataModule" in ours
+    assert [name for name in ours if "._" in name or " _" in name] == []
+    copy, copied_data, _ = pickle.loads(text)
+    trainer().fit(module, data)
+    trainer().fit(copy, copied_data)
+    torch.testing.assert_close(copy(load_humidity().curves), module(load_humidity().curves))
+
+
+@pytest.mark.parametrize("kind", [CovarianceModule, CurveDataModule])
+def test_a_pickle_of_a_later_release_is_refused(kind, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("torchfda.lightning._checkpoints.FORMAT_VERSION", 99)
+        text = pickle.dumps(kind())
+    with pytest.raises(ValueError, match="Upgrade torchfda"):
+        pickle.loads(text)

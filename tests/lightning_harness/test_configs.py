@@ -82,3 +82,138 @@ def test_the_command_line_predicts_a_file_with_a_checkpoint_from_python():
     main(["predict", "--ckpt_path", "model.ckpt", *arguments.split()])
     smooth = torch.from_numpy(np.load("out/smooth.npy"))
     torch.testing.assert_close(smooth, module(curves[:70].float()))
+
+
+@pytest.mark.parametrize(
+    ("name", "short", "steps"),
+    [
+        ("adam", "--trainer.max_epochs=1", 11),
+        ("adam", "--trainer.max_epochs=3 --trainer.check_val_every_n_epoch=2", 33),
+        ("ddp", "--trainer.max_steps=2 --trainer.devices=1 --trainer.strategy=auto", 2),
+        ("streaming", "--trainer.max_steps=3", 3),
+    ],
+)
+def test_a_run_of_any_length_leaves_its_last_state(name, short, steps):
+    main(command("fit", name, "--model.refine=false", *short.split()))
+    (path,) = Path(f"runs/{name}/checkpoints").iterdir()
+    assert torch.load(path)["global_step"] == steps
+
+
+def test_the_last_checkpoint_holds_the_stochastic_weight_average():
+    def factor(epochs, *more):
+        main(
+            command("fit", "adam", "--model.refine=false", f"--trainer.max_epochs={epochs}", *more)
+        )
+        return torch.load("runs/adam/checkpoints/model.ckpt")["state_dict"]["model.factor"]
+
+    # It averages the factors at the start of the second epoch and later, so here only one.
+    averaging = (
+        "--trainer.check_val_every_n_epoch=1 --trainer.callbacks+=StochasticWeightAveraging "
+        "--trainer.callbacks.swa_lrs=0.05 --trainer.callbacks.swa_epoch_start=2"
+    )
+    torch.testing.assert_close(factor(2, *averaging.split()), factor(1))
+
+
+@pytest.mark.parametrize("written_by", ["command line", "python"])
+def test_a_checkpoint_brings_the_data_settings_of_its_run(written_by, monkeypatch):
+    curves = simulation(70, 100).curves  # on the grid of the default simulation
+    np.save("own.npy", curves)
+
+    def fit(epochs):
+        module, run = covariance_module("adam"), trainer(max_epochs=epochs)
+        run.fit(module, CurveDataModule(Path("own.npy"), batch_size=9, validation=0.1, seed=4))
+        run.save_checkpoint("model.ckpt")
+        return module
+
+    whole, first = fit(2), fit(1)
+    path = Path("model.ckpt").absolute()
+    if written_by == "command line":
+        model = "--model.rank=2 --model.bandwidth=3 --model.refine=false --trainer.max_epochs=1"
+        data = "--data.source=own.npy --data.batch_size=9 --data.validation=0.1 --data.seed=4"
+        main(["fit", *model.split(), *data.split()])
+        (path,) = Path.cwd().glob("lightning_logs/*/checkpoints/*")
+    Path("elsewhere").mkdir()
+    monkeypatch.chdir("elsewhere")
+    main(["predict", f"--ckpt_path={path}", "--data.batch_size=50"])
+    np.testing.assert_allclose(np.load("predictions/smooth.npy"), first(curves).detach())
+    for same_source in ([], [f"--data.source={Path.cwd().parent}/own.npy"]):
+        root = f"resumed_{len(same_source)}"
+        more = ["--trainer.max_epochs=2", f"--trainer.default_root_dir={root}", *same_source]
+        main(["fit", f"--ckpt_path={path}", *more])
+        (resumed,) = Path(root).rglob("*.ckpt")
+        assert_same_model(CovarianceModule.load_from_checkpoint(resumed).model, whole.model)
+
+
+def test_a_checkpoint_of_the_first_release_predicts_the_curves_that_are_named():
+    options = '--data.options={"n_points": 40, "n_curves": 7}'
+    main(["predict", "--ckpt_path=tests/stored/covariance_v1.ckpt", options])
+    assert np.load("predictions/smooth.npy").shape == (7, 40)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("predict --ckpt_path tests/stored/covariance_v1.ckpt", "does not record its data"),
+        ("fit --ckpt_path arrays.ckpt", "does not record its data"),
+        ("predict --ckpt_path cut.ckpt", "cut.ckpt is damaged"),
+        ("predict --ckpt_path absent.ckpt", "absent.ckpt is not a file"),
+        ("predict --ckpt_path absent.ckpt --data.source humidity", "absent.ckpt"),
+        ("predict", "is not trained"),
+        ("", "subcommand"),
+        ("fit --config absent.yaml", "absent.yaml"),
+        ("fit --config cut.ckpt", "config"),
+        ("fit --model.ranks 3", "ranks"),
+        ("fit --model.rank best", "rank, if not an integer"),
+        ("fit --model.rank 90 --model.bandwidth 9", "rank"),
+        ("fit --model RegressionModule", "needs targets"),
+        ("fit --data.source absent.csv", "absent.csv"),
+        ("fit --data.options.ranks 3", "ranks"),
+        ("fit --data.options.n_curves many", "n_curves"),
+        ("fit --trainer.max_epochs -7", "max_epochs"),
+    ],
+)
+def test_a_mistake_gets_one_line_and_a_failing_status(arguments, message, capsys):
+    Path("cut.ckpt").write_bytes(Path("tests/stored/covariance_v1.ckpt").read_bytes()[:3000])
+    if "arrays" in arguments:
+        run = trainer()
+        run.fit(covariance_module("streaming"), CurveDataModule(simulation().curves))
+        run.save_checkpoint("arrays.ckpt")
+    capsys.readouterr()
+    with pytest.raises(SystemExit, match="2"):
+        main(arguments.split())
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+
+
+def test_a_mistake_that_is_found_during_the_run_is_all_that_a_shell_shows():
+    launch = [sys.executable, "-m", "torchfda", "fit", "--model=RegressionModule"]
+    environment = os.environ | {"PYTHONPATH": str(ROOT)}
+    result = subprocess.run(launch, env=environment, capture_output=True, text=True, check=False)
+    assert result.returncode == 2
+    (line,) = result.stderr.splitlines()
+    assert line.startswith("torchfda: error: Regression needs targets.")
+
+
+def test_a_run_that_gets_under_way_shows_its_warnings():
+    with pytest.warns(UserWarning, match="`max_epochs` was not set"):
+        main(["fit", "--model.rank=3", "--model.bandwidth=9", "--model.optimizer=lbfgs"])
+
+
+def test_a_bug_keeps_its_traceback(monkeypatch):
+    monkeypatch.setattr(CovarianceModule, "configure_optimizers", lambda self: len(self))
+    with pytest.raises(TypeError, match="has no len"):
+        main(command("fit", "adam"))
+
+
+@pytest.mark.parametrize("name", [name for name in CONFIGS if name != "ddp"])
+def test_a_config_runs_on_a_device_without_float64(name, monkeypatch):
+    monkeypatch.setattr("torchfda._linalg.precision.working_dtype", lambda _: torch.float32)
+    kind, seen = RegressionModule if name == "regression" else CovarianceModule, set()
+
+    def record(self, batch, _):
+        seen.update(x.dtype for x in (*batch, *self.parameters(), *self.buffers()) if x is not None)
+        return batch
+
+    monkeypatch.setattr(kind, "on_after_batch_transfer", record)
+    main(command("fit", name, "--trainer.max_steps=3"))
+    assert {dtype for dtype in seen if dtype.is_floating_point} == {torch.float32}

@@ -53,6 +53,31 @@ def test_every_kind_of_source_gives_the_same_curves(tmp_path):
     assert CurveDataModule("humidity").grid.equal(load_humidity().grid)
 
 
+class Numbered:
+    """Map-style without being a `Dataset`, and with no end but its length."""
+
+    def __len__(self):
+        return 50
+
+    def __getitem__(self, index):
+        return np.full(3, float(index)), index
+
+
+@pytest.mark.parametrize("source", [Numbered(), torch.utils.data.Subset(Numbered(), range(50))])
+def test_a_map_style_dataset_is_batched_and_split_like_an_array(source):
+    batches = list(CurveDataModule(source, batch_size=16).train_dataloader())
+    assert [len(batch.curves) for batch in batches] == [16, 16, 16, 2]
+    numbers = torch.arange(50.0).double()
+    arrays = (numbers[:, None].repeat(1, 3), numbers)
+    one, other = (CurveDataModule(x, batch_size=16, validation=0.2) for x in (source, arrays))
+    torch.testing.assert_close(list(one.train_dataloader()), list(other.train_dataloader()))
+
+
+def test_a_dataset_of_whole_batches_keeps_them():
+    data = CurveDataModule(torch.utils.data.TensorDataset(torch.zeros(3, 5, 4)))
+    assert [len(batch.curves) for batch in data.train_dataloader()] == [5, 5, 5]
+
+
 def test_a_npy_file_is_never_read_as_a_whole():
     shape = (2_000_000, N_POINTS)  # 384 MB, of which the file system stores only what is written
     mapped = np.lib.format.open_memmap("large.npy", "w+", np.float64, shape)
@@ -79,6 +104,7 @@ def test_a_npy_file_is_never_read_as_a_whole():
         ("humidity", {"validation": 0.7, "test": 0.7}, "exceed 1"),
         ("humidity", {"sharded": True}, "for iterables"),
         ([np.zeros((5, 4))], {"validation": 0.2}, "cannot be split"),
+        ("simulation", {"options": {"ranks": 2}}, "do not suit simulate.*'ranks'"),
         ("humidity", {}, "no test curves"),
     ],
 )

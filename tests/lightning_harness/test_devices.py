@@ -1,14 +1,18 @@
 import pytest
+import torch
 from lightning_harness.harness import (
     BANDWIDTH,
     OPTIMIZERS,
     assert_same_model,
     covariance_module,
+    labelled,
+    new_module,
     simulation,
     trainer,
     with_gaps,
 )
-from support import foreign_default_device, needs_cuda
+from support import foreign_default_device, needs_cuda, relative_error
+from torch.utils.data import DataLoader, TensorDataset
 
 from torchfda.lightning import CurveDataModule
 from torchfda.lightning._moments import PassMoments
@@ -27,6 +31,24 @@ def test_a_step_stays_on_the_device_of_the_curves(n_curves):
         moments.add(curves)
         variance = moments.pooled().variance()
     assert factor.grad.device == variance.device == curves.device
+
+
+@pytest.mark.parametrize("kind", ["adam", "regression"])
+def test_a_float64_checkpoint_and_loader_run_on_a_device_without_it(kind, monkeypatch):
+    curves, targets = labelled()
+    loader, module, run = (
+        DataLoader(TensorDataset(curves, targets), 200),
+        new_module(kind),
+        trainer(),
+    )
+    run.fit(module, loader)
+    run.save_checkpoint("double.ckpt")
+    (expected,) = run.predict(module, loader)
+    monkeypatch.setattr("torchfda._linalg.precision.working_dtype", lambda _: torch.float32)
+    for used, path in ((module, None), (new_module(kind), "double.ckpt")):
+        (result,) = trainer().predict(used, loader, ckpt_path=path)
+        assert {x.dtype for x in (*used.parameters(), *result.values())} == {torch.float32}
+        assert relative_error(result["smooth"].double(), expected["smooth"]) < 1e-3
 
 
 @needs_cuda

@@ -2,7 +2,11 @@
 
 from torchfda.datasets._curve_set import CurveSet
 from torchfda.datasets._humidity import load_humidity
+from torchfda.datasets._reading.arrays import map_npy
 from torchfda.datasets._reading.interface import read_curves
 from torchfda.datasets._simulation import Simulation, simulate
 
 __all__ = ["CurveSet", "Simulation", "load_humidity", "read_curves", "simulate"]
+
+# Pickles name a class by its module, which must outlast any change of layout.
+CurveSet.__module__ = Simulation.__module__ = __name__

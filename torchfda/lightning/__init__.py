@@ -6,3 +6,7 @@ from torchfda.lightning._regression import RegressionModule
 from torchfda.lightning._writer import PredictionWriter
 
 __all__ = ["CovarianceModule", "CurveDataModule", "PredictionWriter", "RegressionModule"]
+
+# Pickles name a class by its module, which must outlast any change of layout.
+for _name in __all__:
+    globals()[_name].__module__ = __name__

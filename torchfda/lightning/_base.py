@@ -3,19 +3,22 @@
 import os
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import torch
-from lightning.pytorch import LightningModule
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import LearningRateFinder
 from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
 from torchfda import BandedLowRankCovariance
 from torchfda._input import as_curves, check_bandwidth, check_choice, check_count
+from torchfda._linalg import precise, without_autocast
 from torchfda.lightning import _checkpoints as checkpoints
-from torchfda.lightning._batches import Batch, as_batch, first_curves
+from torchfda.lightning._batches import Batch, as_batch, first_curves, has_float64
 from torchfda.lightning._data import CurveDataModule
-from torchfda.lightning._processes import gathered
+from torchfda.lightning._objective import BatchObjective
+from torchfda.lightning._processes import Processes
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -36,10 +39,33 @@ def model_settings(
     )
 
 
+class _Ahead(Callback):
+    """Acts before the other callbacks, all of which Lightning calls before the module's own hooks.
+
+    Those that average weights copy the module in `setup`, and overwrite it in `on_train_end`.
+    """
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if isinstance(pl_module, CurveModule):
+            pl_module._prepare(stage)
+            pl_module._prepared = True
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if isinstance(pl_module, CurveModule):
+            pl_module._before_averaging()
+
+
 class CurveModule(LightningModule):
     """Holds a `BandedLowRankCovariance` as `model`, from the start of a run or of a load."""
 
     model: BandedLowRankCovariance
+
+    # What a run sets up for itself, and so a pickle leaves out.
+    _OF_A_RUN: ClassVar[tuple[str, ...]] = ("_sample", "_objective", "_prepared", "_tuning")
+    _sample: Batch
+    _objective: BatchObjective
+    _prepared = False
+    _tuning = False  # from `setup` to `on_fit_start`, when only a tuner takes steps
 
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **kwargs: Any) -> "Self":
@@ -56,8 +82,8 @@ class CurveModule(LightningModule):
         }
         # The command line builds the module from this, also if the run came from Python.
         kind = type(self)
-        home = "torchfda.lightning" if CurveModule in kind.__bases__ else kind.__module__
-        checkpoint["hyper_parameters"].setdefault("_class_path", f"{home}.{kind.__qualname__}")
+        path = f"{kind.__module__}.{kind.__qualname__}"
+        checkpoint["hyper_parameters"].setdefault("_class_path", path)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoints.check_checkpoint(checkpoint)
@@ -67,10 +93,60 @@ class CurveModule(LightningModule):
                 f"The checkpoint is of a {saved}, not a {self._kind()}. To start from its model, "
                 "pass it as `pretrained`."
             )
-        # Lightning builds the optimiser and DDP after this, so they hold the new parameter.
-        self.model = checkpoints.model_of(checkpoint["state_dict"], "model.")
+        self._make_room(checkpoint["state_dict"], "")
+
+    def configure_callbacks(self) -> list[Callback]:
+        callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
+        # One that is returned would come last.
+        callbacks[:] = [_Ahead(), *(other for other in callbacks if not isinstance(other, _Ahead))]
+        return []
 
     def setup(self, stage: str) -> None:
+        if not self._prepared:
+            self._prepare(stage)
+        self._prepared = False
+
+    def on_fit_start(self) -> None:
+        self._tuning = False
+        wrapper = self.trainer.strategy.model
+        if isinstance(wrapper, DistributedDataParallel):
+            wrapper.broadcast_buffers = False  # every process computes the same ones
+
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, index: int) -> Any:
+        if not has_float64(device):
+            batch = as_batch(batch).suited_to(device)
+        return super().transfer_batch_to_device(batch, device, index)
+
+    def predict_step(self, batch: Any) -> dict[str, Tensor]:
+        """The `smooth` and `rough` curves and the `scores` of the whole batch, in order."""
+        # Some kernels refuse an empty batch, which a process gets when curves are few.
+        curves = self._checked(batch).curves
+        padded = curves if len(curves) else curves.new_zeros(1, curves.shape[1])
+        outputs, gathered = self._predictions(padded), self._processes().gathered
+        return {name: gathered(rows[: len(curves)]) for name, rows in outputs.items()}
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        return checkpoints.versioned({k: x for k, x in state.items() if k not in self._OF_A_RUN})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = checkpoints.unversioned(state)
+        super().__setstate__({k: x for k, x in state.items() if k not in self._OF_A_RUN})
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        # This is also how a spawned run hands its result to a module that was never set up.
+        if not hasattr(self, "model") and f"{prefix}model.factor" in state_dict:
+            self._make_room(state_dict, prefix)
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def _make_room(self, state: dict[str, Tensor], prefix: str) -> None:
+        """Build what `state` needs. Parts that can take it stay, as an optimiser may hold them."""
+        model = self._suited(checkpoints.model_of(state, f"{prefix}model."))
+        old = getattr(self, "model", None)
+        if old is None or (old.n_points, old.mean.dtype) != (model.n_points, model.mean.dtype):
+            self.model = model
+
+    def _prepare(self, stage: str) -> None:
         if self.trainer.precision in ("16-true", "bf16-true"):
             raise ValueError(
                 f"precision={self.trainer.precision!r} would round the covariance until it is "
@@ -81,19 +157,50 @@ class CurveModule(LightningModule):
                 "Several processes need a CurveDataModule: Lightning pads other loaders with "
                 "repeated curves. It also accepts an array or a loader as its source."
             )
+        if not has_float64(self.device):
+            self.float()
+        if stage == "fit":
+            callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
+            tuned = any(isinstance(callback, LearningRateFinder) for callback in callbacks)
+            if tuned and getattr(self._training_loader(), "one_shot", False):
+                raise ValueError("The learning rate finder would use up an iterator. Give a list.")
+            self._prepare_fit()
+            self._tuning = True
 
-    def on_fit_start(self) -> None:
-        wrapper = self.trainer.strategy.model
-        if isinstance(wrapper, DistributedDataParallel):
-            wrapper.broadcast_buffers = False  # every process computes the same ones
+    def _prepare_fit(self) -> None:
+        """Build every parameter and buffer, in its final shape."""
+        raise NotImplementedError
 
-    def predict_step(self, batch: Any) -> dict[str, Tensor]:
-        """The `smooth` and `rough` curves and the `scores` of the whole batch, in order."""
-        # Some kernels refuse an empty batch, which a process gets when curves are few.
-        curves = self._checked(batch).curves
-        padded = curves if len(curves) else curves.new_zeros(1, curves.shape[1])
-        outputs = self._predictions(padded)
-        return {name: gathered(rows[: len(curves)]) for name, rows in outputs.items()}
+    def _before_averaging(self) -> None:
+        """A callback may be about to overwrite the state with an average."""
+
+    def _loss(self, batch: Batch) -> Tensor:
+        """This process's part of Adam's loss. DDP averages the parts."""
+        raise NotImplementedError
+
+    def _step(self, batch: Batch) -> Tensor:
+        with without_autocast(self.device):
+            loss = self._loss(batch)
+            if self._tuning:
+                # The start is so good that a tuner would see only the noise of the batches.
+                with torch.no_grad():
+                    offset = self._loss(self._sample.map(lambda x: x.to(self.device))) - loss
+                loss = loss + offset
+        self.log("train_loss", loss, on_step=False, on_epoch=True, sync_dist=True, batch_size=1)
+        return loss
+
+    def _masked_loss(self, curves: Tensor) -> Tensor:
+        loss = self._objective.loss(self.model.factor, curves, int(self.model.bandwidth))
+        return self._processes().weight(len(curves)) * loss
+
+    def _processes(self) -> Processes:
+        return Processes.of(self._trainer)
+
+    def _suited(self, model: BandedLowRankCovariance) -> BandedLowRankCovariance:
+        """The model in the dtype that the device or the trainer demands, if either does."""
+        if self._trainer is not None and self.trainer.precision == "64-true":
+            return model.double()
+        return model if has_float64(self.device) else model.float()
 
     def _checked(self, batch: Any) -> Batch:
         self._require_model()
@@ -127,11 +234,11 @@ class CurveModule(LightningModule):
         """Up to `size` training curves, the same in every process."""
         loader = self._training_loader()
         if isinstance(self._data(), CurveDataModule):
-            return loader.sample(size)
+            return loader.sample(size).suited_to(self.device)
         if isinstance(loader, Iterator):
             raise ValueError("An iterator can be read only once. Wrap it in a CurveDataModule.")
         with torch.random.fork_rng(devices=[]):
-            return first_curves(map(as_batch, loader), size)
+            return first_curves(map(as_batch, loader), size).suited_to(self.device)
 
     def _build_model(self, curves: Tensor) -> None:
         """Keep a model that is fitted, or else take the pretrained one, or else make a new one."""
@@ -143,14 +250,13 @@ class CurveModule(LightningModule):
         elif settings["pretrained"] is not None:
             model = self._pretrained_model()
         else:
-            dtype = torch.float64 if self.trainer.precision == "64-true" else curves.dtype
             model = BandedLowRankCovariance(
-                n_points, settings["rank"], settings["bandwidth"], grid=grid, dtype=dtype
+                n_points, settings["rank"], settings["bandwidth"], grid=grid, dtype=curves.dtype
             )
         as_curves(curves, model.n_points)
         if grid is not None and not torch.allclose(model.grid.to(grid), grid, atol=0):
             raise ValueError("The model was fitted on another grid than that of the curves.")
-        self.model = model
+        self.model = self._suited(model)
 
     def _pretrained_model(self) -> BandedLowRankCovariance:
         model = checkpoints.read_model(self.hparams["pretrained"])
@@ -164,9 +270,6 @@ class CurveModule(LightningModule):
                 )
         return model
 
-    def _log_pooled(self, name: str, value: Tensor | float) -> None:
+    def _log_pooled(self, name: str, value: Tensor) -> None:
         """Log a value that is the same in every process."""
-        self.log(name, value, prog_bar=True, sync_dist=True)
-
-    def _log_training(self, loss: Tensor) -> None:
-        self.log("train_loss", loss, on_step=False, on_epoch=True, sync_dist=True, batch_size=1)
+        self.log(name, precise(value, self.device), prog_bar=True, sync_dist=True)

@@ -1,15 +1,17 @@
 """Batches that are the same whatever the number of processes: each takes a slice, unpadded."""
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data import DistributedSampler
 
 from torchfda._input import as_float_tensor
-from torchfda.lightning._processes import gathered, own_share, total
+from torchfda._linalg import precise
+from torchfda.lightning._processes import ALONE, Processes
 
 # On long grids a sample is cut down to about this many values.
 _SAMPLE_VALUES, _LEAST_SAMPLE = 2**24, 128
@@ -21,12 +23,19 @@ class Batch(NamedTuple):
     curves: Tensor
     targets: Tensor | None = None
 
-    def take(self, rows: slice) -> "Batch":
-        return Batch(self.curves[rows], None if self.targets is None else self.targets[rows])
+    def map(self, change: Callable[[Tensor], Tensor]) -> "Batch":
+        return Batch(change(self.curves), None if self.targets is None else change(self.targets))
 
-    def gathered(self) -> "Batch":
-        curves = gathered(self.curves)
-        return Batch(curves, None if self.targets is None else gathered(self.targets))
+    def take(self, rows: slice) -> "Batch":
+        return self.map(lambda values: values[rows])
+
+    def suited_to(self, device: torch.device) -> "Batch":
+        """The same in float32, if that is all that `device` has. Nothing is moved."""
+        return self if has_float64(device) else self.map(Tensor.float)
+
+
+def has_float64(device: torch.device) -> bool:
+    return precise(torch.empty(0, device=device)).dtype == torch.float64
 
 
 def as_batch(item: Any) -> Batch:
@@ -65,9 +74,15 @@ def first_curves(batches: Iterable[Batch], size: int) -> Batch:
             break
     if count == 0:
         raise ValueError("The training data hold no curves.")
-    targets = [batch.targets for batch in taken if batch.targets is not None]
-    curves = torch.cat([batch.curves for batch in taken])
-    return Batch(curves, torch.cat(targets) if targets else None).take(slice(size))
+    return joined(taken).take(slice(size))
+
+
+def joined(batches: list[Batch]) -> Batch:
+    if len(sizes := {batch.curves.shape[1] for batch in batches}) > 1:
+        raise ValueError(f"All curves must have one length, got {sorted(sizes)}. Pad with NaN.")
+    targets = [batch.targets for batch in batches if batch.targets is not None]
+    curves = torch.cat([batch.curves for batch in batches])
+    return as_batch((curves, torch.cat(targets) if targets else None))
 
 
 def _affordable(size: int, n_points: int) -> int:
@@ -75,15 +90,21 @@ def _affordable(size: int, n_points: int) -> int:
 
 
 class ArrayBatches:
-    """Batches of some rows of an array, which may be a memory map.
+    """Batches of some rows of a source with random access, which `read` fetches.
 
     A batch depends only on how many came before it, so `position` is all that a resumed run needs.
     """
 
+    processes: Processes = ALONE
+
     def __init__(
-        self, curves: Any, targets: Any, rows: np.ndarray, batch_size: int, seed: int | None = None
+        self,
+        read: Callable[[np.ndarray], Batch],
+        rows: np.ndarray,
+        batch_size: int,
+        seed: int | None = None,
     ) -> None:
-        self._curves, self._targets, self._rows = curves, targets, rows
+        self._read, self._rows = read, rows
         self._batch_size, self._seed = batch_size, seed
         self.n_curves, self.position = len(rows), 0
 
@@ -99,32 +120,32 @@ class ArrayBatches:
                 if self._seed is not None:
                     order = np.random.default_rng([self._seed, epoch]).permutation(order)
             rows = np.sort(order[index * self._batch_size :][: self._batch_size])
-            yield self._read(rows[own_share(len(rows))])
+            yield self._read(rows[self.processes.share(len(rows))])
 
     def sample(self, size: int) -> Batch:
         """Evenly spaced rows, or all if they are few. Every process gets the same."""
-        size = min(_affordable(size, self._curves.shape[1]), len(self._rows))
-        if size == 0:
+        if self.n_curves == 0:
             raise ValueError("No curves are left for training. Lower `validation` or `test`.")
-        return self._read(self._rows[np.arange(size) * len(self._rows) // size])
+        with torch.random.fork_rng(devices=[]):  # a Dataset may draw, and differently in each
+            size = min(_affordable(size, self._read(self._rows[:1]).curves.shape[1]), self.n_curves)
+            rows = self._rows[np.arange(size) * self.n_curves // size]
+            return self._read(rows[self.processes.share(size)]).map(self.processes.gathered)
 
     def state_dict(self) -> dict[str, int]:
         return {"position": self.position}
 
     def load_state_dict(self, state: dict[str, int]) -> None:
-        self.position = state["position"]
-
-    def _read(self, rows: np.ndarray) -> Batch:
-        targets = None if self._targets is None else self._targets[rows]
-        return as_batch((self._curves[rows], targets))
+        self.position = state.get("position", 0)
 
 
 class StreamBatches:
-    """The items of an iterable, which is the same in every process unless it is `sharded`."""
+    """The items of the first process's iterable, or if it is `sharded` those of every process."""
+
+    processes: Processes = ALONE
 
     def __init__(self, items: Iterable[Any], sharded: bool = False) -> None:
         self._items, self._sharded = items, sharded
-        self._one_shot = isinstance(items, Iterator)
+        self.one_shot = isinstance(items, Iterator)
         self._ahead: list[Batch] = []  # drawn from a one-shot iterator for the sample
         self._empty: Batch | None = None
 
@@ -136,22 +157,37 @@ class StreamBatches:
         """The first curves, which training will still see. Every process gets the same."""
 
         def whole_batches() -> Iterator[Batch]:
-            yield from (share.gathered() for share in list(self._ahead))
+            yield from (share.map(self.processes.gathered) for share in list(self._ahead))
             for share in self._shares():
-                if self._one_shot:
+                if self.one_shot:
                     self._ahead.append(share)
-                yield share.gathered()
+                yield share.map(self.processes.gathered)
 
         with torch.random.fork_rng(devices=[]):  # a DataLoader draws a seed
             return first_curves(whole_batches(), size)
 
     def _shares(self) -> Iterator[Batch]:
+        processes = self.processes
+        if processes.size == 1:
+            yield from map(as_batch, self._items)
+        elif self._sharded:
+            yield from self._own_batches()
+        elif isinstance(getattr(self._items, "sampler", None), DistributedSampler):
+            raise ValueError(
+                "A DistributedSampler hides curves from each process, and repeats some. Give the "
+                "loader's dataset as the source."
+            )
+        else:
+            # One process reads for all: each would shuffle a loader in its own way.
+            batches = map(as_batch, self._items if processes.own == 0 else ())
+            copies = (batch.map(_detached_copy) for batch in batches)
+            while (batch := processes.of_first(next(copies, None))) is not None:
+                yield batch.take(processes.share(len(batch.curves)))
+
+    def _own_batches(self) -> Iterator[Batch]:
         batches = map(as_batch, self._items)
-        if not self._sharded:
-            yield from (batch.take(own_share(len(batch.curves))) for batch in batches)
-            return
         # A process whose shard has run out keeps step with empty batches.
-        while total((batch := next(batches, None)) is not None):
+        while self.processes.total((batch := next(batches, None)) is not None):
             if batch is not None:
                 self._empty = batch.take(slice(0))
                 yield batch
@@ -159,3 +195,7 @@ class StreamBatches:
                 yield self._empty
             else:
                 raise ValueError("With sharded=True, every process needs at least one batch.")
+
+
+def _detached_copy(values: Tensor) -> Tensor:
+    return values.detach().to("cpu", copy=True)  # a view would be sent with all of its base

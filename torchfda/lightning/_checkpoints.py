@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchfda import BandedLowRankCovariance
+from torchfda.nn import check_version
 
 FORMAT_VERSION = 1
 ENTRY = "torchfda"  # our part of a Lightning checkpoint
@@ -33,13 +34,27 @@ def check_checkpoint(checkpoint: Any) -> None:
     """Refuse what is not a checkpoint of ours in a known format."""
     entry = checkpoint.get(ENTRY) if isinstance(checkpoint, Mapping) else None
     version = entry.get("format_version") if isinstance(entry, Mapping) else None
-    if isinstance(version, int) and version > FORMAT_VERSION:
-        raise ValueError(
-            f"The checkpoint has format version {version}, but this torchfda reads up to "
-            f"{FORMAT_VERSION}. Upgrade torchfda."
-        )
     if not isinstance(version, int) or "state_dict" not in checkpoint:
         raise ValueError("The checkpoint is damaged, or was not written by torchfda.lightning.")
+    _check_format(version, "checkpoint")
+
+
+def versioned(attributes: dict[str, Any]) -> dict[str, Any]:
+    """The state of a pickle."""
+    return attributes | {"_pickle_version": FORMAT_VERSION}
+
+
+def unversioned(state: dict[str, Any]) -> dict[str, Any]:
+    """The attributes in a pickle, unless it is from a later release."""
+    _check_format(state.pop("_pickle_version", 1), "pickle")
+    return state
+
+
+def _check_format(version: int, what: str) -> None:
+    try:
+        check_version(version, FORMAT_VERSION)
+    except ValueError as error:
+        raise ValueError(f"Cannot load this {what}: {error}") from None
 
 
 def model_of(state: Any, prefix: str = "") -> BandedLowRankCovariance:
@@ -49,7 +64,9 @@ def model_of(state: Any, prefix: str = "") -> BandedLowRankCovariance:
         raise ValueError(f"The checkpoint is damaged: it has no matrix '{prefix}factor'.")
     if not factor.isfinite().all():
         raise ValueError("The checkpoint is damaged: its factor is not finite.")
-    model = BandedLowRankCovariance(len(factor))
+    model = BandedLowRankCovariance(
+        len(factor), dtype=torch.promote_types(factor.dtype, torch.float32)
+    )
     own = {key.removeprefix(prefix): state[key] for key in state if key.startswith(prefix)}
     try:
         model.load_state_dict(own)

@@ -1,5 +1,6 @@
 """Training the covariance model by Adam, by L-BFGS or on a stream."""
 
+from copy import deepcopy
 from typing import Any
 
 import torch
@@ -8,13 +9,13 @@ from torch import Tensor
 from torchfda import BandedLowRankCovariance
 from torchfda._estimation import Completion
 from torchfda._input import check_choice, check_count, check_half_life, check_number
-from torchfda._linalg import precise, without_autocast
+from torchfda._linalg import for_fitting, precise, without_autocast
 from torchfda._warnings import ConvergenceWarning, warn
 from torchfda.lightning._base import CurveModule, model_settings
-from torchfda.lightning._checkpoints import ENTRY
+from torchfda.lightning._batches import Batch
+from torchfda.lightning._checkpoints import ENTRY, model_of
 from torchfda.lightning._moments import PassMoments
 from torchfda.lightning._objective import BatchObjective, decaying_adam
-from torchfda.lightning._processes import gathered, summed
 
 
 class CovarianceModule(CurveModule):
@@ -36,6 +37,13 @@ class CovarianceModule(CurveModule):
             for Adam and L-BFGS give the mean and the rough part.
         pretrained: A checkpoint or a saved `state_dict`, whose model is the start.
     """
+
+    _OF_A_RUN = (*CurveModule._OF_A_RUN, "_stale", "_pass", "_saved_pass", "_held_out", "_own")
+    _stale = False  # whether training has moved on since the model was last completed
+    _pass: PassMoments | None = None
+    _saved_pass: dict[str, Any] | None = None
+    _held_out: PassMoments | None = None
+    _own: dict[str, Tensor] | None = None  # the model's state before a callback could average it
 
     def __init__(
         self,
@@ -63,45 +71,11 @@ class CovarianceModule(CurveModule):
             raise ValueError(f"half_life needs optimizer='streaming', got {optimizer!r}.")
         self.save_hyperparameters()
         self._optimizer = optimizer
-        self._stale = False  # whether training has moved on since the model was last completed
-        self._pass: PassMoments | None = None
-        self._saved_pass: dict[str, Any] | None = None
-        self._held_out: PassMoments | None = None
 
     def forward(self, curves: Tensor) -> Tensor:
         """The smooth parts of curves, (..., K)."""
         self._require_model()
         return self.model(curves)
-
-    def setup(self, stage: str) -> None:
-        super().setup(stage)
-        if stage != "fit":
-            return
-        automatic = "auto" in (self.hparams["rank"], self.hparams["bandwidth"])
-        choosing = automatic and self.hparams["pretrained"] is None
-        sampling = choosing or self._optimizer != "streaming"
-        curves = self._training_sample(self.hparams["sample_size"] if sampling else 1).curves
-        self._build_model(curves)
-        model = self.model
-        if automatic and not model.is_fitted:  # only the choices are kept, so no curve counts twice
-            model.fit(curves, refine=False)
-            self.model = model = BandedLowRankCovariance(
-                model.n_points, model.rank, model.bandwidth, grid=model.grid, dtype=model.mean.dtype
-            )
-        model.factor.requires_grad_()
-        self._stale, self._pass, self._saved_pass = False, None, None
-        if self._optimizer == "streaming":
-            return
-        self._sample, self._objective = curves, BatchObjective(curves)
-        if not model.is_fitted:
-            start = Completion(self._objective.covariance, int(model.bandwidth)).start(
-                int(model.rank)
-            )
-            with torch.no_grad():
-                model.factor.copy_(start)
-            self._objective.clip(model.factor)
-            model.fit_rough(curves)
-        self._objective.admit(model.factor)
 
     def configure_optimizers(self) -> Any:
         if self._optimizer == "adam":
@@ -112,22 +86,19 @@ class CovarianceModule(CurveModule):
 
     def on_train_start(self) -> None:
         if self._saved_pass is not None:
-            self._pass = PassMoments.restored(self._saved_pass, self.device)
+            self._current_pass().restore(self._saved_pass)
 
     def training_step(self, batch: Any) -> Tensor:
-        curves, model = self._checked(batch).curves, self.model
+        batch = self._checked(batch)
         self._stale = self._optimizer != "streaming"
+        if self._optimizer == "adam":
+            return self._step(batch)
         with without_autocast(self.device):
-            if self._optimizer == "adam":
-                loss = self._objective.loss(model.factor, curves, int(model.bandwidth))
-                self._log_training(loss)
-                return loss
             if self._optimizer == "lbfgs":
-                self._pass = self._pass or PassMoments(self._objective.mean.to(self.device))
-                self._pass.add(curves)
-            elif not (curves := gathered(curves)).isnan().all():
-                model.partial_fit(curves, half_life=self.hparams["half_life"])
-        return 0 * model.factor.sum()  # DDP waits for a gradient
+                self._current_pass().add(batch.curves)
+            elif not (curves := self._processes().gathered(batch.curves)).isnan().all():
+                self.model.partial_fit(curves, half_life=self.hparams["half_life"])
+        return 0 * self.model.factor.sum()  # DDP waits for a gradient
 
     def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
         super().optimizer_step(*args, **kwargs)
@@ -141,21 +112,34 @@ class CovarianceModule(CurveModule):
 
     def on_train_end(self) -> None:
         self._complete()
+        self._after_averaging()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
         self._complete()
-        checkpoint["state_dict"] = self.state_dict()
+        # `WeightAveraging` has moved the module's own state, and put the average in its place.
+        averaged = "current_model_state" in checkpoint
+        checkpoint["current_model_state" if averaged else "state_dict"] = self.state_dict()
+        if averaged:
+            model = self.model
+            if self._optimizer == "adam":
+                model = model_of(checkpoint["state_dict"], "model.")
+                self._fit_rough(model)
+            checkpoint["state_dict"].update(model.state_dict(prefix="model."))
         if self._pass is not None and not self.trainer.is_last_batch:
             checkpoint[ENTRY]["pass"] = self._pass.state()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
-        self._saved_pass = checkpoint[ENTRY].get("pass")
+        self._stale, self._pass, self._saved_pass = False, None, checkpoint[ENTRY].get("pass")
 
     def on_validation_start(self) -> None:
-        self._complete()
+        self._require_model()
+        self._before_averaging()
         self._held_out = None
+
+    def on_validation_epoch_start(self) -> None:
+        self._after_averaging()
 
     def validation_step(self, batch: Any) -> None:
         curves = self._checked(batch).curves
@@ -163,7 +147,9 @@ class CovarianceModule(CurveModule):
             return
         with without_autocast(self.device):
             if self._held_out is None:
-                self._held_out = PassMoments(self.model.mean)
+                self._held_out = PassMoments(self.model.mean, self._processes())
+                # An average is swapped out again before the epoch's end.
+                self._judged = precise(for_fitting(self.model.factor.detach())).clone()
                 self._log_prob, self._n_held_out = precise(curves.new_zeros(())), 0
             self._held_out.add(curves)
             if len(curves):
@@ -182,20 +168,51 @@ class CovarianceModule(CurveModule):
     def on_test_epoch_end(self) -> None:
         self._log_held_out("test")
 
+    def _prepare_fit(self) -> None:
+        automatic = "auto" in (self.hparams["rank"], self.hparams["bandwidth"])
+        choosing = automatic and self.hparams["pretrained"] is None
+        sampling = choosing or self._optimizer != "streaming"
+        curves = self._training_sample(self.hparams["sample_size"] if sampling else 1).curves
+        self._build_model(curves)
+        model = self.model
+        if automatic and not model.is_fitted:  # only the choices are kept, so no curve counts twice
+            model.fit(curves, refine=False)
+            self.model = model = BandedLowRankCovariance(
+                model.n_points, model.rank, model.bandwidth, grid=model.grid, dtype=model.mean.dtype
+            )
+        model.factor.requires_grad_()
+        self._stale, self._pass, self._saved_pass = False, None, None
+        if self._optimizer == "streaming":
+            return
+        self._sample, self._objective = Batch(curves), BatchObjective(curves)
+        if not model.is_fitted:
+            start = Completion(self._objective.covariance, int(model.bandwidth)).start(
+                int(model.rank)
+            )
+            with torch.no_grad():
+                model.factor.copy_(start)
+            self._objective.clip(model.factor)
+            model.fit_rough(curves)
+        self._objective.admit(model.factor)
+
+    def _loss(self, batch: Batch) -> Tensor:
+        return self._masked_loss(batch.curves)
+
     def _log_held_out(self, stage: str) -> None:
         if self._held_out is None:
             return
         covariance, self._held_out = self._held_out.pooled(), None
+        summed = self._processes().summed
         count = summed(self._log_prob.new_tensor(self._n_held_out))
         self._log_pooled(f"{stage}_log_prob", summed(self._log_prob) / count)
         if covariance is not None:
             off_band = covariance.off_band(int(self.model.bandwidth))
-            self._log_pooled(f"{stage}_loss", off_band.loss(precise(self.model.factor.detach())))
+            self._log_pooled(f"{stage}_loss", off_band.loss(self._judged))
 
     def _require_model(self) -> None:
         if not hasattr(self, "model") and self.hparams["pretrained"] is not None:
             with torch.inference_mode(False):  # it may be trained later
-                self.model = self._pretrained_model().to(self.device)
+                self.model = self._suited(self._pretrained_model()).to(self.device)
         super()._require_model()
 
     def _complete(self) -> None:
@@ -210,5 +227,28 @@ class CovarianceModule(CurveModule):
                 warn(message, ConvergenceWarning)
             with torch.no_grad():
                 self.model.factor.copy_(minimum.point)
-        self.model.fit_rough(self._sample.to(self.device), refine=self.hparams["refine"])
+        self._fit_rough(self.model)
         self._stale = False
+
+    def _fit_rough(self, model: BandedLowRankCovariance) -> None:
+        if hasattr(self, "_sample"):
+            model.fit_rough(self._sample.curves.to(self.device), refine=self.hparams["refine"])
+
+    def _current_pass(self) -> PassMoments:
+        if self._pass is None:
+            self._pass = PassMoments(precise(self._objective.mean, self.device), self._processes())
+        return self._pass
+
+    def _before_averaging(self) -> None:
+        self._complete()
+        self._own = deepcopy(self.model.state_dict())
+
+    def _after_averaging(self) -> None:
+        """An average of fits is no fit, so only that of Adam's noisy factor is kept."""
+        own, self._own, now = self._own, None, self.model.state_dict()
+        if own is None or all(torch.equal(own[name], now[name]) for name in own):
+            return
+        if self._optimizer == "adam":
+            self._fit_rough(self.model)
+        else:
+            self.model.load_state_dict(own)

@@ -1,5 +1,6 @@
 """The data module: any source of curves, split and batched."""
 
+import inspect
 import os
 from collections.abc import Iterable
 from pathlib import Path
@@ -8,11 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
+from torch.utils.data import Dataset, IterableDataset
 
 from torchfda._input import as_float_tensor, check_count, check_number
-from torchfda.datasets import CurveSet, Simulation, load_humidity, read_curves, simulate
-from torchfda.datasets._reading.arrays import map_npy
-from torchfda.lightning._batches import ArrayBatches, Batch, StreamBatches
+from torchfda.datasets import CurveSet, Simulation, load_humidity, map_npy, read_curves, simulate
+from torchfda.lightning._batches import ArrayBatches, Batch, StreamBatches, as_batch, joined
+from torchfda.lightning._checkpoints import unversioned, versioned
+from torchfda.lightning._processes import Processes
 
 _DEFAULT_VALIDATION = 0.2
 _HELD_OUT_RUNS = 10
@@ -26,6 +29,18 @@ class _Arrays(NamedTuple):
     grid: Tensor | None = None
     text_targets: tuple[str, ...] = ()
 
+    def read(self, rows: np.ndarray) -> Batch:
+        return as_batch((self.curves[rows], None if self.targets is None else self.targets[rows]))
+
+
+class _Items(_Arrays):
+    """`curves` is a map-style dataset, whose items are curves or tuples of a curve and targets."""
+
+    def read(self, rows: np.ndarray) -> Batch:
+        # Even an empty share has the shapes of an item.
+        items = [as_batch(self.curves[row]) for row in rows.tolist() or [0]]
+        return joined(items).take(slice(len(rows)))
+
 
 class CurveDataModule(LightningDataModule):
     """Curves from a simulation, the bundled data, a file, arrays or an iterable.
@@ -36,11 +51,12 @@ class CurveDataModule(LightningDataModule):
     Args:
         source: "simulation", "humidity", or a file for `read_curves`; a .npy file is memory-mapped.
             From Python also an (n, K) array, a tuple of curves and targets, a `CurveSet`, a
-            `Simulation`, or an iterable whose items are batches or tuples of a batch and targets.
+            `Simulation`, a map-style `Dataset` of curves, or an iterable of batches. An item of
+            the last two may be a tuple with its targets.
         options: Keyword arguments for `simulate` or `read_curves`.
         batch_size: Curves in a step, over all processes. An iterable keeps its own batches.
         validation: The share of the curves to hold out, or a source of its own. By default 0.2,
-            and nothing of an iterable.
+            and nothing of a `Dataset` or an iterable.
         test: The same for `Trainer.test`; by default nothing.
         shuffle: Whether each epoch has an order of its own. An iterable keeps its order.
         seed: Fixes those orders.
@@ -71,6 +87,7 @@ class CurveDataModule(LightningDataModule):
         self._seed = check_count(seed, "seed") if shuffle else None
         self._sharded = sharded
         self._loaders: dict[str, Batches] = {}
+        self._settings: dict[str, Any] | None = None
         self._grid: Tensor | None = None
         self._text_targets: tuple[str, ...] = ()
 
@@ -83,6 +100,11 @@ class CurveDataModule(LightningDataModule):
     def setup(self, stage: str | None = None) -> None:
         if not self._loaders:
             self._loaders = self._build_loaders()
+            self._settings = plain_settings(
+                {"source": self._source, "options": self._options, **self._held_out}
+                | {"batch_size": self._batch_size, "shuffle": self._seed is not None}
+                | {"seed": self._seed or 0}
+            )
         if stage == "fit" and isinstance(train := self._loaders["train"], ArrayBatches):
             train.position = 0  # a resumed run restores it later
 
@@ -91,9 +113,8 @@ class CurveDataModule(LightningDataModule):
 
     def val_dataloader(self) -> Batches | list[Batch]:
         self.setup()
-        if self.trainer is not None and self.trainer.state.fn == "fit":
-            return self._loaders.get("validation", [])
-        return self._loader("validation")
+        fitting = self.trainer is not None and self.trainer.state.fn == "fit"
+        return [] if fitting and "validation" not in self._loaders else self._loader("validation")
 
     def test_dataloader(self) -> Batches:
         return self._loader("test")
@@ -109,16 +130,26 @@ class CurveDataModule(LightningDataModule):
         train = self._loader("train")
         if self.trainer is not None and self.trainer.training and isinstance(train, ArrayBatches):
             train.position += 1
+        if self.trainer is not None and isinstance(batch, Batch):
+            return batch.suited_to(self.trainer.strategy.root_device)
         return batch
 
     # Lightning restores a loader's own state only in mid-epoch, and this one always.
     def state_dict(self) -> dict[str, Any]:
         train = self._loader("train")
-        return train.state_dict() if isinstance(train, ArrayBatches) else {}
+        state: dict[str, Any] = {"settings": self._settings}
+        return state | train.state_dict() if isinstance(train, ArrayBatches) else state
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         if isinstance(train := self._loader("train"), ArrayBatches):
             train.load_state_dict(state_dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the settings, and opens its source again."""
+        return versioned(vars(self) | {"_loaders": {}, "trainer": None})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(unversioned(state), _loaders={})
 
     def _build_loaders(self) -> dict[str, Batches]:
         source = _open(self._source, self._options)
@@ -130,9 +161,11 @@ class CurveDataModule(LightningDataModule):
             elif held_out is not None:
                 both_files = _is_file(held_out) and _is_file(self._source)
                 loaders[name] = self._whole(_open(held_out, self._options if both_files else {}))
-            elif name == "validation" and isinstance(source, _Arrays):
+            elif name == "validation" and type(source) is _Arrays:
                 shares[name] = _DEFAULT_VALIDATION
         loaders["predict"] = self._whole(source)
+        if self._sharded and isinstance(source, _Items):  # this process's own dataset
+            source = ArrayBatches(source.read, np.arange(len(source.curves)), self._batch_size)
         if not isinstance(source, _Arrays):
             if any(shares.values()):
                 raise ValueError("An iterable cannot be split. Give held-out curves as a source.")
@@ -144,19 +177,46 @@ class CurveDataModule(LightningDataModule):
             for name, rows in _split(len(source.curves), **shares).items():
                 seed = self._seed if name == "train" else None
                 if len(rows) or name == "train":
-                    loaders[name] = ArrayBatches(*source[:2], rows, self._batch_size, seed)
+                    loaders[name] = ArrayBatches(source.read, rows, self._batch_size, seed)
         return loaders
 
     def _loader(self, name: str) -> Batches:
         self.setup()
         if name not in self._loaders:
             raise ValueError(f"There are no {name} curves. Set `{name}` to a share or a source.")
+        self._loaders[name].processes = Processes.of(self.trainer)
         return self._loaders[name]
 
     def _whole(self, source: _Arrays | Iterable[Any]) -> Batches:
         if isinstance(source, _Arrays):
-            return ArrayBatches(*source[:2], np.arange(len(source.curves)), self._batch_size)
+            return ArrayBatches(source.read, np.arange(len(source.curves)), self._batch_size)
         return StreamBatches(source)
+
+
+def plain_settings(settings: Any) -> dict[str, Any] | None:
+    """Data settings as a checkpoint holds them, or None if they cannot say where the curves are."""
+    try:
+        sources = {name: settings[name] for name in ("source", "validation", "test")}
+        if not all(isinstance(x, str | os.PathLike | int | float | None) for x in sources.values()):
+            return None
+        files = {k: Path(x).expanduser().absolute() for k, x in sources.items() if _is_file(x)}
+        return _plain(settings | files)
+    except (TypeError, KeyError):
+        return None
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.generic | np.ndarray | Tensor):
+        value = value.tolist()
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, list | tuple | range):
+        return [_plain(item) for item in value]
+    if isinstance(value, dict) and "class_path" not in value:  # which the command line would build
+        return {_plain(key): _plain(item) for key, item in value.items()}
+    if value is None or type(value) in (str, int, float, bool):
+        return value
+    raise TypeError(f"{value!r} is not a plain value.")
 
 
 def _is_file(source: Any) -> bool:
@@ -169,9 +229,9 @@ def _open(source: Any, options: dict[str, Any]) -> _Arrays | Iterable[Any]:
         if not path.is_file():
             raise FileNotFoundError(f"'{source}' is not 'simulation', 'humidity' or a file.")
         mapped = path.suffix.lower() == ".npy" and not options
-        source = map_npy(path) if mapped else read_curves(path, **options)
+        source = map_npy(path) if mapped else _called(read_curves, path, **options)
     elif isinstance(source, str) and source == "simulation":
-        source = simulate(**options)
+        source = _called(simulate, **options)
     elif options:
         raise ValueError("options apply only to a simulation or a file.")
     elif isinstance(source, str):
@@ -185,9 +245,28 @@ def _open(source: Any, options: dict[str, Any]) -> _Arrays | Iterable[Any]:
         return _checked(*source)
     if hasattr(source, "__array__"):
         return _checked(source, None)
+    if _is_map_of_curves(source):
+        return _Items(source)
     if isinstance(source, Iterable) or hasattr(source, "__getitem__"):
         return source
     raise TypeError(f"A source must be a name, a file, an array or an iterable, got {source!r}.")
+
+
+def _called(function: Any, /, *args: Any, **options: Any) -> Any:
+    try:
+        inspect.signature(function).bind(*args, **options)
+    except TypeError as error:
+        raise TypeError(f"The options do not suit {function.__name__}: it {error}.") from None
+    return function(*args, **options)
+
+
+def _is_map_of_curves(source: Any) -> bool:
+    """A list, or a dataset whose items are whole batches, is an iterable like any other."""
+    is_map = isinstance(source, Dataset) or not isinstance(source, Iterable)
+    indexed = hasattr(source, "__getitem__") and hasattr(source, "__len__")
+    if not (is_map and indexed) or isinstance(source, IterableDataset):
+        return False
+    return len(source) > 0 and len(as_batch(source[0]).curves) == 1
 
 
 def _checked(curves: Any, targets: Any) -> _Arrays:

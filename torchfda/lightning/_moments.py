@@ -12,8 +12,8 @@ from torchfda._estimation import (
     moments_of_curves,
     sums_of_curves,
 )
-from torchfda._linalg import precise
-from torchfda.lightning._processes import gathered, place, summed, total
+from torchfda._linalg import for_fitting, precise
+from torchfda.lightning._processes import ALONE, Processes
 
 # Beyond this many curves for each grid point, three K × K sums take less room than the curves.
 _CURVES_PER_POINT = 3
@@ -30,13 +30,13 @@ class PassMoments:
     _kept: list[Tensor]
     _sums: Tensor | None
 
-    def __init__(self, centre: Tensor) -> None:
-        self._centre = precise(centre.detach()).clone()
+    def __init__(self, centre: Tensor, processes: Processes = ALONE) -> None:
+        self._centre, self._processes = precise(for_fitting(centre.detach())).clone(), processes
         self._clear()
 
     def add(self, curves: Tensor) -> None:
         """Count a batch, (n, K)."""
-        self._kept.append(precise(curves) - self._centre.to(curves.device))
+        self._kept.append(precise(for_fitting(curves), self._centre.device) - self._centre)
         self._count += len(curves)
         if self._count > _CURVES_PER_POINT * len(self._centre):
             self._fold()
@@ -46,16 +46,16 @@ class PassMoments:
 
         The first process then holds everything, so its `state` is that of the pass.
         """
-        count = total(self._count)
+        count = self._processes.total(self._count)
         covariance: Covariance | None
         if count > _CURVES_PER_POINT * len(self._centre):
-            self._sums = summed(self._fold())
+            self._sums = self._processes.summed(self._fold())
             covariance = _centred(self._sums, count)
         else:
-            self._kept = [gathered(self._curves())]
+            self._kept = [self._processes.gathered(self._curves())]
             covariance = moments_of_curves(self._kept[0])[1] if count > 1 else None
         self._count = count
-        if place()[0] > 0:
+        if self._processes.own > 0:
             self._clear()
         return covariance
 
@@ -63,13 +63,12 @@ class PassMoments:
         curves = self._curves()
         return {"centre": self._centre, "count": self._count, "curves": curves, "sums": self._sums}
 
-    @classmethod
-    def restored(cls, state: dict[str, Any], device: torch.device) -> "PassMoments":
-        moments = cls(state["centre"].to(device))
-        if place()[0] == 0:
-            moments._count, moments._kept = state["count"], [state["curves"].to(device)]
-            moments._sums = None if state["sums"] is None else state["sums"].to(device)
-        return moments
+    def restore(self, state: dict[str, Any]) -> None:
+        device = self._centre.device
+        self._centre = precise(state["centre"], device)
+        if self._processes.own == 0:
+            self._count, self._kept = state["count"], [precise(state["curves"], device)]
+            self._sums = None if state["sums"] is None else precise(state["sums"], device)
 
     def _clear(self) -> None:
         self._count = 0

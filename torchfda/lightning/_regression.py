@@ -10,9 +10,8 @@ from torchfda._input import check_choice, check_count, check_number
 from torchfda._linalg import precise, without_autocast
 from torchfda.lightning._base import CurveModule, model_settings
 from torchfda.lightning._batches import Batch
-from torchfda.lightning._objective import BatchObjective, decaying_adam, share_weight
-from torchfda.lightning._processes import summed
-from torchfda.nn._regression import _GAIN
+from torchfda.lightning._objective import BatchObjective, decaying_adam
+from torchfda.nn._regression import fitted_stiffness
 
 
 class RegressionModule(CurveModule):
@@ -81,31 +80,6 @@ class RegressionModule(CurveModule):
         scaled = self.head.coefficient() * self._target_scale[:, None, None] / self._curve_scale
         return scaled.squeeze(1)
 
-    def setup(self, stage: str) -> None:
-        super().setup(stage)
-        if stage != "fit":
-            return
-        sample = self._training_sample(self.hparams["sample_size"])
-        targets = _targets(sample)
-        if texts := getattr(self._data(), "_text_targets", ()):
-            raise ValueError(
-                f"The target {texts[0]!r} is text, which squared error does not suit. Name the "
-                "numeric ones as `targets` in the data's options."
-            )
-        self._build_model(sample.curves)
-        if not self.model.is_fitted:
-            self.model.fit(sample.curves)
-        if not hasattr(self, "head"):
-            self._start_head(sample.curves, precise(targets))
-        self._objective = BatchObjective(sample.curves)
-        self._objective.admit(self.model.factor)
-
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        super().on_load_checkpoint(checkpoint)
-        if "_target_mean" not in checkpoint["state_dict"]:
-            raise ValueError("The checkpoint is damaged: it has no regression head.")
-        self._build_head(len(checkpoint["state_dict"]["_target_mean"]))
-
     def configure_optimizers(self) -> Any:
         rate = self.hparams["learning_rate"]
         groups: list[dict[str, object]] = [{"params": list(self.head.parameters()), "lr": rate}]
@@ -114,18 +88,7 @@ class RegressionModule(CurveModule):
         return decaying_adam(groups)
 
     def training_step(self, batch: Any) -> Tensor:
-        batch = self._checked(batch)
-        with without_autocast(self.device):
-            errors = self._standard_errors(batch)
-            loss = share_weight(len(errors)) * errors.square().sum() / max(len(errors), 1)
-            loss = loss + (self._stiffness * self.head.weight.square()).sum()
-            if self._joint:
-                misfit = self._objective.loss(
-                    self.model.factor, batch.curves, int(self.model.bandwidth)
-                )
-                loss = loss + self.hparams["covariance_weight"] * misfit
-        self._log_training(loss)
-        return loss
+        return self._step(self._checked(batch))
 
     def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
         super().optimizer_step(*args, **kwargs)
@@ -154,7 +117,40 @@ class RegressionModule(CurveModule):
     def on_test_epoch_end(self) -> None:
         self._log_errors("test")
 
+    def _prepare_fit(self) -> None:
+        self._sample = sample = self._training_sample(self.hparams["sample_size"])
+        targets = _targets(sample)
+        if texts := getattr(self._data(), "_text_targets", ()):
+            raise ValueError(
+                f"The target {texts[0]!r} is text, which squared error does not suit. Name the "
+                "numeric ones as `targets` in the data's options."
+            )
+        self._build_model(sample.curves)
+        if not self.model.is_fitted:
+            self.model.fit(sample.curves)
+        if not hasattr(self, "head"):
+            self._start_head(sample.curves, precise(targets))
+        self._objective = BatchObjective(sample.curves)
+        self._objective.admit(self.model.factor)
+
+    def _make_room(self, state: dict[str, Tensor], prefix: str) -> None:
+        super()._make_room(state, prefix)
+        if (mean := state.get(f"{prefix}_target_mean")) is None:
+            raise ValueError("The checkpoint is damaged: it has no regression head.")
+        kept = hasattr(self, "head") and self.denoiser.model is self.model
+        if not kept or len(mean) != len(self._target_mean):
+            self._build_head(len(mean))
+
+    def _loss(self, batch: Batch) -> Tensor:
+        errors = self._standard_errors(batch)
+        loss = self._processes().weight(len(errors)) * errors.square().sum() / max(len(errors), 1)
+        loss = loss + (self._stiffness * self.head.weight.square()).sum()
+        if self._joint:
+            loss = loss + self.hparams["covariance_weight"] * self._masked_loss(batch.curves)
+        return loss
+
     def _log_errors(self, stage: str) -> None:
+        summed = self._processes().summed
         squares = summed(self._squares) / summed(self._squares.new_tensor(self._n_labelled))
         self._log_pooled(f"{stage}_loss", squares.mean())
         self._log_pooled(f"{stage}_rmse", (squares * self._target_scale.square()).mean().sqrt())
@@ -187,13 +183,10 @@ class RegressionModule(CurveModule):
         features = self._features(curves)
         self._curve_scale.copy_(_or_one(features.square().mean((0, 2)).sqrt())[:, None])
         standard = (targets - self._target_mean) / self._target_scale
-        report = self.head.fit(features / self._curve_scale, standard).report
-        assert report is not None
-        stiffness = report.penalty[..., None] * self.head._roughness + report.ridge[..., None]
-        stiffness = stiffness.nan_to_num(posinf=1)  # infinite for a constant channel
+        self.head.fit(features / self._curve_scale, standard)
         # The penalty is a prior, whose weight beside a mean falls as curves are added.
         sampled = len(curves) / getattr(self._training_loader(), "n_curves", len(curves))
-        self._stiffness.copy_(_GAIN**2 * sampled * stiffness)
+        self._stiffness.copy_(sampled * fitted_stiffness(self.head))
 
     def _features(self, curves: Tensor) -> Tensor:
         """The centred parts: (..., K) -> (..., channels, K)."""

@@ -1,1 +1,3 @@
 """The modules: they hold state and check input. Import them from `torchfda`."""
+
+from torchfda.nn._stored import check_version

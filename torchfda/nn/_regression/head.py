@@ -211,3 +211,11 @@ class Head(AxisModule):
         """The buffers, in full precision."""
         axis = self._axes[""]
         return {"_integrator": _GAIN * axis.integrator(), "_roughness": axis.basis.roughness}
+
+
+def fitted_stiffness(head: Head) -> Tensor:
+    """The penalty that `fit` chose, as the factor of each `weight²` beside a mean squared error."""
+    report = head.report
+    assert report is not None
+    stiffness = report.penalty[..., None] * head._roughness + report.ridge[..., None]
+    return _GAIN**2 * stiffness.nan_to_num(posinf=1)  # infinite for a constant channel
