@@ -6,7 +6,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from torchfda._gaussian.rough import RoughCovariance
+from torchfda._gaussian.rough import RoughCovariance, resolvable
 from torchfda._linalg import BandCholesky, add_diagonal, ahead, band_matmul, pad, thin_product
 
 # Up to this many points, B⁻¹ as a whole is the cheaper way to condition a batch of curves on gaps.
@@ -31,6 +31,7 @@ def restrictions(rough: RoughCovariance, missing: Tensor) -> Iterator[tuple[Tens
     """Group the rows of `missing`, (n, K), and restrict B to each group in the cheaper way."""
     size, n_points = rough.band.shape
     worth_inverting = n_points <= min(_INVERSE_POINTS, 200 + 4 * size * len(missing))
+    worth_inverting &= rough.band.dtype == torch.float64  # its differences cancel too much
     for group, most in by_gap_count(missing):
         if most == 0:
             yield group, Whole(rough.cholesky)
@@ -61,7 +62,7 @@ class Masked:
     def __init__(self, band: Tensor, missing: Tensor) -> None:
         self._band = band
         self._seen = (~missing).to(band.dtype)
-        kept = band * self._seen[:, None] * ahead(self._seen, len(band) - 1)
+        kept = resolvable(band) * self._seen[:, None] * ahead(self._seen, len(band) - 1)
         self._cholesky = BandCholesky.of_band(add_diagonal(kept, 1 - self._seen[:, None]))
 
     def log_det(self) -> Tensor:

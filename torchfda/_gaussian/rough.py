@@ -3,7 +3,14 @@
 import torch
 from torch import Tensor
 
-from torchfda._linalg import BandCholesky, band_matmul, quietly
+from torchfda._linalg import BandCholesky, add_diagonal, band_matmul, quietly
+
+
+def resolvable(band: Tensor) -> Tensor:
+    """Keep a band positive definite that was rounded to float32, for a device without float64."""
+    if band.dtype == torch.float64:
+        return band
+    return add_diagonal(band, 4 * len(band) * torch.finfo(band.dtype).eps * band[:1])
 
 
 class RoughCovariance:
@@ -11,7 +18,7 @@ class RoughCovariance:
 
     def __init__(self, band: Tensor) -> None:
         self.band = band
-        self.cholesky = BandCholesky.of_band(band)
+        self.cholesky = BandCholesky.of_band(resolvable(band))
         self._inverse: Tensor | None = None
 
     def colour(self, white: Tensor) -> Tensor:

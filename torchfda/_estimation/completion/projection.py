@@ -1,12 +1,15 @@
 """The rough covariance from what the completed band leaves."""
 
+import torch
 from torch import Tensor
 
 from torchfda._estimation.moments import Covariance
 from torchfda._linalg import add_diagonal, approximate_projection, band_of_gram
 
-# The least eigenvalue of B, as a share of the mean variance of the curves.
-FLOOR = 1e-8
+
+def floor_of(variance: Tensor) -> float:
+    """The least eigenvalue of B: a share of the mean variance that the dtype can resolve."""
+    return max(1e-8, 100 * torch.finfo(variance.dtype).eps) * float(variance.mean())
 
 
 def projected_rough(covariance: Covariance, factor: Tensor, bandwidth: int) -> Tensor:
@@ -14,5 +17,5 @@ def projected_rough(covariance: Covariance, factor: Tensor, bandwidth: int) -> T
     band = covariance.band(bandwidth)
     rough = approximate_projection(band - band_of_gram(factor.mT, bandwidth))
     # Before a stream has shown any variance, any B serves.
-    floor = float(1e-3 * rough[0].mean() + FLOOR * band[0].mean()) or 1.0
+    floor = 1e-3 * float(rough[0].mean()) + floor_of(band[0]) or 1.0
     return add_diagonal(rough, floor)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 from torch import Tensor
 
-from torchfda._estimation.completion import FLOOR
+from torchfda._estimation.completion import floor_of
 from torchfda._estimation.likelihood.expectation import Filled, drawn_moments, expected_moments
 from torchfda._estimation.moments import Covariance, covariance_of_rows, moments_of_curves
 from torchfda._gaussian import RoughCovariance
@@ -66,7 +66,7 @@ class Sample:
 
     @property
     def floor(self) -> float:
-        return FLOOR * float(self.covariance.variance().mean())
+        return floor_of(self.covariance.variance())
 
     @property
     def has_gaps(self) -> bool:

@@ -559,7 +559,8 @@ class BandedLowRankCovariance(StoredModule):
 
     def _settle(self) -> None:
         self._project()
-        if exporting_to_onnx() and is_plain(self.mean):  # the exporter is about to hide the values
+        # The exporter is about to hide the values, unless a new tensor shows that it has.
+        if exporting_to_onnx() and is_plain(self.mean.new_empty(0)):
             self._cache.gain(precise(self.factor.detach()), self._fitted_band())
 
     def _description(self) -> dict[str, Tensor]:
