@@ -8,6 +8,12 @@ from argparse import ArgumentError
 
 # A spawned process sends its error as text.
 _SPAWNED_MISTAKE = re.compile(r"\n(?:ValueError|FileNotFoundError|\S*Misconfig\w*): (.*)\s*\Z")
+# jsonargparse wraps the cause in an account of every type that it tried.
+_TYPES_TRIED = re.compile(
+    r"Does not validate against .*?Errors:|- Expected a <class 'NoneType'>"
+    r"|Given value type: .*?\n|Given value: Namespace.*",
+    re.DOTALL,
+)
 
 
 def main(args: list[str] | None = None) -> None:
@@ -19,7 +25,11 @@ def main(args: list[str] | None = None) -> None:
     except Exception as error:
         if (mistake := _mistake(error)) is None:
             raise
-        print("torchfda: error:", *mistake.split(), file=sys.stderr)
+        print(
+            "torchfda: error:",
+            *_TYPES_TRIED.sub("", mistake).strip(" \n-").split(),
+            file=sys.stderr,
+        )
         sys.exit(2)
 
 

@@ -55,7 +55,7 @@ def test_an_averaged_run_ends_with_a_consistent_model_and_saves_it(kind, averagi
     if kind in ("lbfgs", "streaming"):  # they take no steps that could be averaged
         assert_same_model(module.model, plain.model)
     else:
-        assert 1e-5 < relative_error(module(CURVES), plain(CURVES).detach()) < 0.1
+        assert 1e-5 < relative_error(module.model.factor, plain.model.factor.detach()) < 0.1
     if kind == "adam":
         assert_same_model(module.model, deepcopy(module.model).fit_rough(CURVES))
     run.save_checkpoint("averaged.ckpt")
@@ -93,16 +93,16 @@ def test_an_averaged_run_resumes_from_a_checkpoint_that_holds_the_mean_so_far(ki
 def test_after_a_search_the_run_is_that_of_the_rate_it_found(kind, by):
     module, source = new_module(kind), data(scale=100)
     if by == "callback":
-        trainer(max_epochs=3, callbacks=[LearningRateFinder(num_training_steps=30)]).fit(
+        trainer(max_epochs=8, callbacks=[LearningRateFinder(num_training_steps=30)]).fit(
             module, source
         )
     else:
-        run = trainer(max_epochs=3)
+        run = trainer(max_epochs=8)
         Tuner(run).lr_find(module, datamodule=source, num_training=30)
         run.fit(module, source)
     rate = module.hparams["learning_rate"]
     expected = new_module(kind, learning_rate=rate)
-    trainer(max_epochs=3).fit(expected, data(scale=100))
+    trainer(max_epochs=8).fit(expected, data(scale=100))
     assert_same_model(module.model, expected.model)
     torch.testing.assert_close(module(CURVES), expected(CURVES))
     if kind in ("adam", "regression"):

@@ -163,7 +163,7 @@ def test_a_checkpoint_of_the_first_release_predicts_the_curves_that_are_named():
         ("fit --config absent.yaml", "absent.yaml"),
         ("fit --config cut.ckpt", "config"),
         ("fit --model.ranks 3", "ranks"),
-        ("fit --model.rank best", "rank, if not an integer"),
+        ("fit --model.rank best", "error: rank, if not an integer"),
         ("fit --model.rank 90 --model.bandwidth 9", "rank"),
         ("fit --model RegressionModule", "needs targets"),
         ("fit --data.source absent.csv", "absent.csv"),

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch import Callback, LightningModule
 from lightning.pytorch.callbacks import ModelCheckpoint, StochasticWeightAveraging
-from lightning.pytorch.cli import ArgsType, LightningArgumentParser, LightningCLI
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
 from torchfda.lightning._base import CurveModule
 from torchfda.lightning._checkpoints import check_checkpoint, read_file
@@ -21,7 +21,7 @@ _DESCRIPTION = "Separate smooth and rough curves."
 class CommandLine(LightningCLI):
     """`fit`, `validate`, `test` and `predict`, for either module."""
 
-    def __init__(self, args: ArgsType = None) -> None:
+    def __init__(self, args: list[str] | None = None) -> None:
         with _HeldNotices() as notices:
             # An epoch may have only a few steps.
             defaults = {"log_every_n_steps": 1, "callbacks": [notices, _SaveAtTheEnd()]}
@@ -44,7 +44,7 @@ class CommandLine(LightningCLI):
         parser.add_lightning_class_args(PredictionWriter, "output")
         parser.set_defaults({"model": {"class_path": "torchfda.lightning.CovarianceModule"}})
 
-    def parse_arguments(self, parser: LightningArgumentParser, args: ArgsType) -> None:
+    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         try:
             super().parse_arguments(parser, args)
         except UnicodeDecodeError as error:
@@ -93,7 +93,7 @@ class _HeldNotices(Callback):
             warnings.showwarning,
             logging.root.manager.disable,
         )
-        warnings.showwarning = lambda *warning: held.append(warning)  # type: ignore[assignment]
+        warnings.showwarning = lambda *warning: held.append(warning)
         logging.disable(max(self._level, logging.INFO))
         return self
 
@@ -118,12 +118,11 @@ class _HeldNotices(Callback):
 class _SaveAtTheEnd(Callback):
     """`ModelCheckpoint` may wait for a validation that never comes, and saves before SWA ends."""
 
-    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+    def on_fit_end(self, trainer: Any, pl_module: LightningModule) -> None:
         saver = trainer.checkpoint_callback
         if not isinstance(saver, ModelCheckpoint) or saver.save_top_k == 0 or trainer.fast_dev_run:
             return
-        callbacks = trainer.callbacks  # type: ignore[attr-defined]
-        averaged = any(isinstance(other, StochasticWeightAveraging) for other in callbacks)
+        averaged = any(isinstance(other, StochasticWeightAveraging) for other in trainer.callbacks)
         # Lightning has no public way to save under the callback's own rules for names.
         behind = averaged or saver._last_global_step_saved != trainer.global_step
         if not saver.best_model_path or (behind and saver.monitor is None):
