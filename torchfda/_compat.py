@@ -11,11 +11,12 @@ from types import ModuleType
 _MOVED: dict[str, dict[str, str | None]] = {
     "_estimation.basis": dict.fromkeys(["FourierBasis", "SplineBasis"], "nn._regression.basis"),
     "_estimation.components": {"Components": "_gaussian"},
+    "_estimation.fitting": dict.fromkeys(["Fit", "Refinement"], "_estimation.fit"),
     "_estimation.history": {"History": "_estimation.moments"},
     "_estimation.moments": dict.fromkeys(
         ["DenseCovariance", "ThinCovariance"], "_estimation.moments.covariance"
     ),
-    "_estimation.selection": {"Settings": "_estimation.selection.search"},
+    "_estimation.selection": {"Settings": "_estimation.selection.rank_search"},
     "_functions": {"Scree": "nn._covariance.masked_loss"},
     "nn._axis": {"Axis": "nn._regression.axis"},
     "nn._denoiser": {"Denoiser": "nn._covariance", "_resize_axes": None},

@@ -19,7 +19,7 @@ from torchfda._input import (
     as_float_tensor,
     check_choice,
     check_count,
-    check_number,
+    check_level,
 )
 from torchfda.nn._covariance import BandedLowRankCovariance
 from torchfda.nn._regression import FunctionalLinear, FunctionToFunction
@@ -115,8 +115,7 @@ def separation(
     axes: Sequence[Axes] | None = None,
 ) -> tuple[Axes, ...]:
     """One curve (K,) on two axes: with its smooth part and a pointwise band, and its rough part."""
-    if check_number(level, "level", positive=True) >= 1:
-        raise ValueError(f"level is a probability below 1, such as 0.95, got {level}.")
+    level = check_level(level)
     curve = as_curves(curve, model.n_points, model.mean.device)
     if curve.numel() != model.n_points:
         raise ValueError(f"Pass one curve, such as curves[0], not shape {tuple(curve.shape)}.")

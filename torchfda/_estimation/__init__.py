@@ -6,7 +6,8 @@ from torchfda._estimation.completion import (
     projected_rough,
     within_variance,
 )
-from torchfda._estimation.fitting import Fit, Refinement, fit_rough_part, fit_sample
+from torchfda._estimation.fit import Fit, Refinement
+from torchfda._estimation.fitting import fit_rough_part, fit_sample
 from torchfda._estimation.likelihood import Sample, smooth_afterwards
 from torchfda._estimation.moments import (
     SHORT_GRID,

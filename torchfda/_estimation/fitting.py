@@ -3,62 +3,59 @@
 import statistics
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
 
 from torch import Tensor
 
 from torchfda._estimation.completion import Completion, projected_rough
+from torchfda._estimation.fit import Fit, Refinement
 from torchfda._estimation.likelihood import (
     Refined,
     Sample,
     Smoother,
+    calibrate,
     first_estimate,
     refine,
     smooth_afterwards,
-    smooth_basis,
 )
-from torchfda._estimation.moments import History, covariance_of_rows, first_history
+from torchfda._estimation.moments import covariance_of_rows, first_history
 from torchfda._estimation.report import FitReport
+from torchfda._estimation.robust import cleaned, has_gross_outliers
 from torchfda._estimation.selection import LEVEL, Settings, select
 from torchfda._gaussian import RoughCovariance, principal_axes, quadrature_weights
-from torchfda._linalg import check_memory
+from torchfda._linalg import add_diagonal, check_memory
 from torchfda._warnings import ConvergenceWarning, ModelMismatchWarning, warn
 
 TOLERANCE, MAX_TURNS = 0.01, 200
 
 
-class Refinement(NamedTuple):
-    """What it takes to go on refining when more curves come."""
-
-    lower: Tensor
-    stiffness: Tensor
-    floor: float
-    kurtosis: float
-    smoothing: float | None
-
-
-class Fit(NamedTuple):
-    """Everything that a fitted model knows."""
-
-    mean: Tensor
-    factor: Tensor
-    rough: Tensor | None  # the band of B; None while its projection is put off
-    refinement: Refinement | None
-    history: History
-    unsolved: float  # the weight of the curves that a stream brought since its last full solve
-    report: FitReport
-
-
 def fit_sample(
-    sample: Sample, settings: Settings, optimizer: str, refined: bool, on_turn: Callable[[], object]
+    sample: Sample,
+    settings: Settings,
+    optimizer: str,
+    on_turn: Callable[[], object],
+    *,
+    refined: bool,
+    robust: bool,
 ) -> Fit:
     """Estimate everything, with the factor on its principal axes."""
     rank, bandwidth, smoothing = settings
+    if robust:
+        sample, result = cleaned(
+            sample, lambda rest: _selected(rest, settings, optimizer, True, on_turn)
+        )
+        rank, bandwidth = result.report.rank, result.report.bandwidth
     if not refined and rank is not None and bandwidth is not None:
         result = _published(sample, rank, bandwidth, smoothing or 0.0, optimizer, on_turn)
-    else:
+    elif not robust:
         result = _selected(sample, settings, optimizer, refined, on_turn)
-    _warn_of_trouble(result.report)
+    if not robust and has_gross_outliers(sample, result):
+        warn(
+            "A few extreme values hold much of the variation, and distort the fit. If they are "
+            "spikes or codes for missing values, pass robust=True, or mark them as NaN.",
+            ModelMismatchWarning,
+        )
+    else:
+        _warn_of_trouble(result.report, settings.bandwidth is not None)
     axes = principal_axes(result.factor, quadrature_weights(sample.grid))
     return result._replace(factor=result.factor @ axes)
 
@@ -74,11 +71,11 @@ def fit_rough_part(
         )
         return _with_projection(sample, factor, report)
     check_refinable(sample, bandwidth)
-    sample = sample.with_kurtosis()
+    sample = sample.with_pooled_mean().with_kurtosis()
     estimate = first_estimate(sample, factor, bandwidth).with_floor(sample.floor)
-    final = refine(sample, estimate, 0, tolerance=TOLERANCE, max_turns=MAX_TURNS, hold_factor=True)
-    result = finish_refined(sample, final, smoothing, "external", final.turns)
-    _warn_of_trouble(result.report)
+    final = refine(sample, estimate, 0, tolerance=TOLERANCE, max_turns=MAX_TURNS, hold="factor")
+    result = _calibrated(sample, final, smoothing, "external", final.turns)
+    _warn_of_trouble(result.report, True)
     return result
 
 
@@ -89,10 +86,13 @@ def finish_refined(
     mean, factor, lower, stiffness, floor, rough = final.estimate
     bandwidth, covariance = len(lower) - 1, sample.covariance
     loss = float(covariance.off_band(bandwidth).loss(factor))
+    plain_mean = mean
     if sample.has_gaps:
-        mean, rows = sample.filled(mean, factor, rough)
+        plain_mean, rows = sample.filled(mean, factor, rough)
         covariance = covariance_of_rows(rows)
-    history = first_history(sample.weight, mean, covariance, bandwidth, factor)
+    if sample.seen_values is None and not sample.mean_is_given:
+        mean = smooth_mean(plain_mean, sample, rough)
+    history = first_history(sample.weight, plain_mean, covariance, bandwidth, factor)
     report = FitReport(
         method,
         True,
@@ -104,21 +104,29 @@ def finish_refined(
         bandwidth,
     )
     return Fit(
-        mean if sample.mean_is_given else smooth_mean(mean, sample.grid, rough, sample.n_effective),
+        mean,
         factor,
-        rough.band,
+        with_doubt(rough.band, factor.shape[1], sample.n_curves),
         Refinement(lower, stiffness, floor, sample.kurtosis, smoothing),
         history.compressed(rough.cholesky.solve(factor)),
         0.0,
-        with_smoothing(report, smoothing, final.factor_freedom),
+        with_smoothing(report, smoothing, final.last.factor_freedom),
     )
 
 
-def smooth_mean(mean: Tensor, grid: Tensor, rough: RoughCovariance, n_curves: float) -> Tensor:
+def with_doubt(band: Tensor, rank: int, n_curves: float) -> Tensor:
+    """Add white noise where components are many for the curves: 1% of B at two curves to each.
+
+    The finest detail of C is then mostly error, which a far prediction would amplify.
+    """
+    return add_diagonal(band, band[0].mean() * min(rank / n_curves, 1) ** 2 / 25)
+
+
+def smooth_mean(mean: Tensor, sample: Sample, rough: RoughCovariance) -> Tensor:
     """The mean carries the same noise as a column of C."""
     level = mean.mean()
-    smoother = Smoother(smooth_basis(grid), rough, n_curves)
-    return smoother.smooth((mean - level)[:, None]).columns[:, 0] + level
+    smoother = Smoother(sample.basis, rough, sample.n_effective)
+    return smoother.smooth((mean - level)[:, None])[0][:, 0] + level
 
 
 def with_smoothing(report: FitReport, smoothing: float | None, freedom: Tensor) -> FitReport:
@@ -142,19 +150,28 @@ def _selected(
     sample: Sample, settings: Settings, optimizer: str, refined: bool, on_turn: Callable[[], object]
 ) -> Fit:
     check_refinable(sample, settings.bandwidth or 0)
-    sample, smoothing = sample.with_kurtosis(), settings.smoothing
+    sample, smoothing = sample.with_pooled_mean().with_kurtosis(), settings.smoothing
     estimate, turns, tests, trials = select(sample, settings, optimizer, on_turn)
     if refined:
         estimate = estimate.with_floor(sample.floor)
         final = refine(
             sample, estimate, smoothing, tolerance=TOLERANCE, max_turns=MAX_TURNS, on_turn=on_turn
         )
-        result = finish_refined(sample, final, smoothing, optimizer, turns + final.turns)
+        result = _calibrated(sample, final, smoothing, optimizer, turns + final.turns)
     else:
         chosen = estimate.rank, estimate.bandwidth
         result = _published(sample, *chosen, smoothing or 0.0, optimizer, on_turn)
     report = replace(result.report, rank_evidence=tests, bandwidth_evidence=trials)
     return result._replace(report=report)
+
+
+def _calibrated(
+    sample: Sample, final: Refined, smoothing: float | None, method: str, turns: int
+) -> Fit:
+    result = finish_refined(sample, final, smoothing, method, turns)
+    assert result.rough is not None
+    rough = RoughCovariance(result.rough)
+    return result._replace(calibration=calibrate(sample, final.last, result.mean, rough))
 
 
 def _published(
@@ -181,7 +198,7 @@ def _with_projection(sample: Sample, factor: Tensor, report: FitReport) -> Fit:
     return Fit(sample.mean, factor, rough, None, history.compressed(factor), 0.0, report)
 
 
-def _warn_of_trouble(report: FitReport) -> None:
+def _warn_of_trouble(report: FitReport, band_was_given: bool) -> None:
     if not report.converged:
         other = "a lower rank, or a narrower band"
         if report.method == "adam" and not report.refined:
@@ -191,12 +208,12 @@ def _warn_of_trouble(report: FitReport) -> None:
             f"estimate is usable, but may not be the best. Try {other}.",
             ConvergenceWarning,
         )
-    if report.rank_evidence and report.rank_evidence[-1].p_value < LEVEL:
+    # With the band left open, the fit is the best approximation that there is to be had.
+    tests = report.rank_evidence
+    if band_was_given and tests and tests[-1].rank == report.rank and tests[-1].p_value < LEVEL**2:
         warn(
             f"No admissible rank explains the covariance beyond bandwidth {report.bandwidth}: rank "
-            f"{report.rank}, the highest tried, is rejected (p = "
-            f"{report.rank_evidence[-1].p_value:.1g}). The curves may have long memory or no rough "
-            "part. Try a wider bandwidth, differencing or transforming the curves, or give a rank "
-            "to accept an approximation.",
+            f"{report.rank}, the highest tried, is rejected (p = {tests[-1].p_value:.1g}). Try a "
+            'wider bandwidth or "auto", or give a rank to accept an approximation.',
             ModelMismatchWarning,
         )

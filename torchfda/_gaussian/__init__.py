@@ -1,5 +1,6 @@
 """Given μ, C and B: conditioning, densities, samples and components."""
 
+from torchfda._gaussian.calibration import Calibration
 from torchfda._gaussian.components import (
     Components,
     principal_axes,
@@ -10,10 +11,15 @@ from torchfda._gaussian.conditioning import (
     Posterior,
     condition,
     condition_blindly,
+    covariance_root,
     draw,
     predictor_gain,
     residual_precision,
+    standard_normal,
 )
 from torchfda._gaussian.grid import domain, interpolate, quadrature_weights, to_unit_interval
-from torchfda._gaussian.restriction import GapPrecision, by_gap_count, in_chunks
+from torchfda._gaussian.outliers import Distances, Spread, find_spikes, split_distances
+from torchfda._gaussian.pointwise import gap_variance, standardised_residuals
+from torchfda._gaussian.restriction import GapPrecision, by_count, in_chunks
 from torchfda._gaussian.rough import RoughCovariance
+from torchfda._gaussian.seen import SeenPoints

@@ -17,6 +17,7 @@ class Posterior(NamedTuple):
     latent: Tensor  # (n, r): the mean of z
     latent_root: Tensor  # (n, r, r): the covariance of z is `latent_root latent_rootᵀ`
     log_prob: Tensor  # (n,): the log-density of the seen values
+    distance: Tensor  # (n,): their squared Mahalanobis distance
     filled: Tensor  # (n, K): the curves with their gaps filled, or (n, 0) unless asked for
 
 
@@ -27,7 +28,7 @@ def predictor_gain(factor: Tensor, solve: Callable[[Tensor], Tensor]) -> Tensor:
     """
     solved = solve(factor)
     information = factor.mT @ solved
-    root = _covariance_root((information + information.mT) / 2)
+    root = covariance_root((information + information.mT) / 2)
     return solved @ (root @ root.mT)
 
 
@@ -42,7 +43,7 @@ def condition(
 ) -> Posterior:
     """Condition exactly on the seen values of `centred`, (n, K), which is zero where missing."""
     if not missing.any():
-        return _condition(factor, Whole(rough.cholesky), centred, missing, fill)
+        return _condition(factor, Whole(rough), centred, missing, fill)
     groups, parts = [], []
     for group, restricted in restrictions(rough, missing):
         groups.append(group)
@@ -58,6 +59,22 @@ def condition_blindly(
     return _condition(factor, Masked(band, missing), centred, missing, fill)
 
 
+def seen_gram(factor: Tensor, rough: RoughCovariance, centred: Tensor, missing: Tensor) -> Tensor:
+    """`[C x]ᵀ B⁻¹ [C x]` over the seen points of each curve x: -> (n, r + 1, r + 1)."""
+    grams = centred.new_zeros(len(centred), factor.shape[1] + 1, factor.shape[1] + 1)
+    for group, restricted in restrictions(rough, missing):
+        grams[group] = restricted.gram(factor, centred[group])
+    return grams
+
+
+def standard_normal(
+    shape: tuple[int, ...], like: Tensor, generator: torch.Generator | None
+) -> Tensor:
+    """Noise with the dtype and device of `like`, from a generator on any device."""
+    device = like.device if generator is None else generator.device
+    return torch.randn(shape, generator=generator, dtype=like.dtype, device=device).to(like.device)
+
+
 def draw(factor: Tensor, rough: RoughCovariance, noise: Tensor) -> Tensor:
     """Centred curves, (n, K), from standard normal noise of shape (n, r + rough n_white)."""
     rank = factor.shape[1]
@@ -68,7 +85,7 @@ def _condition(
     factor: Tensor, rough: Restricted, centred: Tensor, missing: Tensor, fill: bool
 ) -> Posterior:
     gram = rough.gram(factor, centred)
-    root = _covariance_root(gram[:, :-1, :-1])
+    root = covariance_root(gram[:, :-1, :-1])
     explained = root.mT @ gram[:, :-1, -1:]
     latent = (root @ explained)[..., 0]
 
@@ -82,10 +99,10 @@ def _condition(
         smooth = latent @ factor.mT
         expected = smooth + rough.extend((centred - smooth).masked_fill(missing, 0))
         filled = expected.where(missing, centred)
-    return Posterior(latent, root, log_prob, filled)
+    return Posterior(latent, root, log_prob, distance, filled)
 
 
-def _covariance_root(information: Tensor) -> Tensor:
+def covariance_root(information: Tensor) -> Tensor:
     """An upper triangular root of `(I + information)⁻¹`."""
     eye = torch.eye(information.shape[-1], dtype=information.dtype, device=information.device)
     return torch.linalg.solve_triangular(

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchfda._gaussian.rough import RoughCovariance, resolvable
+from torchfda._gaussian.seen import SeenPoints
 from torchfda._linalg import BandCholesky, add_diagonal, ahead, band_matmul, pad, thin_product
 
 # Up to this many points, B⁻¹ as a whole is the cheaper way to condition a batch of curves on gaps.
@@ -27,28 +28,75 @@ class Restricted(Protocol):
         """The rough part expected at the gaps, given its seen values: (n, K) -> (n, K)."""
 
 
+class Pointwise(Protocol):
+    """The same, point by point."""
+
+    def solve(self, columns: Tensor) -> Tensor:
+        """`B⁻¹ columns` over the seen points, and zero at gaps: (..., K, p) -> (..., K, p)."""
+
+    def precision_diagonal(self) -> Tensor:
+        """The diagonal of that inverse: -> (..., K)."""
+
+    def gap_variance(self) -> Tensor:
+        """The variance of the rough part at the gaps, given its seen values: -> (..., K)."""
+
+
 def restrictions(rough: RoughCovariance, missing: Tensor) -> Iterator[tuple[Tensor, Restricted]]:
-    """Group the rows of `missing`, (n, K), and restrict B to each group in the cheaper way."""
+    """Group the rows of `missing`, (n, K), and restrict B to each group in the cheapest way."""
     size, n_points = rough.band.shape
     worth_inverting = n_points <= min(_INVERSE_POINTS, 200 + 4 * size * len(missing))
     worth_inverting &= rough.band.dtype == torch.float64  # its differences cancel too much
-    for group, most in by_gap_count(missing):
+    for group, most in by_count(missing):
         if most == 0:
-            yield group, Whole(rough.cholesky)
-        elif worth_inverting and most**2 <= 4 * n_points * max(size, 8):
+            yield group, Whole(rough)
+        elif worth_inverting and 3 * most <= 2 * n_points and _is_few(most, rough):
             for chunk in in_chunks(group, most**2 + n_points):
                 yield chunk, _FromInverse(rough, missing[chunk], most)
         else:
-            for chunk in in_chunks(group, n_points * max(size, 8)):
-                yield chunk, Masked(rough.band, missing[chunk])
+            yield from _without_inverse(rough, missing, group, 0)
 
 
-def by_gap_count(missing: Tensor) -> Iterator[tuple[Tensor, int]]:
-    """Groups of rows, each with its most gaps. Counts only double in one, which limits padding."""
-    counts, order = missing.sum(1).sort(stable=True)
-    classes = counts.clamp_min(4).float().log2().ceil() * (counts > 0)
+def pointwise_restrictions(
+    rough: RoughCovariance, missing: Tensor, numbers_each: int
+) -> Iterator[tuple[Tensor, Pointwise]]:
+    """The same in groups that leave room for `numbers_each` more for each curve."""
+    for group, most in by_count(missing):
+        if most == 0:
+            yield from (
+                (chunk, Whole(rough)) for chunk in in_chunks(group, numbers_each + rough.size)
+            )
+        else:
+            yield from _without_inverse(rough, missing, group, numbers_each)
+
+
+def _without_inverse(
+    rough: RoughCovariance, missing: Tensor, group: Tensor, numbers_each: int
+) -> Iterator[tuple[Tensor, "Masked | _FromSeen"]]:
+    """The first row of `group` has the fewest gaps."""
+    seen = max(rough.size - int(missing[group[0]].sum()), 1)
+    few = _is_few(seen, rough)
+    for chunk in in_chunks(
+        group, numbers_each + rough.size * (seen if few else max(len(rough.band), 8))
+    ):
+        yield (
+            chunk,
+            _FromSeen(rough.band, missing[chunk], seen)
+            if few
+            else Masked(rough.band, missing[chunk]),
+        )
+
+
+def _is_few(count: int, rough: RoughCovariance) -> bool:
+    """Whether a dense factorisation at so many points costs less than a banded one at all."""
+    return count**2 <= 4 * rough.size * max(len(rough.band), 8)
+
+
+def by_count(flags: Tensor, least: int = 4) -> Iterator[tuple[Tensor, int]]:
+    """Groups of rows, each with its most flags. Counts only double in one, which limits padding."""
+    counts, order = flags.sum(1).sort(stable=True)
+    classes = counts.clamp_min(least).float().log2().ceil() * (counts > 0)
     for group in order.split(classes.unique_consecutive(return_counts=True)[1].tolist()):
-        yield group, int(missing[group[-1]].sum())
+        yield group, int(flags[group[-1]].sum())
 
 
 def in_chunks(rows: Tensor, numbers_each: int) -> tuple[Tensor, ...]:
@@ -76,12 +124,61 @@ class Masked:
     def extend(self, rough: Tensor) -> Tensor:
         return band_matmul(self._band, self._cholesky.solve(rough[..., None])[..., 0].mT).mT
 
+    def solve(self, columns: Tensor) -> Tensor:
+        return self._cholesky.solve(self._seen[..., None] * columns)
+
+    def precision_diagonal(self) -> Tensor:
+        return self._cholesky.inverse_band(0)[:, 0]
+
+    def gap_variance(self) -> Tensor:
+        # Drowned in noise, a gap tells nothing, and the inverse holds 1 / (noise + variance) there.
+        # This level balances what it still tells against the rounding of the difference.
+        level = torch.finfo(self._band.dtype).eps ** -0.42
+        noise = level * self._band[0] * (1 - self._seen)
+        drowned = add_diagonal(resolvable(self._band).expand(len(noise), -1, -1), noise[:, None])
+        return (1 / BandCholesky.of_band(drowned).inverse_band(0)[:, 0] - noise).clamp_min(0)
+
+
+class _FromSeen:
+    """One small dense factorisation per curve, at the `most` points that it has."""
+
+    def __init__(self, band: Tensor, missing: Tensor, most: int) -> None:
+        self._band, self._points = band, SeenPoints(~missing, most, band.dtype)
+        self._root = torch.linalg.cholesky(self._points.blocks(resolvable(band)))
+
+    def log_det(self) -> Tensor:
+        return 2 * self._root.diagonal(0, 1, 2).log().sum(1)
+
+    def gram(self, factor: Tensor, curves: Tensor) -> Tensor:
+        columns = torch.cat(
+            [self._points.rows_of(factor), self._points.take(curves)[..., None]], -1
+        )
+        white = torch.linalg.solve_triangular(self._root, columns, upper=False)
+        return white.mT @ white
+
+    def extend(self, rough: Tensor) -> Tensor:
+        return band_matmul(self._band, self.solve(rough[..., None])[..., 0].mT).mT
+
+    def solve(self, columns: Tensor) -> Tensor:
+        return self._points.spread(torch.cholesky_solve(self._points.rows_of(columns), self._root))
+
+    def precision_diagonal(self) -> Tensor:
+        return self._points.spread(torch.cholesky_inverse(self._root).diagonal(0, 1, 2)[..., None])[
+            ..., 0
+        ]
+
+    def gap_variance(self) -> Tensor:
+        shown = torch.linalg.solve_triangular(
+            self._root, self._points.band_rows(self._band), upper=False
+        )
+        return (self._band[0] - shown.square().sum(1)).clamp_min(0)
+
 
 class Whole:
     """No gaps."""
 
-    def __init__(self, cholesky: BandCholesky) -> None:
-        self._cholesky = cholesky
+    def __init__(self, rough: RoughCovariance) -> None:
+        self._band, self._cholesky = rough.band, rough.cholesky
 
     def log_det(self) -> Tensor:
         return self._cholesky.log_det()
@@ -94,6 +191,18 @@ class Whole:
 
     def extend(self, rough: Tensor) -> Tensor:
         return rough
+
+    def solve(self, columns: Tensor) -> Tensor:
+        side_by_side = columns.movedim(-2, 0)
+        return (
+            self._cholesky.solve(side_by_side.flatten(1)).reshape(side_by_side.shape).movedim(0, -2)
+        )
+
+    def precision_diagonal(self) -> Tensor:
+        return self._cholesky.inverse_band(0)[0]
+
+    def gap_variance(self) -> Tensor:
+        return torch.zeros_like(self._band[0])
 
 
 class GapPrecision:

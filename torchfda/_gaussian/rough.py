@@ -19,10 +19,19 @@ class RoughCovariance:
     def __init__(self, band: Tensor) -> None:
         self.band = band
         self.cholesky = BandCholesky.of_band(resolvable(band))
+        self.size = band.shape[-1]
         self._inverse: Tensor | None = None
 
+    @property
+    def variance(self) -> Tensor:
+        return self.band[0].mean()
+
+    def whiten(self, columns: Tensor) -> Tensor:
+        """Turn noise of covariance B white: (K, p) -> (n_white, p)."""
+        return self.cholesky.whiten(columns)
+
     def colour(self, white: Tensor) -> Tensor:
-        """Undo `cholesky.whiten`, so that white noise gets covariance B: -> (K, p)."""
+        """Undo `whiten`, so that white noise gets covariance B: -> (K, p)."""
         return band_matmul(self.band, self.cholesky.whiten_transposed(white))
 
     def inverse(self) -> Tensor:

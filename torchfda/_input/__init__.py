@@ -7,6 +7,7 @@ from torchfda._input.samples import (
     as_mean,
     check_coverage,
     check_scale,
+    check_spread,
     refuse_infinity,
     without_empty,
 )
@@ -16,5 +17,6 @@ from torchfda._input.settings import (
     check_count,
     check_half_life,
     check_identifiable,
+    check_level,
     check_number,
 )

@@ -10,6 +10,8 @@ from torchfda._linalg import check_finite, precise
 
 # Fourth powers of the data must stay well inside the range of float64.
 _SMALLEST, _LARGEST = 1e-30, 1e30
+_FEWEST_POINTS = 4  # quadratics are never smoothed, and three points would leave them no noise
+_FEWEST_PAIRED = 6  # as many as the covariance of a quadratic has entries
 
 
 def as_batch(curves: TensorLike, n_points: int, device: torch.device | None = None) -> Tensor:
@@ -41,17 +43,42 @@ def without_empty(curves: Tensor, fewest: int, purpose: str) -> Tensor:
     return curves
 
 
-def check_coverage(curves: Tensor) -> None:
-    """Insist that every grid point has a variance."""
+def check_coverage(curves: Tensor, grid: Tensor, *, smoothed: bool) -> None:
+    """Insist on enough values. Only a `smoothed` fit reaches points that have no variance."""
     if not math.isnan(curves.sum()):
         return
-    unseen = ((~curves.isnan()).sum(0) < 2).nonzero()[:, 0].tolist()
-    if unseen:
-        shown = ", ".join(map(str, unseen[:5])) + ", ..." * (len(unseen) > 5)
+    seen = ~curves.isnan()
+    counts, per_curve = seen.sum(0).cpu(), seen.sum(1)
+    if not smoothed and (counts < 2).any():
         raise ValueError(
-            f"Grid points {shown} are never observed, or only once. Drop those columns and pass "
-            "the remaining positions as `grid`; `interpolate` can fill them in afterwards."
+            f"Grid points {_listed(grid[counts < 2])} are never observed, or only once. Only the "
+            "refined fit with smoothing can bridge them: use the default settings, or drop those "
+            "columns and pass the remaining positions as `grid`."
         )
+    if (counts > 0).sum() < min(_FEWEST_POINTS, len(grid)):
+        raise ValueError(
+            f"The curves have values only at {_listed(grid[counts > 0])}. A fit needs values at "
+            f"{min(_FEWEST_POINTS, len(grid))} or more grid points."
+        )
+    if (per_curve > 1).sum() < min(_FEWEST_PAIRED, len(curves)):
+        raise ValueError(
+            f"Only {int((per_curve > 1).sum())} curves have two or more values, so nothing shows how "
+            f"a curve at one point of {grid[0]:g} to {grid[-1]:g} goes with itself at another. A "
+            f"fit needs {_FEWEST_PAIRED} such curves."
+        )
+
+
+def _listed(points: Tensor) -> str:
+    return ", ".join(f"{point:g}" for point in points[:5].tolist()) + ", ..." * (len(points) > 5)
+
+
+def check_spread(curves: Tensor) -> None:
+    """Insist that (n, K) curves differ, by amounts that can be computed with."""
+    mean = curves.nanmean(0)
+    if math.isnan(curves.sum()):
+        # A point with one value has no variance, so it is compared with the common level.
+        mean = mean.where((~curves.isnan()).sum(0) > 1, curves.nanmean())
+    check_scale((curves - mean).square_().nanmean(), mean)
 
 
 def check_scale(variance: Tensor, mean: Tensor) -> None:

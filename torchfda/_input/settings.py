@@ -61,3 +61,10 @@ def check_identifiable(n_points: int, rank: int, bandwidth: int) -> None:
         f"Rank {rank} with bandwidth {bandwidth} is not identifiable on {n_points} points, as that "
         f"needs n_points >= 2 * (rank + bandwidth + 1): {advice}."
     )
+
+
+def check_level(level: Any) -> float:
+    """Return `level` as a probability strictly between 0 and 1."""
+    if check_number(level, "level", positive=True) >= 1:
+        raise ValueError(f"level is a probability below 1, such as 0.95, got {level}.")
+    return float(level)

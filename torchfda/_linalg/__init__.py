@@ -14,6 +14,7 @@ from torchfda._linalg.band import (
     to_band,
     to_dense,
     to_tiles,
+    unshear,
     windows,
     with_bandwidth,
 )

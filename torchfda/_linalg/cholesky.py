@@ -59,7 +59,7 @@ class BandCholesky:
     def of_blocks(cls, diagonal: Tensor, below: Tensor) -> "BandCholesky":
         """Factor blocks A[i, i], (..., N, m, m), and A[i + 1, i], (..., N - 1, m, m)."""
         count, size = diagonal.shape[-3:-1]
-        n_levels, n_blocks = _plan(count, size, batched=diagonal.ndim > 3)
+        n_levels, n_blocks = _plan(count, size, batched=diagonal.shape[:-3].numel() > 1)
         filler = _eye(diagonal).expand(*diagonal.shape[:-3], n_blocks - count, size, size)
         diagonal = torch.cat([diagonal, filler], dim=-3)
         return cls(*_reduce(diagonal, _pad(below, 0, n_blocks - count), n_levels), count * size)

@@ -39,10 +39,10 @@ class Completion:
         values, vectors = leading_eigenpairs(self._covariance.times, self._variance, rank, depth=2)
         return vectors * values.clamp_min(0).sqrt()
 
-    def grown(self, factor: Tensor) -> Tensor:
-        """Append the leading direction of the off-band residual."""
+    def grown(self, factor: Tensor, count: int = 1) -> Tensor:
+        """Append the leading directions of the off-band residual."""
         value, vector = leading_eigenpairs(
-            lambda columns: self.off_band.residual_times(factor, columns), self._variance, 1, 4
+            lambda columns: self.off_band.residual_times(factor, columns), self._variance, count, 4
         )
         return torch.cat([factor, vector * value.abs().sqrt()], dim=1)
 

@@ -1,14 +1,12 @@
 """The refinement: a penalised Gaussian likelihood."""
 
+from torchfda._estimation.likelihood.alternation import charge_for, updated_factor
+from torchfda._estimation.likelihood.calibration import calibrate, some_centred
+from torchfda._estimation.likelihood.complete import Likelihood
+from torchfda._estimation.likelihood.estimate import Estimate, first_estimate, rough_of
 from torchfda._estimation.likelihood.expectation import drawn_moments
-from torchfda._estimation.likelihood.refinement import (
-    Estimate,
-    Refined,
-    first_estimate,
-    refine,
-    rough_of,
-    updated_factor,
-)
+from torchfda._estimation.likelihood.refinement import Refined, refine
 from torchfda._estimation.likelihood.sample import Sample
-from torchfda._estimation.likelihood.scoring import Likelihood, Scoring
-from torchfda._estimation.likelihood.smoothing import Smoother, smooth_afterwards, smooth_basis
+from torchfda._estimation.likelihood.scoring import Scoring
+from torchfda._estimation.likelihood.smoothing import Smoother, smooth_afterwards
+from torchfda._estimation.likelihood.sparse import SparseLikelihood

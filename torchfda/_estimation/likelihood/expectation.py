@@ -10,7 +10,7 @@ from torchfda._estimation.moments import SHORT_GRID, DenseCovariance, covariance
 from torchfda._gaussian import (
     GapPrecision,
     RoughCovariance,
-    by_gap_count,
+    by_count,
     condition,
     draw,
     in_chunks,
@@ -38,7 +38,7 @@ def expected_moments(
     precision = (precision + precision.mT) / 2
     missing = curves.isnan()
     centred, uncertainty = (curves - mean).masked_fill_(missing, 0), torch.zeros_like(precision)
-    for group, most in by_gap_count(missing):
+    for group, most in by_count(missing):
         for chunk in in_chunks(group, most**2 + n_points) if most else ():
             gaps = GapPrecision(precision, missing[chunk], most)
             centred[chunk] = gaps.extend(centred[chunk]).where(missing[chunk], centred[chunk])

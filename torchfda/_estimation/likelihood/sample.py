@@ -1,5 +1,6 @@
 """The data of one fit: curves with or without gaps, or a bare covariance."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -7,9 +8,16 @@ from torch import Tensor
 
 from torchfda._estimation.completion import floor_of
 from torchfda._estimation.likelihood.expectation import Filled, drawn_moments, expected_moments
+from torchfda._estimation.likelihood.smoothing import Basis, Smoother, smooth_basis
+from torchfda._estimation.likelihood.sparse import SeenValues
+from torchfda._estimation.likelihood.tying import Coverage, Tying
 from torchfda._estimation.moments import Covariance, covariance_of_rows, moments_of_curves
 from torchfda._gaussian import RoughCovariance
 
+_FEW_VALUES = 5  # fewer give no useful mean or variance
+_MOSTLY_SEEN = 0.6  # above this share EM converges in a few turns
+_MAX_SPARSE_WORK = 2e7  # Σ values³ × share², as EM slows down with the square of the share
+_PAIRS_PER_COEFFICIENT = 36  # of the covariance in the smooth basis
 _TYPICAL_STEPS = 6
 _OUTLYING = 2.5  # times the median
 
@@ -25,11 +33,26 @@ class Sample:
     curves: Tensor | None = None
     kurtosis: float = 1.0  # E‖w‖⁴ / (E‖w‖²)² of the rough parts: near 1 unless tails are heavy
     mean_is_given: bool = False
+    channels: int = 1
 
     @classmethod
     def of_curves(cls, curves: Tensor, grid: Tensor) -> "Sample":
         mean, covariance = moments_of_curves(curves)
-        return cls(grid, mean, covariance, len(curves), curves)
+        return cls(grid, mean, covariance, len(curves), curves, channels=len(mean) // len(grid))
+
+    def with_pooled_mean(self) -> "Sample":
+        """Let points with few values, or none, borrow their mean from their neighbours."""
+        if self.curves is None or not self.has_gaps:
+            return self
+        counts = (~self.curves.isnan()).sum(0).to(self.mean)
+        level = self.curves.view(-1, self.channels).nanmean(0).repeat(len(self.grid))
+        spread = (self.curves - level).square().nanmean()
+        noise = RoughCovariance((spread / counts.clamp_min(1e-4))[None])
+        smoother = Smoother(self.basis, noise, 1)
+        along = smoother.coordinates(((self.mean - level) * counts.sign())[:, None])
+        pooled = level + (smoother.functions() @ (along * smoother.shrinkage(along, None)))[:, 0]
+        mean = self.mean.where(counts >= _FEW_VALUES, pooled)
+        return replace(self, mean=mean, covariance=moments_of_curves(self.curves, mean)[1])
 
     def with_kurtosis(self) -> "Sample":
         """Measure how heavy the tails are, if the curves are known."""
@@ -62,11 +85,58 @@ class Sample:
         """The number of complete curves that hold as many values."""
         if self.curves is None:
             return self.n_curves
-        return self.n_curves - int(self.curves.isnan().sum()) / len(self.grid)
+        return self.n_curves - int(self.curves.isnan().sum()) / len(self.mean)
+
+    @property
+    def share_seen(self) -> float:
+        return self.n_effective / self.n_curves
+
+    @cached_property
+    def pairs_per_lag(self) -> float:
+        """The number of pairs of values behind a short lag."""
+        if self.curves is None or not self.has_gaps:
+            return self.n_curves * len(self.grid)
+        seen = ~self.curves.isnan()
+        pairs = int((seen[:, self.channels :] & seen[:, : -self.channels]).sum()) / self.channels
+        # Visits may keep apart, and then the first lag says too little about the next ones.
+        return max(pairs, self.n_effective * self.share_seen * len(self.grid))
+
+    @property
+    def coverage(self) -> Coverage:
+        return Coverage(self.share_seen, self.pairs_per_lag / (self.n_effective * len(self.grid)))
+
+    @cached_property
+    def seen_values(self) -> SeenValues | None:
+        """The values alone, if working on them costs less than filling the gaps would."""
+        if self.curves is None or self.share_seen > _MOSTLY_SEEN:
+            return None
+        work = float((~self.curves.isnan()).sum(1).double().pow(3).sum())
+        return SeenValues(self.curves) if work * self.share_seen**2 <= _MAX_SPARSE_WORK else None
+
+    @cached_property
+    def basis(self) -> Basis:
+        """The smooth functions, fewer where there are few pairs of values to tell them apart."""
+        if self.seen_values is None:
+            return smooth_basis(self.grid, self.channels)
+        most = math.sqrt(self.seen_values.n_pairs / _PAIRS_PER_COEFFICIENT) / self.channels
+        return smooth_basis(self.grid, self.channels, int(most))
+
+    @cached_property
+    def variance(self) -> Tensor:
+        """Of each point, or the mean variance where values are few."""
+        variance = self.covariance.variance()
+        if self.curves is None or not self.has_gaps:
+            return variance
+        counts = (~self.curves.isnan()).sum(0)
+        return variance.where(counts >= _FEW_VALUES, (variance * counts).sum() / counts.sum())
 
     @property
     def floor(self) -> float:
-        return floor_of(self.covariance.variance())
+        return floor_of(self.variance)
+
+    def tying(self, lower: Tensor) -> Tying:
+        """The parameters of G that these data support."""
+        return Tying(lower, self.channels, self.n_effective, self.pairs_per_lag)
 
     @property
     def has_gaps(self) -> bool:
@@ -76,6 +146,16 @@ class Sample:
     def n_for_variances(self) -> float:
         """The number of Gaussian curves that would estimate B as well."""
         return self.n_effective / self.kurtosis
+
+    @property
+    def n_for_likelihood(self) -> float:
+        """The weight of the misfit, which is that of the seen values or of filled curves."""
+        return self.n_for_variances if self.seen_values is None else self.n_curves
+
+    @property
+    def n_for_errors(self) -> float:
+        """Likewise for the error of a smooth function."""
+        return self.n_effective if self.seen_values is None else self.n_curves
 
     @property
     def n_for_priors(self) -> float:

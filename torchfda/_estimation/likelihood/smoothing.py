@@ -6,7 +6,7 @@ closed form, so each function gets its own weight without any refitting.
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -14,26 +14,49 @@ from torch import Tensor
 from torchfda._gaussian import RoughCovariance
 
 _N_FREE, _MAX_COSINES = 3, 61
+_MAX_FUNCTIONS = 192  # over all channels; a turn costs their square
 _N_WEIGHTS = 40
 # Powers of the prior variances: from a first-derivative penalty, for jagged functions, to a fifth.
 _POWERS = (1 / 3, 2 / 3, 1.0, 5 / 3)
 
 
-class Smoothed(NamedTuple):
-    """p smoothed functions, with the evidence for each."""
+class Noise(Protocol):
+    """The covariance of the error that one curve puts on an estimated function."""
 
-    columns: Tensor  # (K, p)
-    degrees_of_freedom: Tensor  # (p,)
+    @property
+    def size(self) -> int:
+        """The number of dimensions that it has."""
+
+    @property
+    def variance(self) -> Tensor:
+        """Its mean variance."""
+
+    def whiten(self, columns: Tensor) -> Tensor: ...
+
+    def colour(self, white: Tensor) -> Tensor: ...
 
 
-def smooth_basis(grid: Tensor) -> Tensor:
-    """The quadratics, then cosines of rising frequency: (K,) -> (K, m)."""
-    position = ((grid - grid[0]) / (grid[-1] - grid[0]) * (len(grid) - 1) + 0.5)[:, None] / len(
-        grid
+class Basis(NamedTuple):
+    """The quadratics, then cosines of rising frequency, each once for every channel."""
+
+    functions: Tensor  # (K c, m)
+    orders: Tensor  # (m,): the half-periods of each cosine, and 0 for a quadratic
+    n_free: int
+
+
+def smooth_basis(grid: Tensor, channels: int = 1, most: int = _N_FREE + _MAX_COSINES) -> Basis:
+    """The basis on a grid, (K,)."""
+    share = (grid - grid[0]) / (grid[-1] - grid[0])
+    position = (share * (len(grid) - 1) + 0.5)[:, None] / len(grid)
+    most = min(most, _N_FREE + _MAX_COSINES, _MAX_FUNCTIONS // channels)
+    count = min(len(grid), max(most, 2 * _N_FREE))
+    places = torch.arange(count, dtype=grid.dtype, device=grid.device)
+    orders = (places - _N_FREE + 1).clamp_min(0)
+    functions = torch.where(
+        orders > 0, torch.cos(math.pi * position * orders), (2 * position - 1) ** places
     )
-    orders = torch.arange(_MAX_COSINES + 1, dtype=grid.dtype, device=grid.device)
-    columns = [(2 * position - 1) ** orders[:_N_FREE], torch.cos(math.pi * position * orders[1:])]
-    return torch.cat(columns, dim=1)[:, : len(grid)]
+    each = torch.kron(functions, grid.new_ones(channels).diag())
+    return Basis(each, orders.repeat_interleave(channels), min(count, _N_FREE) * channels)
 
 
 def smooth_afterwards(columns: Tensor, grid: Tensor, wavelength: float) -> Tensor:
@@ -41,49 +64,71 @@ def smooth_afterwards(columns: Tensor, grid: Tensor, wavelength: float) -> Tenso
     if wavelength == 0:
         return columns
     white = RoughCovariance(torch.ones_like(grid)[None])
-    return Smoother(smooth_basis(grid), white, 1).smooth(columns, wavelength).columns
+    return Smoother(smooth_basis(grid), white, 1).smooth(columns, wavelength)[0]
 
 
 class Smoother:
     """Coordinates in which the noise is white and the penalty diagonal."""
 
-    def __init__(self, basis: Tensor, rough: RoughCovariance, n_curves: float) -> None:
-        self._rough, self._root_n = rough, math.sqrt(n_curves)
-        white, triangle = torch.linalg.qr(rough.cholesky.whiten(basis))
-        self._free = white[:, :_N_FREE]
-        orders = torch.arange(1, basis.shape[1] + 1, dtype=basis.dtype, device=basis.device)
-        prior = triangle[_N_FREE:, _N_FREE:] / orders[:-_N_FREE] ** 3
-        rotation, amplitude, _ = torch.linalg.svd(prior)
-        self._axes = white[:, _N_FREE:] @ rotation
+    def __init__(self, basis: Basis, noise: Noise, n_curves: float) -> None:
+        self._noise, self._root_n, free = noise, math.sqrt(n_curves), basis.n_free
+        white, triangle = torch.linalg.qr(noise.whiten(basis.functions))
+        rotation, amplitude, _ = torch.linalg.svd(triangle[free:, free:] / basis.orders[free:] ** 3)
+        self._axes = torch.cat([white[:, :free], white[:, free:] @ rotation], dim=1)
         # Scaled so that, in white noise, the cosine of k half-periods has amplitude 1 / k³.
-        self._amplitude = (
-            amplitude.clamp_min(1e-30) * (2 * rough.band[0].mean() / len(basis)).sqrt()
-        )
-        self._n_beyond = len(basis) - basis.shape[1]
+        n_times = len(basis.functions) * _N_FREE / max(free, _N_FREE)
+        self._amplitude = amplitude.clamp_min(1e-30) * (2 * noise.variance / n_times).sqrt()
+        self._n_free, self._highest = free, basis.orders[-1]
+        self._n_beyond = noise.size - len(basis.orders)
 
-    def smooth(self, columns: Tensor, wavelength: float | None = None) -> Smoothed:
-        """Halve waves of `wavelength`, a share of the domain; None chooses for each column."""
-        white = self._rough.cholesky.whiten(columns) * self._root_n
-        free, along = self._free @ (self._free.mT @ white), self._axes.mT @ white
-        beyond = white - free - self._axes @ along
+    def coordinates(self, columns: Tensor) -> Tensor:
+        """Of the part of `columns`, (K, p), that the basis holds: -> (m, p)."""
+        return self._axes.mT @ self._noise.whiten(columns) * self._root_n
+
+    def functions(self) -> Tensor:
+        """The function of each coordinate, (K, m)."""
+        return self._noise.colour(self._axes) / self._root_n
+
+    def shrinkage(self, coordinates: Tensor, wavelength: float | None) -> Tensor:
+        """The share of each coordinate to keep."""
+        along = coordinates[self._n_free :]
         if wavelength is None:
             kept = self._posterior_shrinkage(along)
+        else:
+            kept = 1 / (1 + ((wavelength / 2) ** 3 / self._amplitude[:, None]).square())
+        return torch.cat([torch.ones_like(coordinates[: self._n_free]), kept.expand_as(along)])
+
+    def smooth(self, columns: Tensor, wavelength: float | None = None) -> tuple[Tensor, Tensor]:
+        """Smoothed columns, and their degrees of freedom.
+
+        It halves waves of `wavelength`, a share of the domain; None chooses for each column.
+        """
+        white = self._noise.whiten(columns) * self._root_n
+        along = self._axes.mT @ white
+        beyond, kept = white - self._axes @ along, self.shrinkage(along, wavelength)
+        if wavelength is None:
             # What the basis cannot hold stays as far as it stands out from the noise.
             noise = self._n_beyond + 2 * math.sqrt(2 * self._n_beyond)
             kept_beyond = (1 - noise / beyond.square().sum(0).clamp_min(1e-30)).clamp_min(0)
         else:
-            kept = 1 / (1 + ((wavelength / 2) ** 3 / self._amplitude[:, None]).square())
-            kept = kept.expand_as(along)
-            kept_beyond = along.new_full((1,), 1 / (1 + (wavelength * _MAX_COSINES / 2) ** 6))
-        smoothed = free + self._axes @ (kept * along) + kept_beyond * beyond
-        return Smoothed(
-            self._rough.colour(smoothed / self._root_n),
-            _N_FREE + kept.sum(0) + kept_beyond * self._n_beyond,
-        )
+            kept_beyond = 1 / (1 + (wavelength * self._highest / 2) ** 6)
+        smoothed = self._axes @ (kept * along) + kept_beyond * beyond
+        freedom = kept.sum(0) + kept_beyond * self._n_beyond
+        return self._noise.colour(smoothed / self._root_n), freedom
+
+    def errors(self, freedom: float) -> tuple[Tensor, float]:
+        """For a function smoothed to `freedom`, a root of its posterior covariance, (K, m), and
+        the share of the noise beyond the basis that it keeps.
+        """
+        along, count = self._amplitude, len(self._amplitude) + self._n_free
+        halved = along[min(round(freedom) - self._n_free, len(along) - 1) :][:1]
+        kept = 1 / (1 + (halved / along).square() * (freedom < count))
+        kept = torch.cat([kept.new_ones(self._n_free), kept])
+        return self.functions() * kept.sqrt(), max(freedom - count, 0) / max(self._n_beyond, 1)
 
     def by_roughness(self, columns: Tensor) -> Tensor:
         """The rotation, (p, p), that parts smooth mixtures of `columns` from rough ones."""
-        along = self._axes.mT @ self._rough.cholesky.whiten(columns) * self._root_n
+        along = self.coordinates(columns)[self._n_free :]
         kept = self._posterior_shrinkage(
             along.square().mean(1, keepdim=True).sqrt(), along.shape[1]
         )
@@ -92,7 +137,7 @@ class Smoother:
 
     def _posterior_shrinkage(self, along: Tensor, copies: int = 1) -> Tensor:
         """The share of each coordinate to keep, averaged over priors by their likelihood."""
-        if len(along) == 0:
+        if along.numel() == 0:
             return along
         log_prior = 2 * self._amplitude.log()
         steps = torch.linspace(0, 1, _N_WEIGHTS, dtype=along.dtype, device=along.device)

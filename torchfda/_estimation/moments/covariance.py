@@ -67,7 +67,7 @@ class ThinCovariance:
         if self.seen is None:
             return gram_product(self.rows, columns)
         share = self.seen.square().sum(0)[:, None]
-        return gram_product(self.rows, columns / share) / share
+        return _per_pair(gram_product(self.rows, _per_pair(columns, share)), share)
 
     def dense(self) -> Tensor:
         totals = self.rows.mT @ self.rows
@@ -82,7 +82,7 @@ class ThinCovariance:
         if self.known_band is not None:
             return self.known_band[0]
         squares = self._band_of_rows(min(self._bands, default=0))[0]
-        return squares if self.seen is None else squares / self.seen.square().sum(0)
+        return squares if self.seen is None else _per_pair(squares, self.seen.square().sum(0))
 
     def off_band(self, bandwidth: int) -> OffBand:
         if self.seen is None:
@@ -114,15 +114,15 @@ def covariance_of_rows(rows: Tensor, seen: Tensor | None = None) -> Covariance:
     return DenseCovariance(_per_pair(rows.mT @ rows, pair_share), pair_share)
 
 
-def moments_of_curves(curves: Tensor) -> tuple[Tensor, Covariance]:
-    """The mean of the values seen at each point, and the pairwise covariance about it."""
-    root_n = math.sqrt(len(curves))
-    mean = curves.mean(0)
-    if not mean.isnan().any():
+def moments_of_curves(curves: Tensor, mean: Tensor | None = None) -> tuple[Tensor, Covariance]:
+    """The mean of the values at each point, unless given, and the pairwise covariance about it."""
+    root_n, plain = math.sqrt(len(curves)), curves.mean(0)
+    if not plain.isnan().any():
+        mean = plain if mean is None else mean
         return mean, covariance_of_rows((curves - mean).div_(root_n))
     seen = ~curves.isnan()
     filled = curves.where(seen, 0)
-    mean = filled.sum(0) / seen.sum(0).clamp_min(1)
+    mean = filled.sum(0) / seen.sum(0).clamp_min(1) if mean is None else mean
     return mean, covariance_of_rows((filled - mean) * seen / root_n, seen.to(curves) / root_n)
 
 

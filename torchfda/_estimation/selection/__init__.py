@@ -1,4 +1,5 @@
 """Choosing the rank and the bandwidth."""
 
-from torchfda._estimation.selection.rank_search import LEVEL
-from torchfda._estimation.selection.search import Settings, select
+from torchfda._estimation.selection.rank_search import Settings
+from torchfda._estimation.selection.rank_tests import LEVEL
+from torchfda._estimation.selection.search import select

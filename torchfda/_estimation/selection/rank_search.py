@@ -1,88 +1,129 @@
 """Growing the rank at a fixed bandwidth, by trial fits that are only roughly converged."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
+from scipy import special
 from torch import Tensor
 
 from torchfda._estimation.completion import Completion, admissible_rank
-from torchfda._estimation.likelihood import (
-    Estimate,
-    Refined,
-    Sample,
-    first_estimate,
-    refine,
-    smooth_basis,
-    updated_factor,
-)
+from torchfda._estimation.likelihood import Estimate, Refined, Sample, first_estimate, refine
 from torchfda._estimation.report import RankTest
-from torchfda._estimation.selection.rank_tests import Residual, misfit_p_value, residual_test
+from torchfda._estimation.selection.rank_tests import (
+    LEVEL,
+    Residual,
+    misfit_p_value,
+    residual_test,
+    sparse_direction,
+)
 
-LEVEL = 0.01
-MAX_RANK = 30
-_GROSS_LEVEL = 1e-4  # the cheap test only skips ranks that are clearly too low
-_GLARING = 1e-25
+MAX_RANK = 30  # for each channel; more would no longer be a summary
+SMALL_RANK = 10  # beyond it the question is prediction, and components are not worth counting
+NARROW_BAND = 12  # for such ranks: a wider one takes over what C would carry farther
+_GLARING = 1e-30  # misfit inside the band does not reach this p-value, for each 100 points
+_TOLERANCE, _MAX_TURNS = 0.15, 12  # of a trial: far less than what a wrong setting loses
+
+
+class Settings(NamedTuple):
+    """What the user asked for. None stands for "auto"."""
+
+    rank: int | None
+    bandwidth: int | None
+    smoothing: float | None
+
+
+def criterion(sample: Sample, fit: Refined) -> float:
+    """Akaike's, with a margin for the narrower band."""
+    return sample.n_for_likelihood * fit.last.misfit + 2 * _freedom(fit)
+
+
+def _freedom(fit: Refined) -> float:
+    return float((fit.last.scoring.freedom_by_lag() + 1).sum() + fit.last.factor_freedom.sum())
 
 
 class RankSearch:
-    """Reaches `rank`, or if that is None the lowest that passes, and keeps the evidence."""
+    """Reaches the given rank, or else the lowest that passes, and keeps the evidence."""
 
     def __init__(
-        self,
-        sample: Sample,
-        rank: int | None,
-        smoothing: float | None,
-        on_turn: Callable[[], object],
+        self, sample: Sample, settings: Settings, max_rank: int, on_turn: Callable[[], object]
     ) -> None:
-        self.sample = sample
-        self._rank, self._smoothing, self._on_turn = rank, smoothing, on_turn
-        # Misfit inside the band, which grows with K, does not reach this p-value.
-        self._sure = _GLARING ** max(1.2, len(sample.grid) / 75)
+        self.sample, self._max_rank, self._on_turn = sample, max_rank, on_turn
+        self._rank, self._given_bandwidth, self._smoothing = settings
         self.turns = 0
         self.tests: list[RankTest] = []
 
+    @property
+    def is_rejected(self) -> bool:
+        """Whether the last rank that was tested failed."""
+        return bool(self.tests) and self.tests[-1].p_value < LEVEL
+
+    @property
+    def is_predictive(self) -> bool:
+        """Whether every small rank has been rejected."""
+        return any(test.rank >= SMALL_RANK and test.p_value < LEVEL for test in self.tests)
+
     def screen(self, bandwidth: int, least_rank: int, optimizer: str) -> Tensor:
         """Complete the band at the first rank whose off-band misfit is not grossly too large."""
+        if self.sample.seen_values is not None:  # too few pairs stand behind each entry
+            return self.sample.mean.new_zeros(len(self.sample.mean), 0)
         completion = Completion(self.sample.covariance, bandwidth)
         off_band, factor = completion.off_band, completion.start(least_rank)
+        too_low = factor
         while True:
-            factor = completion.solve(factor, optimizer, 200, tolerance=1e-3).point
+            factor = completion.solve(factor, optimizer, 100, tolerance=1e-3).point
             self._on_turn()
-            if factor.shape[1] >= self._most_rank(bandwidth):
-                return factor
             p_value = misfit_p_value(self.sample, off_band, factor, float(off_band.loss(factor)))
-            if p_value >= _GROSS_LEVEL:
+            if p_value >= LEVEL**2:  # this test is crude, so it only skips what is clearly too low
+                overshot = self._rank is None and factor.shape[1] > too_low.shape[1] + 1
+                return too_low if overshot else factor
+            if not (step := self._step(factor.shape[1], bandwidth)):
                 return factor
+            step = step if factor.shape[1] >= SMALL_RANK else 1
+            too_low = factor
             if self._rank is None:
                 self.tests.append(RankTest(factor.shape[1], bandwidth, p_value))
-            factor = completion.grown(factor)
-
-    def grow(self, factor: Tensor, bandwidth: int) -> Refined:
-        """Go on from a screened factor."""
-        if self._rank is not None and factor.shape[1] < self._rank:
-            factor = self._filled_factor(self._fresh_fit(factor, bandwidth).estimate, self._rank)
-        return self.with_enough_rank(self._fresh_fit(factor, bandwidth))
+            factor = completion.grown(factor, step)
 
     def with_enough_rank(self, fit: Refined) -> Refined:
-        """Add components to an open rank until the test passes or no more are admissible."""
-        while self._rank is None:
-            rank, bandwidth = fit.estimate.rank, fit.estimate.bandwidth
-            residual = self._confirmed_test(fit.estimate)
-            self.tests.append(RankTest(rank, bandwidth, residual.p_value))
-            if residual.p_value >= LEVEL or rank >= self._most_rank(bandwidth):
-                break
-            fit = self._with_column(fit.estimate, residual)
+        """Add components until the rank is reached, the test passes or no more are admissible."""
+        while (larger := self.with_more(fit)) is not fit:
+            fit = larger
         return fit
 
-    def with_one_more(self, fit: Refined) -> Refined:
-        """Add one component, if the rank is open and the test asks for it."""
-        if fit.estimate.rank >= self._most_rank(fit.estimate.bandwidth):
+    def with_more(self, fit: Refined) -> Refined:
+        """One step up in rank, or `fit` itself if there is no call for one."""
+        estimate, is_open = fit.estimate, self._rank is None
+        step = self._step(estimate.rank, estimate.bandwidth)
+        if not step and (not is_open or self.sample.seen_values is not None):
             return fit
-        residual = self._confirmed_test(fit.estimate)
-        return fit if residual.p_value >= LEVEL else self._with_column(fit.estimate, residual)
+        if self.sample.seen_values is not None:
+            # The residuals of a few points hide a component, so it is tried.
+            larger = self._with_columns(estimate, sparse_direction(self.sample, estimate), True)
+            gain = self.sample.n_for_likelihood * (fit.last.misfit - larger.last.misfit)
+            # B may have let go of some freedom, but the new component pays in full.
+            own = float(larger.last.factor_freedom.sum() - fit.last.factor_freedom.sum())
+            freedom = max(
+                _freedom(larger) - _freedom(fit), own, float(larger.last.factor_freedom.min())
+            )
+            p_value = float(special.chdtrc(freedom, max(gain, 0)))
+            wanted = gain > 2 * freedom
+        else:
+            p_value, directions, n_clear = self._confirmed_test(estimate, max(step, 1))
+            if is_open and not self.is_predictive:
+                directions = directions[:, :n_clear]
+            elif is_open and self._given_bandwidth is None:
+                estimate = estimate.with_bandwidth(min(estimate.bandwidth, NARROW_BAND))
+            wanted = p_value < LEVEL and step > 0
+            larger = fit
+            if wanted or not is_open:
+                larger = self._with_columns(estimate, directions, p_value < _GLARING)
+        if is_open:
+            self.tests.append(RankTest(estimate.rank, fit.estimate.bandwidth, p_value))
+        return larger if wanted or not is_open else fit
 
     def trial(
-        self, estimate: Estimate, tolerance: float = 0.15, *, hold_stiffness: bool = False
+        self, estimate: Estimate, tolerance: float = _TOLERANCE, hold: str | None = None
     ) -> Refined:
         """Refine far enough to test and compare."""
         fit = refine(
@@ -90,57 +131,40 @@ class RankSearch:
             estimate,
             self._smoothing,
             tolerance=tolerance,
-            max_turns=12 if hold_stiffness else 20,
+            max_turns=_MAX_TURNS,
             on_turn=self._on_turn,
-            hold_stiffness=hold_stiffness,
+            hold=hold,
         )
         self.turns += fit.turns
         return fit
 
-    def _most_rank(self, bandwidth: int) -> int:
-        if self._rank is not None:
-            return self._rank
-        limit = min(MAX_RANK, int(self.sample.n_curves) // 3)
-        return min(limit, admissible_rank(len(self.sample.grid), bandwidth))
+    def _step(self, rank: int, bandwidth: int) -> int:
+        """How many components may be added at once."""
+        most = self._rank
+        if most is None:
+            most = min(self._max_rank, int(self.sample.n_curves) // 2)
+            most = min(most, admissible_rank(len(self.sample.grid), bandwidth))
+        return max(min(max(1, rank // 2) if rank < SMALL_RANK else rank, most - rank), 0)
 
-    def _with_column(self, estimate: Estimate, residual: Residual) -> Refined:
-        factor = torch.cat([estimate.factor, residual.direction], dim=1)
-        if residual.p_value < _GLARING:
-            return self._fresh_fit(factor, estimate.bandwidth)
-        return self.trial(estimate._replace(factor=factor))
+    def _with_columns(self, estimate: Estimate, columns: Tensor, anew: bool) -> Refined:
+        """B may start anew: one that has stood in for a component is slow to let go of it."""
+        estimate = estimate._replace(factor=torch.cat([estimate.factor, columns], dim=1))
+        if anew:
+            fresh = first_estimate(self.sample, estimate.factor, estimate.bandwidth)
+            estimate = fresh._replace(mean=estimate.mean)
+        return self.trial(estimate)
 
-    def _fresh_fit(self, factor: Tensor, bandwidth: int) -> Refined:
-        """B starts anew: one that has stood in for a missing component is slow to let go of it."""
-        estimate = first_estimate(self.sample, factor, bandwidth)
-        if self._rank is not None or estimate.rank >= self._most_rank(bandwidth):
-            return self.trial(estimate)
-        # Once B has stopped falling fast, a rank that fails badly is not worth converging.
-        fit = self.trial(estimate, tolerance=3 * min(1, self.sample.n_curves / 300) ** 2)
-        if residual_test(self.sample, fit.estimate).p_value < self._sure**1.3:
-            return fit
-        return self.trial(fit.estimate)
-
-    def _filled_factor(self, estimate: Estimate, rank: int) -> Tensor:
-        """Reach a given rank by the clearest residual directions.
-
-        The masked loss cannot tell weak components from noise, and would start them jagged.
-        """
-        sample, basis = self.sample, smooth_basis(self.sample.grid)
-        rows = sample.filled(estimate.mean, estimate.factor, estimate.rough).root
-        while estimate.rank < rank:
-            factor = torch.cat([estimate.factor, residual_test(sample, estimate).direction], dim=1)
-            factor, _ = updated_factor(
-                factor, estimate.rough, rows, basis, sample.n_curves, self._smoothing
-            )
-            estimate = estimate._replace(factor=factor)
-            self._on_turn()
-        return estimate.factor
-
-    def _confirmed_test(self, estimate: Estimate) -> Residual:
+    def _confirmed_test(self, estimate: Estimate, most: int) -> Residual:
         """The pull toward stationarity leaves misfit inside the band, so retest with it slack."""
-        residual = residual_test(self.sample, estimate)
-        if not self._sure < residual.p_value < LEVEL:
+        residual = residual_test(self.sample, estimate, most)
+        glaring = _GLARING ** max(1, len(self.sample.grid) / 100)
+        if (
+            self._rank is not None
+            or estimate.rank >= SMALL_RANK
+            or not glaring < residual.p_value < LEVEL
+        ):
             return residual
-        slack = estimate._replace(stiffness=estimate.stiffness / 30)
-        slack = self.trial(slack, tolerance=0.02, hold_stiffness=True).estimate
-        return residual._replace(p_value=residual_test(self.sample, slack).p_value)
+        slack = self.trial(
+            estimate._replace(stiffness=estimate.stiffness / 30), _TOLERANCE / 8, "stiffness"
+        )
+        return residual._replace(p_value=residual_test(self.sample, slack.estimate).p_value)

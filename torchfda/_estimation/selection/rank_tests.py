@@ -12,11 +12,12 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from torchfda._estimation.likelihood import Estimate, Sample, smooth_basis
+from torchfda._estimation.likelihood import Estimate, Sample, SparseLikelihood
 from torchfda._estimation.moments import OffBand, covariance_of_rows
 from torchfda._gaussian import in_chunks
 from torchfda._linalg import leading_eigenpairs, thin_product
 
+LEVEL = 0.01
 # Smooth directions compete with less noise, so they are also tested apart, in nested spaces.
 _SMOOTH_SPACES = (3, 6, 12, 24, 48)
 # The shifted gamma law with the first three moments of the Tracy-Widom law: shape, scale, shift.
@@ -27,7 +28,8 @@ class Residual(NamedTuple):
     """The outcome of the sharp test."""
 
     p_value: float
-    direction: Tensor  # (K, 1): the column that the factor most lacks
+    directions: Tensor  # (K, p): the columns that the factor most lacks, the clearest first
+    n_clear: int  # how many of them stand out from the noise, but at least one
 
 
 def misfit_p_value(sample: Sample, off_band: OffBand, factor: Tensor, misfit: float) -> float:
@@ -58,38 +60,59 @@ def misfit_p_value(sample: Sample, off_band: OffBand, factor: Tensor, misfit: fl
     return float(special.chdtrc(freedom, freedom * misfit / expected))
 
 
-def residual_test(sample: Sample, estimate: Estimate) -> Residual:
-    """Compare the largest variance of the whitened residuals with its Tracy-Widom law."""
-    cholesky, (n_points, rank) = estimate.rough.cholesky, estimate.factor.shape
-    basis = torch.cat([estimate.factor, smooth_basis(sample.grid)], dim=1)[:, :n_points]
-    axes = torch.linalg.qr(cholesky.whiten(basis)).Q
+def residual_test(sample: Sample, estimate: Estimate, most: int = 1) -> Residual:
+    """Compare the `most` largest variances of the whitened residuals with the Tracy-Widom law."""
+    rough, (n_points, rank) = estimate.rough, estimate.factor.shape
+    basis = torch.cat([estimate.factor, sample.basis.functions], dim=1)[:, :n_points]
+    axes = torch.linalg.qr(rough.whiten(basis)).Q
     span, smooth_axes = axes[:, :rank], axes[:, rank:]
-    rows = sample.drawn_root(estimate.mean, estimate.factor, estimate.rough)
-    white = torch.cat([cholesky.whiten(chunk.mT).mT for chunk in in_chunks(rows, n_points)])
+    rows = sample.drawn_root(estimate.mean, estimate.factor, rough)
+    white = torch.cat([rough.whiten(chunk.mT).mT for chunk in in_chunks(rows, n_points)])
     white.addmm_(thin_product(white, span), span.mT, alpha=-1)
-    n_curves = sample.n_for_variances
 
-    values, vectors = leading_eigenpairs(covariance_of_rows(white).times, white[0], 1, depth=5)
-    candidates = [(_standardised(float(values), n_curves, n_points - rank), values, vectors)]
+    values, vectors = leading_eigenpairs(covariance_of_rows(white).times, white[0], most, depth=5)
+    # The mean, and each component that took noise with it, leave one curve less to vary.
+    n_curves = sample.n_for_variances * max(1 - (1 + rank) / sample.n_curves, 0.1)
+    spaces = [(_p_values(values, n_curves, n_points - rank), values, vectors)]
     scores = white @ smooth_axes
     covariance = scores.mT @ scores
-    for size in _SMOOTH_SPACES:
-        if size <= len(covariance):
-            values, vectors = torch.linalg.eigh(covariance[:size, :size])
-            vector = smooth_axes[:, :size] @ vectors[:, -1:]
-            candidates.append(
-                (_standardised(float(values[-1]), n_curves, size), values[-1], vector)
-            )
+    for size in _smooth_sizes(sample, len(covariance)):
+        values, vectors = (
+            x.flip(-1)[..., :most] for x in torch.linalg.eigh(covariance[:size, :size])
+        )
+        p_values = _p_values(values, sample.n_for_variances, size)
+        spaces.append((p_values, values, smooth_axes[:, :size] @ vectors))
 
-    statistic, value, vector = max(candidates, key=lambda candidate: candidate[0])
-    shape, scale, shift = _TRACY_WIDOM
-    tail = float(special.gammaincc(shape, max(statistic + shift, 0) / scale))
-    direction = estimate.rough.colour(vector) * (value - 1).clamp_min(0.1).sqrt()
-    return Residual(min(1.0, len(candidates) * tail), direction)
+    p_values, values, vectors = min(spaces, key=lambda space: space[0][0])
+    count = max(1, sum(len(spaces) * p < LEVEL for p, _ in p_values))
+    directions = rough.colour(vectors) * (values - 1).clamp_min(0.1).sqrt()
+    return Residual(min(1.0, len(spaces) * p_values[0][0]), directions, count)
 
 
-def _standardised(eigenvalue: float, n_curves: float, size: int) -> float:
-    """Johnstone's centring and scaling of the top eigenvalue of a white sample covariance."""
+def sparse_direction(sample: Sample, estimate: Estimate) -> Tensor:
+    """The smooth column, (K, 1), that promises the most for its degrees of freedom."""
+    assert sample.seen_values is not None
+    likelihood = SparseLikelihood(sample.seen_values, *estimate[:2], estimate.rough.band)
+    axes = torch.linalg.qr(sample.basis.functions).Q
+    expected, observed = likelihood.moments_in(axes)
+    expected.diagonal().add_(1e-3 * expected.diagonal().mean())  # points may never be seen
+    unit = torch.linalg.inv(torch.linalg.cholesky(expected)).mT
+    covariance, candidates = unit.mT @ observed @ unit, []
+    for size in _smooth_sizes(sample, len(covariance)):
+        values, vectors = torch.linalg.eigh(covariance[:size, :size])
+        column = axes @ unit[:, :size] @ vectors[:, -1:] * (values[-1] - 1).clamp_min(0.3).sqrt()
+        candidates.append((_p_values(values[-1:], sample.n_curves, size)[0], column))
+    return min(candidates, key=lambda candidate: candidate[0])[1]
+
+
+def _smooth_sizes(sample: Sample, most: int) -> list[int]:
+    return sorted({min(size * sample.channels, most) for size in _SMOOTH_SPACES} - {0})
+
+
+def _p_values(eigenvalues: Tensor, n_curves: float, size: int) -> list[tuple[float, float]]:
+    """Of each as the top eigenvalue of white noise, with minus Johnstone's statistic for ties."""
     root_n, root_size = math.sqrt(max(n_curves - 0.5, 1)), math.sqrt(size - 0.5)
-    scale = (root_n + root_size) * (1 / root_n + 1 / root_size) ** (1 / 3)
-    return (n_curves * eigenvalue - (root_n + root_size) ** 2) / scale
+    spread = (root_n + root_size) * (1 / root_n + 1 / root_size) ** (1 / 3)
+    shape, scale, shift = _TRACY_WIDOM
+    statistics = [(n_curves * x - (root_n + root_size) ** 2) / spread for x in eigenvalues.tolist()]
+    return [(float(special.gammaincc(shape, max(x + shift, 0) / scale)), -x) for x in statistics]

@@ -11,18 +11,15 @@ from typing import NamedTuple
 from torchfda._estimation.likelihood import Estimate, Sample, first_estimate
 from torchfda._estimation.report import BandwidthTrial, RankTest
 from torchfda._estimation.selection.bandwidth_search import widest_bandwidth, with_best_bandwidth
-from torchfda._estimation.selection.rank_search import MAX_RANK, RankSearch
+from torchfda._estimation.selection.rank_search import (
+    MAX_RANK,
+    NARROW_BAND,
+    SMALL_RANK,
+    RankSearch,
+    Settings,
+)
 
 _COARSE_POINTS = 128
-_NARROW_START = 12  # for a band that a thinned grid is too coarse to show
-
-
-class Settings(NamedTuple):
-    """What the user asked for. None stands for "auto"."""
-
-    rank: int | None
-    bandwidth: int | None
-    smoothing: float | None
 
 
 class Selection(NamedTuple):
@@ -35,18 +32,23 @@ class Selection(NamedTuple):
 
 
 def select(
-    sample: Sample, settings: Settings, optimizer: str, on_turn: Callable[[], object]
+    sample: Sample,
+    settings: Settings,
+    optimizer: str,
+    on_turn: Callable[[], object],
+    max_rank: int = MAX_RANK,
 ) -> Selection:
     """Settle what `settings` leaves open."""
     if settings.rank is None or settings.bandwidth is None:
-        sample = sample.tamed()
+        sample = sample if sample.seen_values else sample.tamed()
     bandwidth, least_rank = _starting_point(sample, settings, on_turn)
-    search = RankSearch(sample, settings.rank, settings.smoothing, on_turn)
+    search = RankSearch(sample, settings, max_rank, on_turn)
     factor = search.screen(bandwidth, least_rank, optimizer)
     if settings.bandwidth is not None and factor.shape[1] == settings.rank:
         return Selection(first_estimate(sample, factor, bandwidth))
-    fit, trials = search.grow(factor, bandwidth), list[BandwidthTrial]()
-    if settings.bandwidth is None:
+    fit = search.with_enough_rank(search.trial(first_estimate(sample, factor, bandwidth)))
+    trials: list[BandwidthTrial] = []
+    if settings.bandwidth is None and not (search.is_predictive and max_rank == SMALL_RANK):
         fit, trials = with_best_bandwidth(search, fit)
     return Selection(fit.estimate, search.turns, tuple(search.tests), tuple(trials))
 
@@ -59,8 +61,11 @@ def _starting_point(
         return settings.bandwidth, 0
     n_points, rank = len(sample.grid), settings.rank or 0
     stride = n_points // _COARSE_POINTS
-    if stride < 2 or rank > MAX_RANK:
+    if stride < 2 or rank > MAX_RANK or sample.seen_values is not None:
         return widest_bandwidth(n_points, rank), 0
-    coarse = select(sample.thinned(stride).with_kurtosis(), settings, "lbfgs", on_turn).estimate
-    wanted = stride * (coarse.bandwidth + 2) if coarse.bandwidth else _NARROW_START
+    thinned = sample.thinned(stride).with_kurtosis()
+    coarse = select(thinned, settings, "lbfgs", on_turn, SMALL_RANK).estimate
+    # A thinned grid may be too coarse to show a narrow band.
+    is_narrow = coarse.bandwidth == 0 or (settings.rank is None and coarse.rank == SMALL_RANK)
+    wanted = NARROW_BAND if is_narrow else stride * (coarse.bandwidth + 2)
     return min(wanted, widest_bandwidth(n_points, coarse.rank)), coarse.rank

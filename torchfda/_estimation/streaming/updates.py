@@ -12,16 +12,23 @@ import torch
 from torch import Tensor
 
 from torchfda._estimation.completion import Completion, projected_rough
-from torchfda._estimation.fitting import TOLERANCE, Fit, finish_refined, smooth_mean, with_smoothing
+from torchfda._estimation.fit import Fit
+from torchfda._estimation.fitting import (
+    TOLERANCE,
+    finish_refined,
+    smooth_mean,
+    with_doubt,
+    with_smoothing,
+)
 from torchfda._estimation.likelihood import (
     Estimate,
     Likelihood,
     Sample,
     Scoring,
+    charge_for,
     drawn_moments,
     refine,
     rough_of,
-    smooth_basis,
     updated_factor,
 )
 from torchfda._estimation.moments import Covariance, History, ThinCovariance, first_history
@@ -98,7 +105,14 @@ def updated_fit(fit: Fit, batch: Batch, half_life: float | None, grid: Tensor) -
         rank_evidence=fit.report.rank_evidence,
         bandwidth_evidence=fit.report.bandwidth_evidence,
     )
-    return result._replace(unsolved=unsolved, report=report)
+    calibration = fit.calibration
+    if calibration is not None:  # the error of the estimate falls as curves are added
+        share = fit.history.weight / history.weight
+        calibration = calibration._replace(
+            function_variance=share * calibration.function_variance,
+            leverage=share * calibration.leverage,
+        )
+    return result._replace(unsolved=unsolved, report=report, calibration=calibration)
 
 
 def _follow_completion(history: History, factor: Tensor, bandwidth: int, unsolved: float) -> Fit:
@@ -124,23 +138,23 @@ def _follow_likelihood_of_batch(
     """A sketch serves for C but not for B, which takes a recursive scoring step on the batch."""
     assert fit.refinement is not None
     smoothing, share = fit.refinement.smoothing, batch.n_curves / history.weight
-    basis = smooth_basis(sample.grid)
-    factor, freedom = updated_factor(
-        estimate.factor, estimate.rough, history.matrix, basis, history.weight, smoothing
-    )
+    factor, freedom = updated_factor(sample, estimate, history.matrix, smoothing)
     rows = torch.cat([batch.covariance.root(), (batch.mean - history.mean)[None]])
-    likelihood = Likelihood(factor, estimate.rough, rows, sample.n_for_variances)
-    scoring = Scoring(likelihood, estimate.lower, estimate.stiffness, sample.n_for_variances)
-    step = scoring.step(share * scoring.gradient)
+    precision, gradient = Likelihood(
+        factor, estimate.rough, rows, charge_for(sample, freedom)
+    ).bands()
+    tying = sample.tying(estimate.lower)
+    scoring = Scoring(tying, precision, estimate.lower, estimate.stiffness, sample.n_for_variances)
+    step = scoring.step(share * tying.gradient(gradient, estimate.lower))
     step *= _MAX_MOVE / max(scoring.largest_move(step), _MAX_MOVE)
-    estimate = estimate.with_lower(estimate.lower + step)
+    estimate = estimate.with_lower(estimate.lower + tying.entries(step))
 
     loss = float(history.covariance.off_band(fit.report.bandwidth).loss(factor))
     report = replace(fit.report, method="stream", iterations=1, loss=loss, n_curves=history.weight)
     return Fit(
-        smooth_mean(history.mean, sample.grid, estimate.rough, history.weight),
+        smooth_mean(history.mean, sample, estimate.rough),
         factor,
-        estimate.rough.band,
+        with_doubt(estimate.rough.band, estimate.rank, history.weight),
         fit.refinement._replace(lower=estimate.lower, stiffness=estimate.stiffness),
         history.compressed(estimate.rough.cholesky.solve(factor)),
         0.0,

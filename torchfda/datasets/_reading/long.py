@@ -16,6 +16,8 @@ from torchfda.datasets._reading.table import Table
 
 # Times that this many curves share, on average, are a design and not chance.
 _SHARED_BY = 10
+_FINEST = 2000  # points of an even grid that holds every time exactly
+_CELLS = 200  # other times move by less than this share of their range
 
 
 def read_long(table: Table, options: Options) -> CurveSet:
@@ -33,9 +35,10 @@ def read_long(table: Table, options: Options) -> CurveSet:
     ids = {name: number for number, name in enumerate(dict.fromkeys(names))}
     owners = np.array([ids[name] for name in names])
 
+    places = None
     if options.grid is None:
         _refuse_repeats(table, owners, times, values, time_column)
-        grid = _natural_grid(owners, times)
+        grid, places = _natural_grid(owners, times)
     elif isinstance(options.grid, numbers.Integral):
         grid = np.linspace(times.min(), times.max(), check_count(options.grid, "grid", 2))
     else:
@@ -43,7 +46,9 @@ def read_long(table: Table, options: Options) -> CurveSet:
         grid = as_grid(points, check_count(points.numel(), "The length of grid", 2)).numpy()
     check_memory(3 * len(ids) * len(grid), "This grid", "Pass a smaller number of points as grid=.")
 
-    cells = owners * len(grid) + _nearest_points(table, grid, times, time_column)
+    if places is None:
+        places = _nearest_points(table, grid, times, time_column)
+    cells = owners * len(grid) + places
     seen = ~np.isnan(values)
     sums = np.bincount(cells[seen], values[seen], len(ids) * len(grid))
     counts = np.bincount(cells[seen], minlength=len(sums))
@@ -69,8 +74,8 @@ def _refuse_repeats(
         )
 
 
-def _natural_grid(owners: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """The times themselves if the curves share them, else an even grid as fine as a usual curve."""
+def _natural_grid(owners: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+    """A grid on which no two times of a curve meet, and each row's place if not the nearest."""
     ordered, extent = np.unique(times), np.ptp(times)
     if extent == 0:
         raise ValueError("all rows have the same time. Pass the column of the times as time=.")
@@ -83,10 +88,38 @@ def _natural_grid(owners: np.ndarray, times: np.ndarray) -> np.ndarray:
             "the curves cover separate periods, so a common grid would be mostly empty. Count time "
             "from the start of each curve, or pass grid= to keep these times."
         )
-    curves_per_time = len(times) / len(distinct)
-    if curves_per_time > len(sizes) / 2 or curves_per_time >= _SHARED_BY:
-        return distinct
-    return np.linspace(ordered[0], ordered[-1], max(2, round(np.median(sizes))))
+    curves_per_time, step = len(times) / len(distinct), np.diff(distinct).min()
+    if curves_per_time > len(sizes) / 2:
+        return distinct, None
+    # Whole days, say: the even grid keeps the unseen ones, so that a step means the same throughout.
+    in_steps = (distinct - distinct[0]) / step
+    is_lattice = in_steps[-1] < _FINEST and np.allclose(
+        in_steps, in_steps.round(), rtol=0, atol=1e-6
+    )
+    if is_lattice and len(distinct) > in_steps[-1] / 2:
+        return np.linspace(distinct[0], distinct[-1], round(in_steps[-1]) + 1), None
+    if curves_per_time >= _SHARED_BY:
+        return distinct, None
+    return _merged_times(owners, times, extent / _CELLS)
+
+
+def _merged_times(
+    owners: np.ndarray, times: np.ndarray, width: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Merge runs of times up to `width` long into their mean, unless a curve has two of them."""
+    distinct, which = np.unique(times, return_inverse=True)
+    order = np.lexsort((which, owners))
+    # For each distinct time, the latest earlier one that some curve has together with it.
+    clashes = np.full(len(distinct), -1)
+    follows = (np.diff(owners[order]) == 0) & (np.diff(which[order]) > 0)
+    np.maximum.at(clashes, which[order][1:][follows], which[order][:-1][follows])
+    cells, first, count = np.empty(len(distinct), int), 0, 0
+    for index, time in enumerate(distinct):
+        if time - distinct[first] > width or clashes[index] >= first:
+            first, count = index, count + 1
+        cells[index] = count
+    places = cells[which]
+    return np.bincount(places, times) / np.bincount(places), places
 
 
 def _nearest_points(table: Table, grid: np.ndarray, times: np.ndarray, column: int) -> np.ndarray:

@@ -23,6 +23,7 @@ class Denoiser(StoredModule):
         model: It is shared, not copied, and its `factor.requires_grad` is set to `trainable`.
         output: "smooth" or "rough" give (..., K), "scores" gives (..., rank), and "both" gives
             (..., 2, K) with the smooth part first.
+        despike: Treat the spikes that `model.despike` finds as gaps, also when tracking.
         trainable: Let the downstream loss fine-tune C. B stays as it is, and so PSD;
             `model.loss(curves)` is the regulariser that ties C to the data.
         track: In training mode, learn from each batch by `partial_fit` before passing it on.
@@ -41,12 +42,14 @@ class Denoiser(StoredModule):
     _VERSION_KEY = None  # that of the model serves
 
     axes: Tensor
+    despike = False  # for pickles of the first release
 
     def __init__(
         self,
         model: BandedLowRankCovariance,
         output: str = "smooth",
         *,
+        despike: bool = False,
         trainable: bool = False,
         track: bool = False,
         half_life: float | None = None,
@@ -59,6 +62,7 @@ class Denoiser(StoredModule):
         if half_life is not None and not track:
             raise ValueError("half_life has no effect without track=True.")
         self.model, self.output, self.track, self.half_life = model, output, track, half_life
+        self.despike = despike
         model.factor.requires_grad_(trainable)
         axes = model.mean.new_zeros(0, 0)
         if model.is_fitted:
@@ -76,6 +80,8 @@ class Denoiser(StoredModule):
         if self.track and self.training:
             self._learn(curves)
         with self.model._predictor(curves) as predictor:
+            if self.despike:
+                predictor.despike()
             latent, filled = predictor.latent(fill=self.output in ("rough", "both"))
             if self.output == "scores":
                 return predictor.shaped(precise(latent) @ self._to_scores(predictor.factor))
@@ -87,12 +93,15 @@ class Denoiser(StoredModule):
             return predictor.shaped(torch.stack([smooth, rough], dim=1) if both else rough)
 
     def extra_repr(self) -> str:
-        return f"output={self.output!r}, trainable={self.trainable}, track={self.track}"
+        options = f"despike={self.despike}, trainable={self.trainable}, track={self.track}"
+        return f"output={self.output!r}, {options}"
 
     @torch.compiler.disable
     def _learn(self, curves: TensorLike) -> None:
         if is_recomputing():
             return
+        if self.despike and self.model.is_fitted:
+            curves = self.model.despike(curves)
         if (group := data_parallel_group()) is not None:
             curves = as_curves(curves, self.model.n_points, self.model.mean.device)
             shares = gathered_shares(curves.reshape(-1, self.model.n_points), group)

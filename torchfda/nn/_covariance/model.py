@@ -30,6 +30,7 @@ from torchfda._gaussian import (
     quadrature_weights,
     rough_components,
     smooth_components,
+    standard_normal,
 )
 from torchfda._input import (
     TensorLike,
@@ -47,6 +48,7 @@ from torchfda._input import (
     check_identifiable,
     check_number,
     check_scale,
+    check_spread,
     without_empty,
 )
 from torchfda._linalg import (
@@ -61,10 +63,11 @@ from torchfda._linalg import (
 )
 from torchfda._warnings import warn
 from torchfda.nn._covariance import state
+from torchfda.nn._covariance.conditional import Conditional
 from torchfda.nn._covariance.context import exporting_to_onnx, is_plain, is_sharded, is_shared
 from torchfda.nn._covariance.masked_loss import loss_dtype, masked_covariance_loss
 from torchfda.nn._covariance.operators import require_fit
-from torchfda.nn._covariance.predictor import Predictor, PredictorCache, Separation
+from torchfda.nn._covariance.predictor import Outliers, Predictor, PredictorCache, Separation
 from torchfda.nn._covariance.progress import Progress, progress_bar
 from torchfda.nn._stored import StoredModule
 
@@ -186,6 +189,7 @@ class BandedLowRankCovariance(StoredModule):
         *,
         optimizer: str = "lbfgs",
         refine: bool = True,
+        robust: bool = False,
         progress: Progress = "auto",
     ) -> "Self":
         """Estimate the mean and both parts from curves, (..., K), with NaN at gaps.
@@ -193,12 +197,15 @@ class BandedLowRankCovariance(StoredModule):
         Args:
             optimizer: "lbfgs" or "adam", for the masked covariance loss.
             refine: Go on to maximise a penalised likelihood. False gives the published estimator.
+            robust: Set spikes and foreign curves aside, at the cost of fitting a few times.
             progress: Show a progress bar; "auto" does after a few seconds.
         """
         curves = for_fitting(as_curves(curves, self.n_points, self.mean.device))
         with quietly(curves.device):
-            sample = self._sample(curves, self._fewest_curves())
-            self._fit_sample(sample, self._settings, optimizer, refine, progress, curves.dtype)
+            sample = self._sample(curves, self._fewest_curves(), refine)
+            self._fit_sample(
+                sample, self._settings, optimizer, refine, progress, curves.dtype, robust
+            )
         return self
 
     def fit_covariance(
@@ -304,7 +311,7 @@ class BandedLowRankCovariance(StoredModule):
         bandwidth = self._known_bandwidth()
         curves = for_fitting(as_curves(curves, self.n_points, self.mean.device))
         with quietly(curves.device):
-            sample, factor = self._sample(curves, 2), self._checked_factor(curves.device)
+            sample, factor = self._sample(curves, 2, refine), self._checked_factor(curves.device)
             fit = fit_rough_part(sample, factor, bandwidth, refine, self._settings.smoothing)
             self._store(fit, self.factor.dtype)  # an optimiser's state has that dtype
         return self
@@ -329,14 +336,31 @@ class BandedLowRankCovariance(StoredModule):
         with self._predictor(curves) as predictor:
             return predictor.shaped(predictor.posterior().log_prob)
 
+    def conditional(self, curves: TensorLike) -> Conditional:
+        """The law of the whole curves given their seen values, calibrated on the training curves.
+
+        It has a `mean`, a `stddev`, `interval(level)` and `rsample(sample_shape, generator)`.
+        """
+        with self._predictor(curves) as predictor:
+            return Conditional(predictor)
+
+    def outliers(self, curves: TensorLike) -> Outliers:
+        """P-values for being odd globally (`smooth`) or locally (`rough`), and z-scores (`points`)."""
+        with self._predictor(curves) as predictor:
+            return predictor.outliers()
+
+    def despike(self, curves: TensorLike) -> Tensor:
+        """The same curves with NaN at the values that the rest of their curve cannot explain."""
+        with self._predictor(curves) as predictor:
+            predictor.despike()
+            return predictor.shaped(predictor.curves)
+
     def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:
         """Draw n Gaussian curves, (n, K), differentiably in `factor`."""
         with without_autocast(self.mean.device):
             rough, factor = self._cache.rough(self._fitted_band()), precise(self.factor)
             shape = check_count(n, "n"), factor.shape[1] + rough.cholesky.n_white
-            device = factor.device if generator is None else generator.device
-            noise = torch.randn(shape, generator=generator, dtype=factor.dtype, device=device)
-            curves = self.mean + draw(factor, rough, noise.to(factor.device))
+            curves = self.mean + draw(factor, rough, standard_normal(shape, factor, generator))
         return curves.to(self.mean.dtype)
 
     def smooth_covariance(self) -> Tensor:
@@ -400,7 +424,8 @@ class BandedLowRankCovariance(StoredModule):
         self._project()
         curves = as_curves(curves, self.n_points, self.mean.device)
         with without_autocast(curves.device):
-            yield Predictor(self.mean, self.factor, self.rough_band, self._cache, curves)
+            names = "mean", "factor", "rough_band", "function_variance", "calibration_scalars"
+            yield Predictor({name: getattr(self, name) for name in names}, self._cache, curves)
 
     def _fitted_band(self) -> Tensor:
         self._project()
@@ -439,11 +464,11 @@ class BandedLowRankCovariance(StoredModule):
             raise ValueError("factor is not finite, so its training diverged. Call fit again.")
         return factor
 
-    def _sample(self, curves: Tensor, fewest: int) -> Sample:
+    def _sample(self, curves: Tensor, fewest: int, refine: bool) -> Sample:
         rows = without_empty(as_batch(curves, self.n_points), fewest, "this fit")
-        check_coverage(rows)
+        check_coverage(rows, self._grid, smoothed=refine and self._settings.smoothing != 0)
         sample = Sample.of_curves(rows, precise(self._grid, curves.device))
-        check_scale(sample.covariance.variance(), sample.mean)
+        check_spread(rows)
         return sample
 
     def _fit_sample(
@@ -454,11 +479,13 @@ class BandedLowRankCovariance(StoredModule):
         refine: bool,
         progress: Progress,
         dtype: torch.dtype,
+        robust: bool = False,
     ) -> None:
         check_choice(optimizer, "optimizer", ("lbfgs", "adam"))
         self._check_band_fits()
         with progress_bar(progress) as on_step:
-            self._store(fit_sample(sample, settings, optimizer, refine, on_step), dtype)
+            fit = fit_sample(sample, settings, optimizer, on_step, refined=refine, robust=robust)
+        self._store(fit, dtype)
 
     def _check_band_fits(self) -> None:
         bandwidth = self._settings.bandwidth or 0

@@ -5,7 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfda._gaussian import RoughCovariance, condition, predictor_gain, residual_precision
+from torchfda._gaussian import (
+    RoughCovariance,
+    condition,
+    find_spikes,
+    predictor_gain,
+    residual_precision,
+)
 from torchfda._linalg import band_matmul, precise, without_autocast
 from torchfda.nn._covariance.state import holds_fit
 
@@ -89,6 +95,15 @@ def _gradients(
     return (upstream - rest).to(curves.dtype).contiguous(), rest.sum(0), of_factor.contiguous()
 
 
+@torch.library.custom_op("torchfda::find_spikes", mutates_args=())
+def traced_spikes(curves: Tensor, mean: Tensor, factor: Tensor, band: Tensor) -> Tensor:
+    """Flags at the spikes of (n, K) curves, as one node of a graph."""
+    require_fit(holds_fit(band))
+    with without_autocast(curves.device):
+        centred = (precise(curves) - mean).nan_to_num()
+        return find_spikes(factor, RoughCovariance(band), centred, curves.isnan()).contiguous()
+
+
 def _filled(centred: Tensor, missing: Tensor, factor: Tensor, rough: RoughCovariance) -> Tensor:
     return condition(factor, rough, centred.masked_fill(missing, 0), missing, fill=True).filled
 
@@ -111,3 +126,6 @@ traced_gain.register_autograd(
     lambda ctx, upstream: (_gain_gradient(upstream, *ctx.saved_tensors), None),
     setup_context=lambda ctx, inputs, output: ctx.save_for_backward(*inputs),
 )
+
+
+traced_spikes.register_fake(lambda curves, *model: curves.new_empty(curves.shape, dtype=torch.bool))

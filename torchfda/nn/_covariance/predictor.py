@@ -1,6 +1,7 @@
 """Routing curves to the cheapest exact predictor, eagerly or under a tracer."""
 
 import math
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import torch
@@ -8,18 +9,28 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchfda._gaussian import (
+    Calibration,
     Posterior,
     RoughCovariance,
     condition,
     condition_blindly,
+    find_spikes,
     predictor_gain,
     principal_axes,
+    split_distances,
+    standardised_residuals,
 )
 from torchfda._input import refuse_infinity
 from torchfda._linalg import FixedSolve, precise, quietly, thin_product
 from torchfda.nn._covariance.context import exporting_to_onnx, is_traced
-from torchfda.nn._covariance.operators import Anywhere, fill_gaps, require_fit, traced_gain
-from torchfda.nn._covariance.state import holds_fit
+from torchfda.nn._covariance.operators import (
+    Anywhere,
+    fill_gaps,
+    require_fit,
+    traced_gain,
+    traced_spikes,
+)
+from torchfda.nn._covariance.state import calibration_of, holds_fit
 
 
 class Separation(NamedTuple):
@@ -28,7 +39,15 @@ class Separation(NamedTuple):
     smooth: Tensor  # (..., K), mean included
     rough: Tensor  # (..., K)
     scores: Tensor  # (..., r): L² inner products of `smooth - mean` with the eigenfunctions
-    smooth_std: Tensor  # (..., K): the standard error of `smooth`, if the model is right
+    smooth_std: Tensor  # (..., K): the standard error of `smooth`
+
+
+class Outliers(NamedTuple):
+    """How odd some curves are. A small p-value marks an odd curve."""
+
+    smooth: Tensor  # (...,): the p-value of the scores, for a curve that is odd globally
+    rough: Tensor  # (...,): the p-value of the rest, for one that is odd locally
+    points: Tensor  # (..., K): the z-score of each value given all the others; 0 at gaps
 
 
 class PredictorCache:
@@ -64,9 +83,9 @@ class PredictorCache:
 class Predictor:
     """One call's view of a model, on the device of its curves, which it holds as (n, K) rows."""
 
-    def __init__(
-        self, mean: Tensor, factor: Tensor, band: Tensor, cache: PredictorCache, curves: Tensor
-    ) -> None:
+    def __init__(self, state: Mapping[str, Tensor], cache: PredictorCache, curves: Tensor) -> None:
+        mean, factor, band = state["mean"], state["factor"], state["rough_band"]
+        self._state = state
         # The view keeps these values for a backward pass, whatever the model learns meanwhile.
         self.mean, self.factor, self._band = (
             precise(x, curves.device) for x in (mean, factor.view_as(factor), band)
@@ -81,19 +100,53 @@ class Predictor:
         if not self._eager and not self._traced:
             require_fit(not Anywhere.apply(band[0, 0] == 0))
 
-    def shaped(self, rows: Tensor) -> Tensor:
+    def shaped(self, rows: Tensor, draws: Sequence[int] = ()) -> Tensor:
         """Give per-curve results the leading dimensions and the dtype of the given curves."""
-        return rows.reshape(self._given.shape[:-1] + rows.shape[1:]).to(self._given.dtype)
+        return rows.reshape((*draws, *self._given.shape[:-1], *rows.shape[1:])).to(
+            self._given.dtype
+        )
+
+    def rough(self) -> RoughCovariance:
+        return self._cache.rough(self._band)
+
+    def calibration(self) -> Calibration:
+        variance = precise(self._state["function_variance"], self.mean.device)
+        return calibration_of(variance, self._state["calibration_scalars"])
+
+    def spikes(self) -> Tensor:
+        """Flags at the spikes, (n, K)."""
+        arguments = self.curves.detach(), self.mean, self.factor.detach(), self._band
+        if not self._eager:
+            return traced_spikes(*arguments)
+        with torch.no_grad():
+            return find_spikes(self.factor, self.rough(), *self._centred())
+
+    def despike(self) -> None:
+        """Treat the spikes as gaps from here on."""
+        self.curves = self.curves.masked_fill(self.spikes(), torch.nan)
+
+    @torch.no_grad()
+    def outliers(self) -> Outliers:
+        arguments, calibration = (self.factor, self.rough(), *self._centred()), self.calibration()
+        within, outside = split_distances(*arguments)
+        p_values = calibration.smooth.p_values(within), calibration.rough.p_values(outside)
+        points = standardised_residuals(*arguments) / math.sqrt(calibration.rough.scale)
+        return Outliers(*map(self.shaped, (*p_values, points)))
 
     def separation(self, weights: Tensor) -> Separation:
         """Both parts, with scores under the quadrature `weights`."""
         posterior, factor = self.posterior(fill=True), self.factor
         smooth, weights = self.smooth(posterior.latent), precise(weights, factor.device)
         axes = principal_axes(factor, weights)
-        scores = posterior.latent @ axes * _root(weights @ (factor @ axes).square())
+        scores = posterior.latent @ axes * safe_root(weights @ (factor @ axes).square())
         covariance = posterior.latent_root @ posterior.latent_root.mT
         variance = covariance.flatten(1) @ (factor[:, :, None] * factor[:, None]).flatten(1).mT
-        parts = smooth, self.filled(posterior) - smooth, scores, _root(variance)
+        # The error of the mean, and that of each column of C times its score.
+        squared_scores = 1 + posterior.latent.square().sum(1, keepdim=True)
+        variance = variance + squared_scores * precise(
+            self._state["function_variance"], factor.device
+        )
+        parts = smooth, self.filled(posterior) - smooth, scores, safe_root(variance)
         return Separation(*map(self.shaped, parts))
 
     def latent(self, *, fill: bool = False) -> tuple[Tensor, Tensor]:
@@ -116,13 +169,9 @@ class Predictor:
 
     def posterior(self, *, fill: bool = False) -> Posterior:
         """Everything that the seen values tell."""
-        missing = self.curves.isnan()
-        centred = precise(self.curves).where(~missing, self.mean) - self.mean
         if not self._eager:
-            return condition_blindly(self.factor, self._band, centred, missing, fill=fill)
-        if not math.isfinite(centred.detach().sum()):
-            refuse_infinity(self.curves)
-        return condition(self.factor, self._cache.rough(self._band), centred, missing, fill=fill)
+            return condition_blindly(self.factor, self._band, *self._centred(), fill=fill)
+        return condition(self.factor, self.rough(), *self._centred(), fill=fill)
 
     def smooth(self, latent: Tensor) -> Tensor:
         """`mean + C z` in a single product: (n, r) -> (n, K)."""
@@ -133,6 +182,14 @@ class Predictor:
         """The curves with their gaps filled, and every seen value as it was."""
         values = (posterior.filled + self.mean).to(self.curves.dtype)
         return values.where(self.curves.isnan(), self.curves)
+
+    def _centred(self) -> tuple[Tensor, Tensor]:
+        """The curves about the mean and zero at their gaps, and those gaps."""
+        missing = self.curves.isnan()
+        centred = precise(self.curves).where(~missing, self.mean) - self.mean
+        if self._eager and not math.isfinite(centred.detach().sum()):
+            refuse_infinity(self.curves)
+        return centred, missing
 
     def _latent_without_gaps(self, curves: Tensor) -> Tensor:
         if self._traced:
@@ -152,6 +209,6 @@ def _same(kept: Tensor, given: Tensor) -> bool:
     return kept.device == given.device and torch.equal(kept, given)
 
 
-def _root(values: Tensor) -> Tensor:
+def safe_root(values: Tensor) -> Tensor:
     """A square root whose gradient is finite at zero."""
     return values.where(values > 0, 1).sqrt() * (values > 0)

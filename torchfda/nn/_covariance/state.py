@@ -22,7 +22,7 @@ from torchfda._estimation import (
     Refinement,
     sketch_size,
 )
-from torchfda._gaussian import RoughCovariance
+from torchfda._gaussian import Calibration, RoughCovariance, Spread
 from torchfda._linalg import pad, precise
 from torchfda.nn._stored import check_shapes
 
@@ -39,8 +39,11 @@ FIT_ENTRIES = (
     "refinement_lower",
     "refinement_stiffness",
     "refinement_scalars",  # floor, kurtosis, smoothing or -1 for "auto"
+    "function_variance",
+    "calibration_scalars",  # scale and 1 / tails of the smooth and the rough part, leverage
 )
 
+_NEW_IN_VERSION_2 = ("function_variance", "calibration_scalars")
 _METHODS = (None, "lbfgs", "adam", "stream", "external")
 _N_SCALARS = 12
 _MAX_EVIDENCE = 128  # of each kind; more than a search makes
@@ -60,6 +63,8 @@ def blank(n_points: int, rank: int, bandwidth: int | None, device: Any) -> dict[
         (size, n_points),
         (size,),
         (3,),
+        (n_points,),
+        (5,),
     )
     like = precise(torch.empty(0, device=device))
     return {name: like.new_zeros(shape) for name, shape in zip(FIT_ENTRIES, shapes, strict=True)}
@@ -73,7 +78,12 @@ def encode(fit: Fit) -> dict[str, Tensor]:
     lower, stiffness, floor, kurtosis, smoothing = fit.refinement or Refinement(
         like.new_zeros(size, len(like)), like.new_zeros(size), 0, 0, 0
     )
+    variance, smooth, rough, leverage = fit.calibration or Calibration(torch.zeros_like(like))
     entries = {
+        "function_variance": variance,
+        "calibration_scalars": like.new_tensor(
+            [smooth.scale, 1 / smooth.tails, rough.scale, 1 / rough.tails, leverage]
+        ),
         "summary": _summary(fit.report, like),
         "history_counts": like.new_tensor([history.weight, fit.unsolved]),
         "history_mean": history.mean,
@@ -103,7 +113,26 @@ def decode(entries: Mapping[str, Tensor], report: FitReport) -> Fit:
         )
     history = History(weight, entries["history_mean"], matrix, band)
     rough = entries.get("rough_band")
-    return Fit(entries["mean"], entries["factor"], rough, refinement, history, unsolved, report)
+    calibration = calibration_of(entries["function_variance"], entries["calibration_scalars"])
+    return Fit(
+        entries["mean"],
+        entries["factor"],
+        rough,
+        refinement,
+        history,
+        unsolved,
+        report,
+        calibration,
+    )
+
+
+def calibration_of(function_variance: Tensor, scalars: Tensor) -> Calibration:
+    """Read the calibration. Where it is blank, the model is taken as known."""
+    smooth_scale, smooth_weight, rough_scale, rough_weight, leverage = scalars.tolist()
+    if min(smooth_scale, smooth_weight, rough_scale, rough_weight) <= 0:
+        return Calibration(function_variance)
+    spreads = Spread(smooth_scale, 1 / smooth_weight), Spread(rough_scale, 1 / rough_weight)
+    return Calibration(function_variance, *spreads, leverage)
 
 
 def report_of(summary: Tensor) -> FitReport | None:
@@ -183,7 +212,7 @@ def whole(values: Tensor) -> Tensor:
 
 
 def migrate_version_1(entries: dict[str, Tensor], n_points: int) -> None:
-    """Version 1 had the report as JSON, no padding, and empty entries where none applied."""
+    """Version 1 had the report as JSON, no padding or calibration, and empty entries where none applied."""
     if "grid" in entries:
         entries["grid_points"] = entries.pop("grid")
     if "report" not in entries:
@@ -201,7 +230,7 @@ def migrate_version_1(entries: dict[str, Tensor], n_points: int) -> None:
         if "factor" in entries and entries["factor"].ndim == 2:
             rank = entries["factor"].shape[1]
     for name, zeros in blank(n_points, rank, bandwidth, "cpu").items():
-        if name in entries and entries[name].numel() == 0:
+        if name in _NEW_IN_VERSION_2 or (name in entries and entries[name].numel() == 0):
             entries[name] = zeros
         elif name == "history_matrix" and name in entries and n_points > SHORT_GRID:
             entries[name] = pad(entries[name], (0, 0, 0, max(len(zeros) - len(entries[name]), 0)))

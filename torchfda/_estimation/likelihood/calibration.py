@@ -1,0 +1,84 @@
+"""Measuring, on the training curves, how wrong the fitted model will be about new ones."""
+
+import torch
+from scipy import special
+from torch import Tensor
+
+from torchfda._estimation.likelihood.estimate import Turn
+from torchfda._estimation.likelihood.sample import Sample
+from torchfda._estimation.likelihood.smoothing import Noise, Smoother
+from torchfda._estimation.likelihood.sparse import SparseLikelihood, SparseNoise
+from torchfda._gaussian import (
+    Calibration,
+    Distances,
+    RoughCovariance,
+    Spread,
+    covariance_root,
+    split_distances,
+)
+
+_MAX_CURVES, _MAX_VALUES = 1000, 2**21  # enough for two numbers
+_TAILS = (3, 4, 6, 9, 14, 20, 30, 50, 100, 300, 1e6)
+
+
+def calibrate(sample: Sample, turn: Turn, mean: Tensor, rough: RoughCovariance) -> Calibration:
+    """For the estimate of `turn`, with its final mean and B."""
+    factor, n_curves = turn.estimate.factor, sample.n_curves
+    variance = _function_variance(sample, turn, mean)
+    # The share of its own noise that a curve of leverage 1 would put into the fit.
+    jagged = float(turn.factor_freedom.sum()) / max(factor.shape[1], 1) / len(mean)
+    # Hotelling's law, which allows for the error in the scores' covariance.
+    most_tails = max(n_curves - factor.shape[1], _TAILS[0])
+    if sample.curves is None:
+        return Calibration(variance, Spread(1, most_tails), Spread(), 1 / n_curves)
+    centred, missing = some_centred(sample.curves, mean)
+    within, outside = split_distances(factor, rough, centred, missing)
+    # What each distance would be had its curve been left out, to first order.
+    leverage = (jagged * (1 + within.squares) / n_curves).clamp_max(0.8)
+    of_rough = 1 + 2 * float(turn.scoring.freedom_by_lag().sum()) / (sample.n_effective * len(mean))
+    outside = outside._replace(squares=outside.squares * of_rough / (1 - leverage).square())
+    spread = _best_spread(within, most_tails)
+    spread = spread._replace(scale=spread.scale * (n_curves + 1) / most_tails)
+    return Calibration(variance, spread, _best_spread(outside, _TAILS[-1]), 1 / n_curves)
+
+
+def some_centred(curves: Tensor, mean: Tensor) -> tuple[Tensor, Tensor]:
+    """Evenly spaced curves about their mean, zero at their gaps, and those gaps."""
+    count = min(_MAX_CURVES, max(_MAX_VALUES // len(mean), 16))
+    centred = curves[:: -(-len(curves) // count)] - mean
+    return centred.nan_to_num(), centred.isnan()
+
+
+def _best_spread(distances: Distances, most_tails: float) -> Spread:
+    """The law under which the p-values are most nearly uniform. A few outliers do not move it."""
+    squares, freedom = (x[distances.freedom > 0].cpu() for x in distances)
+    if len(squares) < 2 or not squares.median() > 0:
+        return Spread(1, most_tails)
+    counts, which = freedom.unique(return_inverse=True)
+    uniform, candidates = (torch.arange(len(squares), device="cpu") + 0.5) / len(squares), []
+    for tails in sorted({min(tails, most_tails) for tails in _TAILS}, reverse=True):
+        medians = squares.new_tensor(special.fdtri(counts.tolist(), tails, 0.5).tolist())
+        spread = Spread(float((squares / freedom / medians[which]).quantile(0.5)), tails)
+        p_values = spread.p_values(Distances(squares, freedom)).sort().values
+        candidates.append((float((p_values - uniform).square().sum()), spread))
+    # Cramér and von Mises's statistic varies by this much by chance, so lighter tails win ties.
+    good = min(misfit for misfit, _ in candidates) + 0.05
+    return next(spread for misfit, spread in candidates if misfit <= good)
+
+
+def _function_variance(sample: Sample, turn: Turn, mean: Tensor) -> Tensor:
+    """The posterior variance of a smoothed function at each point, less what the scores absorb."""
+    estimate = turn.estimate
+    noise: Noise = estimate.rough
+    if sample.seen_values is not None:
+        likelihood = SparseLikelihood(
+            sample.seen_values, mean, estimate.factor, estimate.rough.band
+        )
+        noise = SparseNoise(likelihood, sample.basis.functions)
+    smoother = Smoother(sample.basis, noise, sample.n_for_errors)
+    freedom = torch.cat([turn.factor_freedom, smoother.smooth(mean[:, None])[1]])
+    errors, beyond = smoother.errors(float(freedom.mean()))
+    white = noise.whiten(estimate.factor)
+    root = covariance_root(white.mT @ white)
+    errors = errors - estimate.factor @ (root @ root.mT @ (white.mT @ noise.whiten(errors)))
+    return errors.square().sum(1) + beyond * estimate.rough.band[0] / sample.n_for_errors

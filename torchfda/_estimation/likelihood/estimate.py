@@ -1,0 +1,79 @@
+"""The parameters under refinement."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfda._estimation.likelihood.sample import Sample
+from torchfda._estimation.likelihood.scoring import Scoring
+from torchfda._gaussian import RoughCovariance
+from torchfda._linalg import add_diagonal, square_of_lower, with_bandwidth
+
+
+class Estimate(NamedTuple):
+    """With c channels the N = K c values run by time, then by channel, and s = c (b + 1)."""
+
+    mean: Tensor  # (N,)
+    factor: Tensor  # (N, r)
+    lower: Tensor  # (s, N): the diagonals of G
+    stiffness: Tensor  # (c s,)
+    floor: float
+    rough: RoughCovariance  # G Gᵀ + floor
+
+    @property
+    def rank(self) -> int:
+        return self.factor.shape[1]
+
+    @property
+    def channels(self) -> int:
+        return len(self.stiffness) // len(self.lower)
+
+    @property
+    def bandwidth(self) -> int:
+        return len(self.lower) // self.channels - 1
+
+    def with_lower(self, lower: Tensor) -> "Estimate":
+        return self._replace(lower=lower, rough=rough_of(lower, self.floor))
+
+    def with_floor(self, floor: float) -> "Estimate":
+        """Change the floor, and leave it to the next turns to remove the variance that it held."""
+        released = max(self.floor - floor, 0)
+        diagonal = (self.lower[:1].square() + released).sqrt().copysign(self.lower[:1])
+        return self._replace(floor=floor).with_lower(torch.cat([diagonal, self.lower[1:]]))
+
+    def with_bandwidth(self, bandwidth: int) -> "Estimate":
+        size = self.channels * (bandwidth + 1)
+        rows = torch.arange(size, device=self.lower.device).clamp_max(len(self.lower) - 1)
+        resized = self._replace(stiffness=self.stiffness.view(self.channels, -1)[:, rows].flatten())
+        return resized.with_lower(with_bandwidth(self.lower, size - 1))
+
+
+class Turn(NamedTuple):
+    """An estimate, with the evidence that the turn to it left."""
+
+    estimate: Estimate
+    gain: float  # in the objective
+    misfit: float  # minus twice the log-likelihood of a curve, up to a constant
+    scoring: Scoring
+    factor_freedom: Tensor  # (r,): the effective parameters of each smooth component
+
+
+def rough_of(lower: Tensor, floor: float) -> RoughCovariance:
+    """B from its root."""
+    return RoughCovariance(add_diagonal(square_of_lower(lower), floor))
+
+
+def first_estimate(sample: Sample, factor: Tensor, bandwidth: int) -> Estimate:
+    """Start from a factor and white noise that makes up the variance.
+
+    The floor starts high, which keeps the first turns quick where B is close to singular.
+    """
+    left = (sample.variance - factor.square().sum(1)).clamp_min(0)
+    floor = max(1e-3 * float(left.mean()), sample.floor)
+    left = left + left.mean() / 2 + 10 * floor
+    size = sample.channels * (bandwidth + 1)
+    lower = with_bandwidth(left.sqrt()[None], size - 1)
+    slack = 1 if sample.seen_values is None else sample.share_seen * sample.coverage.neighbours
+    stiffness = (3 * slack / left.mean()).repeat(sample.channels * size)
+    return Estimate(sample.mean, factor, lower, stiffness, floor, rough_of(lower, floor))

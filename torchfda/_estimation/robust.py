@@ -1,0 +1,93 @@
+"""Keeping spikes and foreign curves out of a fit, and noticing them in a plain one."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchfda._estimation.fit import Fit
+from torchfda._estimation.likelihood import Sample, some_centred
+from torchfda._gaussian import (
+    RoughCovariance,
+    Spread,
+    find_spikes,
+    split_distances,
+    standardised_residuals,
+)
+
+_GROSS = 6.0  # robust standard deviations
+_NORMAL_MAD = 1.4826
+_FEWEST_FOR_MEDIAN, _MOST_FOR_MEDIAN = 20, 64
+_MAX_ROUNDS = 4
+_FALSE_ALARMS = 0.1  # the number of clean curves that each test may drop
+
+
+def cleaned(sample: Sample, fit: Callable[[Sample], Fit]) -> tuple[Sample, Fit]:
+    """Fit, and set aside what the fit finds odd, until that changes little. Return the last pair.
+
+    Every round judges the original curves, so what a poor early fit has rejected can come back.
+    """
+    assert sample.curves is not None
+    curves, gaps = sample.curves, sample.curves.isnan()
+    rejected = _marginal_scores(sample).abs() > _GROSS
+    for _ in range(_MAX_ROUNDS):
+        kept = curves.masked_fill(rejected, torch.nan)
+        rest = Sample.of_curves(kept[~kept.isnan().all(1)], sample.grid)
+        result = fit(rest)
+        assert result.rough is not None
+        assert result.calibration is not None
+        rough, centred = RoughCovariance(result.rough), (curves - result.mean).nan_to_num()
+        spikes = find_spikes(result.factor, rough, centred, gaps)
+        distances = split_distances(
+            result.factor, rough, centred.masked_fill(spikes, 0), gaps | spikes
+        )
+        spreads = result.calibration.smooth, result.calibration.rough
+        p_values = torch.minimum(*map(Spread.p_values, spreads, distances))
+        # Outliers are a minority, whatever a poor fit may say.
+        odd = (p_values < _FALSE_ALARMS / len(curves)) & (p_values < p_values.median())
+        before, rejected = rejected, (spikes | odd[:, None]) & ~gaps
+        # Values that come back do no harm, and one stray in a thousand does little.
+        if (rejected & ~before).sum() + (before & ~rejected).sum() / 10 <= rejected.sum() / 20:
+            break
+    return rest, result
+
+
+def has_gross_outliers(sample: Sample, fit: Fit) -> bool:
+    """Whether a few values hold a third of all variation, at their points or given their curves."""
+    if sample.curves is None:
+        return False
+    if _is_dominated(_marginal_scores(sample)):
+        return True
+    if fit.refinement is None or fit.rough is None:  # a projection is too poor a predictor
+        return False
+    centred, missing = some_centred(sample.curves, fit.mean)
+    scores = standardised_residuals(fit.factor, RoughCovariance(fit.rough), centred, missing)
+    sizes = scores.abs().masked_fill(missing, torch.nan)
+    typical = sizes.nanmedian(1, keepdim=True).values.maximum(sizes.nanmedian())
+    return _is_dominated(scores / (_NORMAL_MAD * typical))
+
+
+def _is_dominated(scores: Tensor) -> bool:
+    squares = scores.square_().clamp_max_(1e30)
+    return bool(
+        squares.max() > _GROSS**2 and 3 * squares[squares > _GROSS**2].sum() > squares.sum()
+    )
+
+
+def _marginal_scores(sample: Sample) -> Tensor:
+    """Each value's distance from the median of its point, in robust standard deviations."""
+    assert sample.curves is not None
+    curves = sample.curves.unflatten(1, (-1, sample.channels))
+    some = curves[:: max(int(sample.n_effective) // _MOST_FOR_MEDIAN, 1)]
+    # Points with few values borrow from their whole channel.
+    enough = (~some.isnan()).sum(0) >= min(_FEWEST_FOR_MEDIAN, len(some))
+    centre = some.nanmedian(0).values
+    if not enough.all():
+        centre = centre.where(enough, some.flatten(0, 1).nanmedian(0).values)
+    sizes = (some - centre).abs_()
+    scale = sizes.nanmedian(0).values
+    if not enough.all():
+        scale = scale.where(enough, sizes.flatten(0, 1).nanmedian(0).values)
+    scale = _NORMAL_MAD * scale.maximum(scale.nanmedian(0).values)
+    # Where most values are equal, as with rainfall, the others are not outliers for that.
+    return (curves - centre).div_(scale.where(scale > 0, torch.inf)).nan_to_num_().flatten(1)

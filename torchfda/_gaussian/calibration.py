@@ -1,0 +1,25 @@
+"""How far new curves stray from what a fitted Gaussian model expects of them."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchfda._gaussian.conditioning import Posterior
+from torchfda._gaussian.outliers import Spread
+
+_MOST_TAILS = 30.0  # a curve's own values always have a say in its scale
+
+
+class Calibration(NamedTuple):
+    """The defaults take the model as known, and the curves as Gaussian."""
+
+    function_variance: Tensor  # (K,): of the error in the mean, and in each column of C
+    smooth: Spread = Spread()
+    rough: Spread = Spread()
+    leverage: float = 0.0  # the error of C in a prediction, as a share of its variance, per score²
+
+    def curve_law(self, posterior: Posterior, missing: Tensor) -> tuple[Tensor, Tensor]:
+        """The squared scale and the degrees of freedom of each curve's Student law: (n,), (n,)."""
+        tails = min(self.rough.tails, _MOST_TAILS)
+        freedom = tails + (~missing).sum(1).to(posterior.distance)
+        return (tails * self.rough.scale + posterior.distance) / freedom, freedom

@@ -1,0 +1,92 @@
+"""How odd a curve is, globally and locally, and where its spikes are."""
+
+from typing import NamedTuple
+
+import torch
+from scipy import special
+from torch import Tensor
+from torch.nn.functional import max_pool1d
+
+from torchfda._gaussian.conditioning import condition, seen_gram
+from torchfda._gaussian.pointwise import gap_variance, standardised_residuals
+from torchfda._gaussian.rough import RoughCovariance
+
+SPIKE = 4.5  # standard deviations, which one Gaussian value in 150,000 passes
+_MEDIAN_OF_NORMAL = 0.6745  # in absolute value
+
+
+class Distances(NamedTuple):
+    """One part of the squared Mahalanobis distance of n curves. Under the model it is χ²."""
+
+    squares: Tensor  # (n,)
+    freedom: Tensor  # (n,)
+
+
+class Spread(NamedTuple):
+    """The law of such distances among real curves: over their freedom, `scale` times an F law."""
+
+    scale: float = 1.0
+    tails: float = 1e6  # its second degrees of freedom; few if some curves vary more than others
+
+    def p_values(self, distances: Distances) -> Tensor:
+        """The chance of a greater distance; 1 for a curve with too few values to have one."""
+        squares, freedom = distances
+        ratios = (squares / (self.scale * freedom)).where(freedom > 0, 0)
+        tail = special.fdtrc(freedom.clamp_min(1).tolist(), self.tails, ratios.tolist())
+        return squares.new_tensor(tail.tolist())
+
+
+def split_distances(
+    factor: Tensor, rough: RoughCovariance, centred: Tensor, missing: Tensor
+) -> tuple[Distances, Distances]:
+    """The independent parts of the distance within the span of C, and outside it."""
+    gram = seen_gram(factor, rough, centred, missing)
+    shown, axes = torch.linalg.eigh(gram[:, :-1, :-1])
+    # A curve with few values shows only some directions.
+    resolution = torch.finfo(gram.dtype).eps ** 0.75
+    counted = shown > resolution * (1 + shown.sum(1, keepdim=True))
+    along = (gram[:, -1:, :-1] @ axes)[:, 0].square().div(shown).where(counted, 0)
+    outside = Distances(
+        (gram[:, -1, -1] - along.sum(1)).clamp_min(0),
+        ((~missing).sum(1) - counted.sum(1)).clamp_min(0).to(gram),
+    )
+    # A noisy curve has noisy scores, which should not make it odd globally too.
+    noise = ((outside.squares + SPIKE**2) / (outside.freedom + SPIKE**2)).clamp_min(1)
+    return Distances((along / (noise[:, None] + shown)).sum(1), counted.sum(1).to(gram)), outside
+
+
+def find_spikes(factor: Tensor, rough: RoughCovariance, centred: Tensor, missing: Tensor) -> Tensor:
+    """Flags, (n, K), at the values that the rest of their curve cannot explain."""
+    spikes = torch.zeros_like(missing)
+    rows = torch.arange(len(centred), device=centred.device)
+    bars = centred.new_zeros(len(centred), 1)
+    while len(rows):
+        hidden = missing[rows] | spikes[rows]
+        sizes = standardised_residuals(
+            factor, rough, centred[rows].masked_fill(hidden, 0), hidden
+        ).abs()
+        bars[rows] = SPIKE * _typical_size(sizes, hidden)
+        # A spike makes its neighbours look odd, and to a lesser degree every other point.
+        peaks = sizes == max_pool1d(sizes, 2 * len(rough.band) + 1, 1, len(rough.band))
+        found = peaks & (sizes > bars[rows].maximum(sizes.amax(1, keepdim=True) / 2))
+        spikes[rows] |= found
+        rows = rows[found.any(1)]
+    # A value between two spikes may have gone first, and is cleared once they are gone too.
+    rows = (spikes.sum(1) > 1).nonzero()[:, 0]
+    if len(rows):
+        hidden = missing[rows] | spikes[rows]
+        filled = condition(
+            factor, rough, centred[rows].masked_fill(hidden, 0), hidden, fill=True
+        ).filled
+        deviation = gap_variance(factor, rough, hidden).sqrt()
+        spikes[rows] &= (centred[rows] - filled).abs() > bars[rows] / 2 * deviation
+    return spikes
+
+
+def _typical_size(sizes: Tensor, hidden: Tensor) -> Tensor:
+    """The standard deviation of each row, (n, 1), if it is clearly above 1."""
+    median = sizes.masked_fill(hidden, torch.nan).nanmedian(1, keepdim=True).values.nan_to_num()
+    # Less about two standard errors, which are wide where a spike has only a few values to spoil.
+    margin = 1 + 2.5 / (~hidden).sum(1, keepdim=True).clamp_min(1).sqrt()
+    enough = (~hidden).sum(1, keepdim=True) > SPIKE**2
+    return (median / _MEDIAN_OF_NORMAL / margin * enough).clamp_min(1)

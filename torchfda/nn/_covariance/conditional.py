@@ -1,0 +1,84 @@
+"""The law of whole curves, given their seen values."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import torch
+from scipy import special
+from torch import Tensor
+
+from torchfda._gaussian import condition, draw, gap_variance, standard_normal
+from torchfda._input import check_count, check_level
+from torchfda._linalg import without_autocast
+from torchfda.nn._covariance.predictor import Predictor, safe_root
+
+
+class Conditional:
+    """What `BandedLowRankCovariance.conditional` returns. Results are shaped like the curves.
+
+    The gaps of a curve follow a Student law. It has the model's conditional covariance, times a
+    scale that the curve's own values help to set. Everything is differentiable.
+    """
+
+    def __init__(self, predictor: Predictor) -> None:
+        self._predictor, self._rough = predictor, predictor.rough()
+        self._missing, posterior = predictor.curves.isnan(), predictor.posterior(fill=True)
+        self._filled = predictor.filled(posterior)
+        squared_scale, self._freedom = predictor.calibration().curve_law(posterior, self._missing)
+        leverage = predictor.calibration().leverage * (1 + posterior.latent.square().sum(1))
+        self._scale = (squared_scale * (1 + leverage)).sqrt()[:, None]
+
+    @property
+    def mean(self) -> Tensor:
+        """The curves with their gaps filled, as by `impute`."""
+        return self._predictor.shaped(self._filled)
+
+    @property
+    def stddev(self) -> Tensor:
+        """The standard deviation of each gap, and 0 at seen points."""
+        widening = (self._freedom / (self._freedom - 2)).sqrt()[:, None]
+        return self._predictor.shaped(self._spread * widening)
+
+    def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
+        """The lower and upper ends of pointwise intervals of probability `level`."""
+        quantiles = special.stdtrit(self._freedom.tolist(), (1 + check_level(level)) / 2)
+        margin = self._predictor.shaped(
+            self._spread * self._spread.new_tensor(quantiles.tolist())[:, None]
+        )
+        return self.mean - margin, self.mean + margin
+
+    def rsample(
+        self, sample_shape: Sequence[int] | int = (), generator: torch.Generator | None = None
+    ) -> Tensor:
+        """Draw whole curves, (*sample_shape, ...), that keep the seen values."""
+        shape = [
+            check_count(x, "sample_shape")
+            for x in torch.as_tensor(sample_shape, device="cpu").flatten().tolist()
+        ]
+        factor, (n_curves, n_values) = self._predictor.factor, self._missing.shape
+        count = math.prod(shape)
+        with without_autocast(factor.device):
+            size = count * n_curves, factor.shape[1] + self._rough.cholesky.n_white
+            drawn = draw(factor, self._rough, standard_normal(size, factor, generator))
+            # What is left of a draw after predicting its gaps has the conditional covariance.
+            missing = self._missing.repeat(count, 1)
+            drawn = (
+                drawn
+                - condition(
+                    factor, self._rough, drawn.masked_fill(missing, 0), missing, fill=True
+                ).filled
+            )
+            halves = (self._freedom / 2).expand(count, -1).contiguous()
+            gamma = torch._standard_gamma(
+                halves.to(generator.device if generator else halves.device), generator
+            )
+            scale = self._scale * (halves / gamma.to(halves)).sqrt()[..., None]
+            curves = self._filled + (scale * drawn.view(count, n_curves, n_values)).to(self._filled)
+        return self._predictor.shaped(curves.flatten(0, 1), shape)
+
+    @cached_property
+    def _spread(self) -> Tensor:
+        with without_autocast(self._scale.device):
+            variance = gap_variance(self._predictor.factor, self._rough, self._missing)
+        return self._scale * safe_root(variance)
