@@ -7,7 +7,17 @@ from support import ROOT
 
 import torchfda
 
-STAGES = ["report", "moments", "completion", "likelihood", "selection", "fitting", "streaming"]
+STAGES = [
+    "report",
+    "moments",
+    "completion",
+    "likelihood",
+    "selection",
+    "fit",
+    "robust",
+    "fitting",
+    "streaming",
+]
 LOWEST_FIRST = [
     "_warnings",
     "_linalg",

@@ -49,9 +49,25 @@ def test_a_shuffled_table_agrees_with_a_pivot(read, seed):
         read(frame.to_csv(), targets="pulse")
 
 
-def test_irregular_times_are_binned(read):
+@pytest.mark.parametrize("per_curve", [3, 30])
+def test_irregular_times_lose_no_value_and_hardly_move(read, per_curve):
+    times = np.sort(np.random.default_rng(0).uniform(0, 10, (60, per_curve)))
+    rows = [f"c{i},{time},{time}" for i, curve in enumerate(times) for time in curve]
+    data = read("\n".join(["id,t,y", *rows]))
+    seen = ~data.curves.isnan()
+    np.testing.assert_allclose(data.curves[seen], times.flatten())
+    assert (data.curves - data.grid)[seen].abs().max() < 10 / 200
+    assert len(data.grid) < 400
+
+
+def test_times_near_an_even_grid_are_put_on_it(read):
+    data = read("id,t,y\na,0,1\na,1.1,3\na,1.9,5\nb,0.1,7\nb,0.9,8\nb,2,9\n")
+    assert (data.grid.tolist(), data.curves.tolist()) == ([0, 1, 2], [[1, 3, 5], [7, 8, 9]])
+
+
+def test_irregular_times_are_binned_on_a_given_grid(read):
     text = "id,t,y\na,0,1\na,0.2,3\na,1.9,5\nb,0.1,7\nb,0.9,8\nb,2,9\n"
-    for grid in (None, 3, [0, 1, 2]):
+    for grid in (3, [0, 1, 2]):
         data = read(text, grid=grid)
         assert data.grid.tolist() == [0, 1, 2]
         assert_array_equal(data.curves, [[2, np.nan, 5], [7, 8, 9]])

@@ -20,7 +20,19 @@ BAD_CALLS = {
     "Too few curves.*got 1": lambda m, x: m.fit(x[0]),
     "Too few curves.*got 0": lambda m, x: m.partial_fit(x * torch.nan),
     "Too few curves: a covariance": lambda m, x: m.loss(x[:1]),
-    "Grid points 5 are never observed": lambda m, x: m.fit(spoiled(x, (..., 5), torch.nan)),
+    "Grid points 0.183333 are never observed": lambda m, x: m.fit(
+        spoiled(x, (..., 5), torch.nan), refine=False
+    ),
+    "values only at 0.0166667, 0.05": lambda m, x: m.fit(
+        spoiled(x, (..., slice(2, None)), torch.nan)
+    ),
+    "Only 0 curves have two": lambda m, x: m.fit(x[:30].where(torch.eye(30) > 0, torch.nan)),
+    "Every entry.*NaN": lambda m, x: m.covariance_loss(covariance_of(x) * torch.nan),
+    "Grid points 0.05 have too few known": lambda m, x: m.fit_covariance(
+        covariance_of(spoiled(x, (..., 1), torch.nan)), n_curves=50
+    ),
+    "level is a probability": lambda m, x: m.conditional(x).interval(95),
+    "curve 4 is infinite": lambda m, x: m.despike(spoiled(x, (4, 4), torch.inf)),
     "all the same": lambda m, x: m.fit(x[:1].expand(10, 30)),
     "Rescale them": lambda m, x: m.fit(x * 1e100),
     "too large": lambda m, x: m.partial_fit(x * 1e200),

@@ -30,6 +30,9 @@ def test_conditioning_matches_dense_gaussian_formulas(
     if not may_invert:
         monkeypatch.setattr(restriction, "_INVERSE_POINTS", 0)
     curves, low_rank, total = awkward_gaps(curves), model.smooth_covariance(), model.covariance()
+    model.calibration_scalars.zero_()  # the formulas take the model as known
+    model.function_variance.zero_()
+    law, residuals = model.conditional(curves), model.outliers(curves).points
     parts, imputed, log_prob = model.separate(curves), model.impute(curves), model.log_prob(curves)
     for row, curve in enumerate(curves):
         seen = ~curve.isnan()
@@ -40,11 +43,17 @@ def test_conditioning_matches_dense_gaussian_formulas(
         assert_close(parts.smooth_std[row] ** 2, variance.diagonal())
         assert_close(imputed[row], model.mean + total[:, seen] @ pull)
         assert torch.equal(imputed[row, seen], curve[seen])
+        assert_close(residuals[row, seen], pull / inverse.diagonal().sqrt())
+        # Of a Student law with 30 degrees of freedom.
+        scale = (30 + pull @ (curve - model.mean)[seen]) / (28 + seen.sum())
+        variance = scale * (total - total[:, seen] @ inverse @ total[seen]).diagonal() * ~seen
+        assert_close(law.stddev[row] ** 2, variance, rtol=1e-5, atol=0)
         if seen.any():
-            law = MultivariateNormal(model.mean[seen], total[seen][:, seen])
-            assert_close(log_prob[row], law.log_prob(curve[seen]))
+            gaussian = MultivariateNormal(model.mean[seen], total[seen][:, seen])
+            assert_close(log_prob[row], gaussian.log_prob(curve[seen]))
         else:
             assert abs(log_prob[row]) < 1e-8
+    assert_close(law.mean, imputed)
     assert_close(model(curves), parts.smooth)
     assert_close(model(curves[:2]), parts.smooth[:2])
     assert_close(parts.smooth + parts.rough, imputed)

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from torchfda._estimation.completion import Completion, projected_rough
+from torchfda._estimation.completion import Completion, completed, projected_rough
 from torchfda._estimation.fit import Fit, Refinement
 from torchfda._estimation.likelihood import (
     Refined,
@@ -17,10 +17,15 @@ from torchfda._estimation.likelihood import (
     refine,
     smooth_afterwards,
 )
-from torchfda._estimation.moments import covariance_of_rows, first_history
+from torchfda._estimation.moments import (
+    DenseCovariance,
+    DenseOffBand,
+    covariance_of_rows,
+    first_history,
+)
 from torchfda._estimation.report import FitReport
 from torchfda._estimation.robust import cleaned, has_gross_outliers
-from torchfda._estimation.selection import LEVEL, Settings, select
+from torchfda._estimation.selection import LEVEL, Settings, select, widest_bandwidth
 from torchfda._gaussian import RoughCovariance, principal_axes, quadrature_weights
 from torchfda._linalg import add_diagonal, check_memory
 from torchfda._warnings import ConvergenceWarning, ModelMismatchWarning, warn
@@ -39,6 +44,8 @@ def fit_sample(
 ) -> Fit:
     """Estimate everything, with the factor on its principal axes."""
     rank, bandwidth, smoothing = settings
+    if sample.curves is None and sample.covariance.dense().isnan().any():
+        return _fit_incomplete(sample, settings, optimizer, on_turn, refined)
     if robust:
         sample, result = cleaned(
             sample, lambda rest: _selected(rest, settings, optimizer, True, on_turn)
@@ -217,3 +224,33 @@ def _warn_of_trouble(report: FitReport, band_was_given: bool) -> None:
             'wider bandwidth or "auto", or give a rank to accept an approximation.',
             ModelMismatchWarning,
         )
+
+
+def _fit_incomplete(
+    sample: Sample, settings: Settings, optimizer: str, on_turn: Callable[[], object], refined: bool
+) -> Fit:
+    """From a covariance with NaN entries. Without the variances there is no likelihood."""
+    matrix, (rank, bandwidth, smoothing) = sample.covariance.dense(), settings
+    band = widest_bandwidth(len(matrix), rank or 1) if bandwidth is None else bandwidth
+    filled, (factor, iterations, converged) = completed(matrix, rank, band, optimizer)
+    sample = replace(sample, covariance=DenseCovariance(filled))
+    if rank is None or bandwidth is None or (refined and not matrix.diagonal().isnan().any()):
+        return fit_sample(sample, settings, optimizer, on_turn, refined=refined, robust=False)
+    factor = smooth_afterwards(factor, sample.grid, smoothing or 0.0)
+    loss = float(
+        DenseOffBand(matrix.nan_to_num(), 1 - matrix.isnan().to(matrix), band).loss(factor)
+    )
+    report = FitReport(
+        optimizer,
+        False,
+        converged,
+        iterations,
+        loss,
+        sample.weight or None,
+        rank,
+        band,
+        smoothing or 0.0,
+    )
+    _warn_of_trouble(report, True)
+    factor = factor @ principal_axes(factor, quadrature_weights(sample.grid))
+    return _with_projection(sample, factor, report)

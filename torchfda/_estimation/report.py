@@ -59,9 +59,13 @@ class FitReport:
         rank, bandwidth = f"{self.rank}", f"{self.bandwidth}"
         smoothing = f"{self.smoothing:.2g}"
         if self.rank_evidence:
-            last = {test.rank: test.p_value for test in self.rank_evidence}
+            last = {
+                test.rank: test.p_value
+                for test in self.rank_evidence
+                if test.bandwidth >= self.bandwidth
+            }
             shown = [f"{last[r]:.2g} at rank {r}" for r in (self.rank - 1, self.rank) if r in last]
-            rank += f" (off-band test: p = {', '.join(shown)})"
+            rank += f" (off-band test: p = {', '.join(shown)})" * bool(shown)
         if self.bandwidth_evidence:
             tried = sorted({trial.bandwidth for trial in self.bandwidth_evidence})
             bandwidth += f" (by Akaike's criterion, of {', '.join(map(str, tried))})"

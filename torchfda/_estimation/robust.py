@@ -15,7 +15,7 @@ from torchfda._gaussian import (
     standardised_residuals,
 )
 
-_GROSS = 6.0  # robust standard deviations
+_GROSS, _ABSURD = 6.0, 100.0  # robust standard deviations: beyond Gaussian tails, and heavy ones
 _NORMAL_MAD = 1.4826
 _FEWEST_FOR_MEDIAN, _MOST_FOR_MEDIAN = 20, 64
 _MAX_ROUNDS = 4
@@ -56,22 +56,25 @@ def has_gross_outliers(sample: Sample, fit: Fit) -> bool:
     """Whether a few values hold a third of all variation, at their points or given their curves."""
     if sample.curves is None:
         return False
-    if _is_dominated(_marginal_scores(sample)):
+    scores = _marginal_scores(sample).abs_()
+    if (largest := float(scores.max())) > _ABSURD:
+        return True
+    if largest > _GROSS and _has_spikes(scores, sample.curves.isnan()):
         return True
     if fit.refinement is None or fit.rough is None:  # a projection is too poor a predictor
         return False
     centred, missing = some_centred(sample.curves, fit.mean)
-    scores = standardised_residuals(fit.factor, RoughCovariance(fit.rough), centred, missing)
-    sizes = scores.abs().masked_fill(missing, torch.nan)
-    typical = sizes.nanmedian(1, keepdim=True).values.maximum(sizes.nanmedian())
-    return _is_dominated(scores / (_NORMAL_MAD * typical))
+    scores = standardised_residuals(fit.factor, RoughCovariance(fit.rough), centred, missing).abs()
+    # Spikes have inflated B, which makes the other values look small.
+    typical = _NORMAL_MAD * scores[~missing].median()
+    return _has_spikes(scores / typical.clamp_min(0.5), missing)
 
 
-def _is_dominated(scores: Tensor) -> bool:
-    squares = scores.square_().clamp_max_(1e30)
-    return bool(
-        squares.max() > _GROSS**2 and 3 * squares[squares > _GROSS**2].sum() > squares.sum()
-    )
+def _has_spikes(scores: Tensor, missing: Tensor) -> bool:
+    """A curve that is large throughout is a heavy tail, and the fit copes with that."""
+    typical = scores.masked_fill(missing, torch.nan).nanmedian(1, keepdim=True).values
+    squares = (scores / (_NORMAL_MAD * typical).nan_to_num().clamp_min(1)).square()
+    return bool(3 * squares[squares > _GROSS**2].sum() > squares.sum())
 
 
 def _marginal_scores(sample: Sample) -> Tensor:

@@ -1,6 +1,6 @@
 """Given μ, C and B: conditioning, densities, samples and components."""
 
-from torchfda._gaussian.calibration import Calibration
+from torchfda._gaussian.calibration import Calibration, own_scale
 from torchfda._gaussian.components import (
     Components,
     principal_axes,

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchfda._gaussian.conditioning import Posterior
 from torchfda._gaussian.outliers import Spread
 
 _MOST_TAILS = 30.0  # a curve's own values always have a say in its scale
@@ -18,8 +17,14 @@ class Calibration(NamedTuple):
     rough: Spread = Spread()
     leverage: float = 0.0  # the error of C in a prediction, as a share of its variance, per score²
 
-    def curve_law(self, posterior: Posterior, missing: Tensor) -> tuple[Tensor, Tensor]:
-        """The squared scale and the degrees of freedom of each curve's Student law: (n,), (n,)."""
-        tails = min(self.rough.tails, _MOST_TAILS)
-        freedom = tails + (~missing).sum(1).to(posterior.distance)
-        return (tails * self.rough.scale + posterior.distance) / freedom, freedom
+
+def own_scale(
+    scale: Tensor, weight: Tensor, distance: Tensor, missing: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The squared scale and the degrees of freedom of each curve's Student law: (n,), (n,).
+
+    `scale` and `weight`, which is 1 / tails, are those of the rough `Spread`.
+    """
+    tails = 1 / weight.clamp_min(1 / _MOST_TAILS)
+    freedom = tails + (~missing).sum(1)
+    return (tails * scale + distance) / freedom, freedom

@@ -6,6 +6,7 @@ from torchfda._input.samples import (
     as_covariance,
     as_mean,
     check_coverage,
+    check_known,
     check_scale,
     check_spread,
     refuse_infinity,

@@ -90,19 +90,24 @@ def check_scale(variance: Tensor, mean: Tensor) -> None:
         raise ValueError(f"The curves vary by about {spread:.0e}. Rescale them toward 1.")
 
 
-def as_covariance(
-    covariance: TensorLike, n_points: int, device: torch.device | None = None
-) -> Tensor:
-    """Return a finite, symmetric (K, K) matrix in the working dtype."""
-    covariance = as_float_tensor(covariance, "covariance", device)
+def as_covariance(covariance: TensorLike, n_points: int, *, unknown: bool = False) -> Tensor:
+    """Return a symmetric (K, K) matrix in the working dtype. It may hold NaN if `unknown`."""
+    covariance = as_float_tensor(covariance, "covariance")
     if covariance.shape != (n_points, n_points):
         raise ValueError(
             f"covariance must have shape ({n_points}, {n_points}), got {tuple(covariance.shape)}."
         )
-    check_finite(covariance, "covariance")
     allowed = max(1e-5, 4 * torch.finfo(covariance.dtype).eps)
     covariance = precise(covariance)
-    values = covariance.detach()
+    if unknown and covariance.isinf().any():
+        raise ValueError(
+            "covariance must be finite, but holds an infinity. Mark unknown entries with NaN."
+        )
+    if unknown:  # one side of the diagonal is enough
+        covariance = covariance.where(~covariance.isnan(), covariance.mT)
+    else:
+        check_finite(covariance, "covariance")
+    values = covariance.detach().nan_to_num()
     asymmetry, size = (values - values.mT).abs().max(), values.abs().max()
     if asymmetry > allowed * size:
         raise ValueError(
@@ -111,6 +116,25 @@ def as_covariance(
     if values.diagonal().min() < -allowed * size:
         raise ValueError("covariance must be positive semidefinite, but has a negative variance.")
     return (covariance + covariance.mT) / 2
+
+
+def check_known(covariance: Tensor, grid: Tensor, rank: int | None, bandwidth: int | None) -> None:
+    """Insist that the entries which are not NaN can determine the model."""
+    known = ~covariance.isnan()
+    if known.all():
+        return
+    if not known.diagonal().all() and None in (rank, bandwidth):
+        raise ValueError(
+            'Choosing an "auto" rank or bandwidth needs the variances, and some are NaN. Give the '
+            "module a rank and a bandwidth."
+        )
+    beyond = known.triu((bandwidth or 0) + 1)
+    lacking = ((beyond | beyond.mT).sum(0) < (1 if rank is None else rank)).cpu()
+    if lacking.any():
+        raise ValueError(
+            f"Grid points {_listed(grid[lacking])} have too few known entries beyond the band: each "
+            f"needs {rank or 1}. Drop them, or fit the curves themselves."
+        )
 
 
 def as_mean(mean: TensorLike, like: Tensor) -> Tensor:

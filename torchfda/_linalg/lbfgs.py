@@ -29,12 +29,14 @@ def lbfgs(
     tolerance: float,
     resolution: float,
     max_iterations: int,
+    rescale: bool = False,
 ) -> Minimum:
     """Minimise a non-negative loss.
 
     `evaluate(point)` gives the loss and its gradient, and `precondition(point, loss, vector)`
     applies an approximate inverse Hessian. It stops when a step promises less than
-    `tolerance * loss + resolution`, where `resolution` is the rounding error of the loss.
+    `tolerance * loss + resolution`, where `resolution` is the rounding error of the loss. With
+    `rescale`, the size of the preconditioner is learnt from the last step.
     """
     steps: deque[Tensor] = deque(maxlen=_HISTORY)
     changes: deque[Tensor] = deque(maxlen=_HISTORY)
@@ -48,6 +50,9 @@ def lbfgs(
             weights = _solve(curvature, past_steps @ direction, upper=True)
             direction = direction - weights @ past_changes
         direction = precondition(point, loss, direction.view_as(point)).flatten()
+        if rescale and steps:
+            moved = precondition(point, loss, changes[-1].view_as(point)).flatten()
+            direction = direction * (curvature[-1, -1] / (moved @ changes[-1]))
         if steps:
             excess = curvature.diagonal() * weights - past_changes @ direction
             direction = direction + _solve(curvature.mT, excess, upper=False) @ past_steps

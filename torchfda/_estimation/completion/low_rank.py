@@ -23,12 +23,16 @@ class Completion:
     """The problem of one covariance and bandwidth, to be solved at any rank."""
 
     def __init__(
-        self, covariance: Covariance, bandwidth: int, on_step: Callable[[], object] = lambda: None
+        self,
+        covariance: Covariance,
+        bandwidth: int,
+        on_step: Callable[[], object] = lambda: None,
+        bound: Tensor | None = None,
     ) -> None:
         self._on_step = on_step
         self.off_band: OffBand = covariance.off_band(bandwidth)
         self._covariance = covariance
-        self._variance = covariance.variance().contiguous()
+        self._variance = covariance.variance().contiguous() if bound is None else bound
         self._size = max(float(self.off_band.size), 0)
         # As stiff as a row of the loss: enough to hold the bound, too little to slow the solver.
         self._bound_weight = len(self._variance) / 4

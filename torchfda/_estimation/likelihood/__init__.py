@@ -1,6 +1,6 @@
 """The refinement: a penalised Gaussian likelihood."""
 
-from torchfda._estimation.likelihood.alternation import charge_for, updated_factor
+from torchfda._estimation.likelihood.alternation import updated_factor
 from torchfda._estimation.likelihood.calibration import calibrate, some_centred
 from torchfda._estimation.likelihood.complete import Likelihood
 from torchfda._estimation.likelihood.estimate import Estimate, first_estimate, rough_of

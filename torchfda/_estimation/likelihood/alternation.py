@@ -1,11 +1,12 @@
 """Turns for curves that are mostly seen: fill the gaps, then improve C, then G."""
 
+import math
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
-from torchfda._estimation.likelihood.complete import Likelihood
+from torchfda._estimation.likelihood.complete import Charge, Likelihood
 from torchfda._estimation.likelihood.estimate import Estimate, Turn
 from torchfda._estimation.likelihood.sample import Sample
 from torchfda._estimation.likelihood.scoring import Scoring
@@ -23,11 +24,11 @@ def alternating_turns(
     while True:
         mean, rows = sample.filled(estimate.mean, estimate.factor, estimate.rough)
         if likelihood is None or sample.has_gaps:
-            likelihood = Likelihood(estimate.factor, estimate.rough, rows, 0)
+            likelihood = Likelihood(estimate.factor, estimate.rough, rows)
         before = likelihood.misfit
-        factor, freedom = updated_factor(sample, estimate, rows, smoothing)
+        factor, freedom, charge = updated_factor(sample, estimate, rows, smoothing)
         factor = estimate.factor if hold == "factor" else factor
-        likelihood = likelihood.with_factor(factor, charge_for(sample, freedom))
+        likelihood = likelihood.with_factor(factor, charge)
         factor_gain = abs(before - likelihood.misfit)
 
         precision, gradient = likelihood.bands()
@@ -40,27 +41,35 @@ def alternating_turns(
         yield Turn(estimate, factor_gain + gain, likelihood.misfit, scoring, freedom)
 
 
-def charge_for(sample: Sample, freedom: Tensor) -> float:
-    """The degrees of freedom of a column of C outside the span of the others, per curve."""
-    outside = 1 - len(freedom) / len(sample.mean)
-    return outside * float(freedom.sum()) / max(len(freedom), 1) / sample.n_curves
-
-
 def updated_factor(
     sample: Sample, estimate: Estimate, rows: Tensor, smoothing: float | None
-) -> tuple[Tensor, Tensor]:
-    """Regress the curves on their scores and smooth the slopes, then restore their amplitude."""
-    factor, rough = estimate.factor, estimate.rough
-    slopes, freedom = factor, torch.full_like(factor[0], len(factor))
-    if estimate.rank == 0:
-        return factor, freedom
-    if len(rows) >= estimate.rank:  # fewer rows leave the regression open
+) -> tuple[Tensor, Tensor, Charge]:
+    """Regress the curves on their scores and smooth the slopes, then restore their amplitude.
+
+    With the factor come the degrees of freedom of its columns, and the charge for them.
+    """
+    factor, rough, (size, rank) = estimate.factor, estimate.rough, estimate.factor.shape
+    slopes, freedom = factor, torch.full_like(factor[0], size)
+    if rank == 0:
+        return factor, freedom, Charge(0, factor)
+    if len(rows) >= rank:  # fewer rows leave the regression open
         scores = thin_product(rows, rough.cholesky.solve(factor))
         slopes = thin_product(rows.mT, torch.linalg.qr(scores).Q)
+    in_basis, detail = freedom, factor[:, :0]
     if smoothing != 0:
-        smoother = Smoother(sample.basis, rough, sample.n_curves)
-        slopes, freedom = smoother.smooth(slopes @ smoother.by_roughness(slopes), smoothing)
-    return aligned(_with_best_core(slopes, rough, rows), factor), freedom
+        smoother = Smoother(sample.basis, rough, max(sample.n_curves - 1, 1))
+        slopes, freedom, in_basis, beyond = smoother.smooth(
+            slopes @ smoother.by_roughness(slopes), smoothing
+        )
+        if (taken := (freedom - in_basis).clamp_min(0)).any():
+            # Orthonormal directions, each with as much of the noise as the smoothing kept.
+            order = taken.argsort(descending=True)[: int(taken.count_nonzero())]
+            detail = rough.colour(torch.linalg.qr(beyond[:, order]).Q * taken[order].sqrt())
+    per_freedom = (
+        1 - rank / size
+    ) / sample.n_curves  # within the span of C, noise is not seen anyway
+    charge = Charge(per_freedom * float(in_basis.mean()), detail * math.sqrt(per_freedom))
+    return aligned(_with_best_core(slopes, rough, rows), factor), freedom, charge
 
 
 def _with_best_core(span: Tensor, rough: RoughCovariance, rows: Tensor) -> Tensor:

@@ -1,11 +1,11 @@
 """The likelihood of complete curves, or of the moments that curves with gaps are expected to have.
 
-Fitting C takes some of the noise with it. Integrating C out charges for that: the information in
-the scores, `log det(I + Cᵀ B⁻¹ C)`, is weighed by a column's degrees of freedom per curve. Without
-the charge, B collapses when curves are few and components many.
+Fitting C takes some of the noise with it, and integrating C out charges for that. Without the
+charge, B collapses when curves are few and components many.
 """
 
 import copy
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,13 +14,24 @@ from torchfda._gaussian import RoughCovariance, in_chunks
 from torchfda._linalg import band_of_gram
 
 
-class Likelihood:
-    """For one Σ and `R = rowsᵀ rows`: `misfit` is `log det Σ + tr(Σ⁻¹ R)`, and `value` adds the
-    charge for information.
+class Charge(NamedTuple):
+    """What integrating C out adds to the objective: `weight log det(I + Cᵀ B⁻¹ C)` for the smooth
+    coordinates of its columns, and `tr(detailᵀ B⁻¹ detail)` for what they hold beyond those.
     """
 
-    def __init__(self, factor: Tensor, rough: RoughCovariance, rows: Tensor, charge: float) -> None:
-        self.charge = charge
+    weight: float
+    detail: Tensor  # (K, p)
+
+
+class Likelihood:
+    """For one Σ and `R = rowsᵀ rows`: `misfit` is `log det Σ + tr(Σ⁻¹ R)`, and `value` adds the
+    charge.
+    """
+
+    def __init__(
+        self, factor: Tensor, rough: RoughCovariance, rows: Tensor, charge: Charge | None = None
+    ) -> None:
+        self.charge = charge or Charge(0, factor[:, :0])
         self._cholesky, self._bandwidth = rough.cholesky, len(rough.band) - 1
         chunks = in_chunks(rows, rows.shape[1])
         self._white = [self._cholesky.whiten(chunk.mT) for chunk in chunks]
@@ -28,7 +39,7 @@ class Likelihood:
         self._without_factor = self._cholesky.log_det() + distance
         self._set_factor(factor)
 
-    def with_factor(self, factor: Tensor, charge: float) -> "Likelihood":
+    def with_factor(self, factor: Tensor, charge: Charge) -> "Likelihood":
         """The same B and R with another C."""
         other = copy.copy(self)
         other.charge = charge
@@ -36,7 +47,8 @@ class Likelihood:
         return other
 
     def _set_factor(self, factor: Tensor) -> None:
-        white_factor = self._cholesky.whiten(factor)
+        both = self._cholesky.whiten(torch.cat([factor, self.charge.detail], dim=1))
+        white_factor, self._detail = both[:, : factor.shape[1]], both[:, factor.shape[1] :]
         precision = white_factor.mT @ white_factor
         precision.diagonal().add_(1)
         root = torch.linalg.cholesky(precision)
@@ -45,14 +57,19 @@ class Likelihood:
         explained = sum((self._explained.mT @ white).square().sum() for white in self._white)
         information = 2 * root.diagonal().log().sum()
         self.misfit = float(self._without_factor + information - explained)
-        self.value = self.misfit + self.charge * float(information)
+        self.value = self.misfit + float(
+            self.charge.weight * information + self._detail.square().sum()
+        )
 
     def bands(self) -> tuple[Tensor, Tensor]:
         """The bands of Σ⁻¹ and of the gradient, `Σ⁻¹ - Σ⁻¹ R Σ⁻¹`."""
         explained = self._band(self._explained)
         precision = self._cholesky.inverse_band(self._bandwidth) - explained
         residuals = (w - self._explained @ (self._explained.mT @ w) for w in self._white)
-        return precision, precision - self.charge * explained - sum(map(self._band, residuals))
+        observed = sum(map(self._band, residuals))
+        if self._detail.shape[1]:
+            observed = observed + self._band(self._detail)
+        return precision, precision - self.charge.weight * explained - observed
 
     def _band(self, white: Tensor) -> Tensor:
         return band_of_gram(self._cholesky.whiten_transposed(white).mT, self._bandwidth)

@@ -40,6 +40,7 @@ def joint_turns(
             tolerance=0,
             resolution=1e-3 / sample.n_curves,
             max_iterations=_STEPS,
+            rescale=True,
         ).point
         mean, factor, parameters = problem.unpacked(point)
         estimate = estimate._replace(mean=mean, factor=factor).with_lower(tying.entries(parameters))

@@ -36,6 +36,15 @@ class Noise(Protocol):
     def colour(self, white: Tensor) -> Tensor: ...
 
 
+class Smoothed(NamedTuple):
+    """p smoothed functions."""
+
+    columns: Tensor  # (K, p)
+    freedom: Tensor  # (p,): their degrees of freedom
+    freedom_in_basis: Tensor  # (p,)
+    beyond: Tensor  # (n_white, p): what they had beyond the basis, whitened
+
+
 class Basis(NamedTuple):
     """The quadratics, then cosines of rising frequency, each once for every channel."""
 
@@ -98,11 +107,8 @@ class Smoother:
             kept = 1 / (1 + ((wavelength / 2) ** 3 / self._amplitude[:, None]).square())
         return torch.cat([torch.ones_like(coordinates[: self._n_free]), kept.expand_as(along)])
 
-    def smooth(self, columns: Tensor, wavelength: float | None = None) -> tuple[Tensor, Tensor]:
-        """Smoothed columns, and their degrees of freedom.
-
-        It halves waves of `wavelength`, a share of the domain; None chooses for each column.
-        """
+    def smooth(self, columns: Tensor, wavelength: float | None = None) -> Smoothed:
+        """Halve waves of `wavelength`, a share of the domain; None chooses for each column."""
         white = self._noise.whiten(columns) * self._root_n
         along = self._axes.mT @ white
         beyond, kept = white - self._axes @ along, self.shrinkage(along, wavelength)
@@ -114,7 +120,7 @@ class Smoother:
             kept_beyond = 1 / (1 + (wavelength * self._highest / 2) ** 6)
         smoothed = self._axes @ (kept * along) + kept_beyond * beyond
         freedom = kept.sum(0) + kept_beyond * self._n_beyond
-        return self._noise.colour(smoothed / self._root_n), freedom
+        return Smoothed(self._noise.colour(smoothed / self._root_n), freedom, kept.sum(0), beyond)
 
     def errors(self, freedom: float) -> tuple[Tensor, float]:
         """For a function smoothed to `freedom`, a root of its posterior covariance, (K, m), and

@@ -34,8 +34,12 @@ class Settings(NamedTuple):
 
 
 def criterion(sample: Sample, fit: Refined) -> float:
-    """Akaike's, with a margin for the narrower band."""
-    return sample.n_for_likelihood * fit.last.misfit + 2 * _freedom(fit)
+    """Akaike's, with margins for the narrower band and for the lower rank."""
+    return (
+        sample.n_for_likelihood * fit.last.misfit
+        + 2 * _freedom(fit)
+        + float(fit.last.factor_freedom.sum())
+    )
 
 
 def _freedom(fit: Refined) -> float:
@@ -60,8 +64,8 @@ class RankSearch:
 
     @property
     def is_predictive(self) -> bool:
-        """Whether every small rank has been rejected."""
-        return any(test.rank >= SMALL_RANK and test.p_value < LEVEL for test in self.tests)
+        """Whether even a rank that is not small has failed by far."""
+        return any(test.rank >= SMALL_RANK and test.p_value < LEVEL**3 for test in self.tests)
 
     def screen(self, bandwidth: int, least_rank: int, optimizer: str) -> Tensor:
         """Complete the band at the first rank whose off-band misfit is not grossly too large."""
@@ -102,12 +106,11 @@ class RankSearch:
             larger = self._with_columns(estimate, sparse_direction(self.sample, estimate), True)
             gain = self.sample.n_for_likelihood * (fit.last.misfit - larger.last.misfit)
             # B may have let go of some freedom, but the new component pays in full.
-            own = float(larger.last.factor_freedom.sum() - fit.last.factor_freedom.sum())
-            freedom = max(
-                _freedom(larger) - _freedom(fit), own, float(larger.last.factor_freedom.min())
-            )
+            after, before = larger.last.factor_freedom, fit.last.factor_freedom
+            own = max(float(after.sum() - before.sum()), float(after.min()))
+            freedom = max(_freedom(larger) - _freedom(fit), own)
             p_value = float(special.chdtrc(freedom, max(gain, 0)))
-            wanted = gain > 2 * freedom
+            wanted = gain > 2 * freedom + own
         else:
             p_value, directions, n_clear = self._confirmed_test(estimate, max(step, 1))
             if is_open and not self.is_predictive:

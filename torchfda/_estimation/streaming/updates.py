@@ -25,7 +25,6 @@ from torchfda._estimation.likelihood import (
     Likelihood,
     Sample,
     Scoring,
-    charge_for,
     drawn_moments,
     refine,
     rough_of,
@@ -138,11 +137,9 @@ def _follow_likelihood_of_batch(
     """A sketch serves for C but not for B, which takes a recursive scoring step on the batch."""
     assert fit.refinement is not None
     smoothing, share = fit.refinement.smoothing, batch.n_curves / history.weight
-    factor, freedom = updated_factor(sample, estimate, history.matrix, smoothing)
+    factor, freedom, charge = updated_factor(sample, estimate, history.matrix, smoothing)
     rows = torch.cat([batch.covariance.root(), (batch.mean - history.mean)[None]])
-    precision, gradient = Likelihood(
-        factor, estimate.rough, rows, charge_for(sample, freedom)
-    ).bands()
+    precision, gradient = Likelihood(factor, estimate.rough, rows, charge).bands()
     tying = sample.tying(estimate.lower)
     scoring = Scoring(tying, precision, estimate.lower, estimate.stiffness, sample.n_for_variances)
     step = scoring.step(share * tying.gradient(gradient, estimate.lower))

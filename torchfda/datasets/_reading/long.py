@@ -16,7 +16,7 @@ from torchfda.datasets._reading.table import Table
 
 # Times that this many curves share, on average, are a design and not chance.
 _SHARED_BY = 10
-_FINEST = 2000  # points of an even grid that holds every time exactly
+_PUNCTUAL = 0.2  # steps; times at random are 0.25 from the nearest point, on average
 _CELLS = 200  # other times move by less than this share of their range
 
 
@@ -88,18 +88,15 @@ def _natural_grid(owners: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np
             "the curves cover separate periods, so a common grid would be mostly empty. Count time "
             "from the start of each curve, or pass grid= to keep these times."
         )
-    curves_per_time, step = len(times) / len(distinct), np.diff(distinct).min()
-    if curves_per_time > len(sizes) / 2:
+    curves_per_time = len(times) / len(distinct)
+    if curves_per_time > len(sizes) / 2 or curves_per_time >= _SHARED_BY:
         return distinct, None
-    # Whole days, say: the even grid keeps the unseen ones, so that a step means the same throughout.
-    in_steps = (distinct - distinct[0]) / step
-    is_lattice = in_steps[-1] < _FINEST and np.allclose(
-        in_steps, in_steps.round(), rtol=0, atol=1e-6
-    )
-    if is_lattice and len(distinct) > in_steps[-1] / 2:
-        return np.linspace(distinct[0], distinct[-1], round(in_steps[-1]) + 1), None
-    if curves_per_time >= _SHARED_BY:
-        return distinct, None
+    # Times may be those of an even grid, taken a little early or late.
+    even = np.linspace(ordered[0], ordered[-1], max(2, round(np.median(sizes))))
+    steps = (times - even[0]) / (even[1] - even[0])
+    meet = len(np.unique(owners * len(even) + steps.round())) < len(times)
+    if not meet and np.abs(steps - steps.round()).mean() < _PUNCTUAL:
+        return even, None
     return _merged_times(owners, times, extent / _CELLS)
 
 

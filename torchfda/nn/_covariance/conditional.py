@@ -8,7 +8,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from torchfda._gaussian import condition, draw, gap_variance, standard_normal
+from torchfda._gaussian import condition, draw, gap_variance, own_scale, standard_normal
 from torchfda._input import check_count, check_level
 from torchfda._linalg import without_autocast
 from torchfda.nn._covariance.predictor import Predictor, safe_root
@@ -25,9 +25,11 @@ class Conditional:
         self._predictor, self._rough = predictor, predictor.rough()
         self._missing, posterior = predictor.curves.isnan(), predictor.posterior(fill=True)
         self._filled = predictor.filled(posterior)
-        squared_scale, self._freedom = predictor.calibration().curve_law(posterior, self._missing)
-        leverage = predictor.calibration().leverage * (1 + posterior.latent.square().sum(1))
-        self._scale = (squared_scale * (1 + leverage)).sqrt()[:, None]
+        _, _, spread, leverage = predictor.calibration()
+        scale, weight = posterior.distance.new_tensor([spread.scale, 1 / spread.tails])
+        squared_scale, self._freedom = own_scale(scale, weight, posterior.distance, self._missing)
+        squared_scale = squared_scale * (1 + leverage * (1 + posterior.latent.square().sum(1)))
+        self._scale = squared_scale.sqrt()[:, None]
 
     @property
     def mean(self) -> Tensor:

@@ -24,7 +24,8 @@ _DEFAULT_MAX_RANK = 10
 def masked_covariance_loss(factor: TensorLike, covariance: TensorLike, bandwidth: int) -> Tensor:
     """The mean of `(covariance - factor factorᵀ)²` over the entries beyond `bandwidth`.
 
-    `factor` is (K, r) and `covariance` is (K, K). The loss is differentiable in both.
+    `factor` is (K, r) and `covariance` is (K, K), with NaN for entries to leave out. The loss
+    is differentiable in both.
 
     >>> masked_covariance_loss(torch.ones(4, 1), 3 * torch.ones(4, 4), bandwidth=1)
     tensor(4.)
@@ -36,7 +37,11 @@ def masked_covariance_loss(factor: TensorLike, covariance: TensorLike, bandwidth
         raise ValueError(f"bandwidth {bandwidth} leaves no entry of {len(factor)} points to fit.")
     covariance = as_float_tensor(covariance, "covariance", factor.device)
     with without_autocast(covariance.device):
-        off_band = DenseOffBand(as_covariance(covariance, len(factor)), None, bandwidth)
+        matrix = as_covariance(covariance, len(factor), unknown=True)
+        known = ~matrix.isnan()
+        if not known.triu(bandwidth + 1).any():
+            raise ValueError(f"Every entry of covariance beyond bandwidth {bandwidth} is NaN.")
+        off_band = DenseOffBand(matrix.where(known, 0), known.to(matrix), bandwidth)
         return off_band.loss(precise(factor, covariance.device)).to(loss_dtype(covariance))
 
 

@@ -46,6 +46,7 @@ from torchfda._input import (
     check_coverage,
     check_half_life,
     check_identifiable,
+    check_known,
     check_number,
     check_scale,
     check_spread,
@@ -218,7 +219,9 @@ class BandedLowRankCovariance(StoredModule):
         refine: bool = True,
         progress: Progress = "auto",
     ) -> "Self":
-        """The same from a (K, K) covariance.
+        """The same from a (K, K) covariance, with NaN for entries that are not known.
+
+        The band need not be known for C. Without the variances, nothing is refined.
 
         Args:
             n_curves: How many curves it came from. Every "auto" setting needs this noise level.
@@ -234,9 +237,11 @@ class BandedLowRankCovariance(StoredModule):
             )
         covariance = for_fitting(as_float_tensor(covariance, "covariance", self.mean.device))
         with quietly(covariance.device):
-            matrix = as_covariance(covariance, self.n_points)
+            matrix = as_covariance(covariance, self.n_points, unknown=True)
+            check_known(matrix, self._grid, settings.rank, settings.bandwidth)
             zero = torch.zeros_like(matrix[0])
-            check_scale(matrix.diagonal(), zero)
+            check_scale(matrix.nan_to_num().abs().amax(0), zero)
+            refine = refine and not matrix.diagonal().isnan().any()
             mean = zero if mean is None else as_mean(mean, zero)
             if n_curves is None and settings.smoothing is None:
                 settings = settings._replace(smoothing=0.0)
@@ -299,7 +304,7 @@ class BandedLowRankCovariance(StoredModule):
             return off_band.loss(precise(self.factor, curves.device)).to(loss_dtype(curves))
 
     def covariance_loss(self, covariance: TensorLike) -> Tensor:
-        """The masked loss of `factor` on a (K, K) covariance."""
+        """The masked loss of `factor` on a (K, K) covariance, over its entries that are not NaN."""
         return masked_covariance_loss(self.factor, covariance, self._known_bandwidth())
 
     def fit_rough(self, curves: TensorLike, *, refine: bool = False) -> "Self":

@@ -15,6 +15,7 @@ from torchfda._gaussian import (
     condition,
     condition_blindly,
     find_spikes,
+    own_scale,
     predictor_gain,
     principal_axes,
     split_distances,
@@ -111,7 +112,7 @@ class Predictor:
 
     def calibration(self) -> Calibration:
         variance = precise(self._state["function_variance"], self.mean.device)
-        return calibration_of(variance, self._state["calibration_scalars"])
+        return calibration_of(variance, self._state["calibration_scalars"]) or Calibration(variance)
 
     def spikes(self) -> Tensor:
         """Flags at the spikes, (n, K)."""
@@ -141,6 +142,10 @@ class Predictor:
         scores = posterior.latent @ axes * safe_root(weights @ (factor @ axes).square())
         covariance = posterior.latent_root @ posterior.latent_root.mT
         variance = covariance.flatten(1) @ (factor[:, :, None] * factor[:, None]).flatten(1).mT
+        scale, weight = precise(self._state["calibration_scalars"], factor.device)[2:4]
+        own = own_scale(scale, weight, posterior.distance, self.curves.isnan())[0]
+        # Where new curves are farther than B says, the predictor relies on that B, and errs doubly.
+        variance = variance * torch.where(scale > 0, own * scale.clamp_min(1), 1)[:, None]
         # The error of the mean, and that of each column of C times its score.
         squared_scores = 1 + posterior.latent.square().sum(1, keepdim=True)
         variance = variance + squared_scores * precise(

@@ -78,12 +78,13 @@ def encode(fit: Fit) -> dict[str, Tensor]:
     lower, stiffness, floor, kurtosis, smoothing = fit.refinement or Refinement(
         like.new_zeros(size, len(like)), like.new_zeros(size), 0, 0, 0
     )
-    variance, smooth, rough, leverage = fit.calibration or Calibration(torch.zeros_like(like))
+    variance, scalars = torch.zeros_like(like), [0.0] * 5
+    if fit.calibration is not None:
+        variance, smooth, rough, leverage = fit.calibration
+        scalars = [smooth.scale, 1 / smooth.tails, rough.scale, 1 / rough.tails, leverage]
     entries = {
         "function_variance": variance,
-        "calibration_scalars": like.new_tensor(
-            [smooth.scale, 1 / smooth.tails, rough.scale, 1 / rough.tails, leverage]
-        ),
+        "calibration_scalars": like.new_tensor(scalars),
         "summary": _summary(fit.report, like),
         "history_counts": like.new_tensor([history.weight, fit.unsolved]),
         "history_mean": history.mean,
@@ -126,11 +127,11 @@ def decode(entries: Mapping[str, Tensor], report: FitReport) -> Fit:
     )
 
 
-def calibration_of(function_variance: Tensor, scalars: Tensor) -> Calibration:
-    """Read the calibration. Where it is blank, the model is taken as known."""
+def calibration_of(function_variance: Tensor, scalars: Tensor) -> Calibration | None:
+    """Read the calibration, unless it is blank."""
     smooth_scale, smooth_weight, rough_scale, rough_weight, leverage = scalars.tolist()
     if min(smooth_scale, smooth_weight, rough_scale, rough_weight) <= 0:
-        return Calibration(function_variance)
+        return None
     spreads = Spread(smooth_scale, 1 / smooth_weight), Spread(rough_scale, 1 / rough_weight)
     return Calibration(function_variance, *spreads, leverage)
 
