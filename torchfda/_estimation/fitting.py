@@ -234,6 +234,7 @@ def _fit_incomplete(
     band = widest_bandwidth(len(matrix), rank or 1) if bandwidth is None else bandwidth
     filled, (factor, iterations, converged) = completed(matrix, rank, band, optimizer)
     sample = replace(sample, covariance=DenseCovariance(filled))
+    settings = settings._replace(rank=factor.shape[1])  # a test would take filled entries for data
     if rank is None or bandwidth is None or (refined and not matrix.diagonal().isnan().any()):
         return fit_sample(sample, settings, optimizer, on_turn, refined=refined, robust=False)
     factor = smooth_afterwards(factor, sample.grid, smoothing or 0.0)

@@ -12,6 +12,7 @@ from torchfda._gaussian.pointwise import gap_variance, standardised_residuals
 from torchfda._gaussian.rough import RoughCovariance
 
 SPIKE = 4.5  # standard deviations, which one Gaussian value in 150,000 passes
+_MOST_SUSPECT = 0.2  # a curve with a greater share of odd values is odd as a whole
 _MEDIAN_OF_NORMAL = 0.6745  # in absolute value
 
 
@@ -56,37 +57,36 @@ def split_distances(
 
 
 def find_spikes(factor: Tensor, rough: RoughCovariance, centred: Tensor, missing: Tensor) -> Tensor:
-    """Flags, (n, K), at the values that the rest of their curve cannot explain."""
-    spikes = torch.zeros_like(missing)
-    rows = torch.arange(len(centred), device=centred.device)
-    bars = centred.new_zeros(len(centred), 1)
+    """Flags, (n, K), at the values that the rest of their curve cannot explain.
+
+    A spike makes every other value look odd too, its neighbours most. So suspects are set aside a
+    few at a time, and are then judged against what is left.
+    """
+    suspects, scales = torch.zeros_like(missing), centred.new_ones(len(centred), 1)
+    rows, reach = torch.arange(len(centred), device=centred.device), len(rough.band)
     while len(rows):
-        hidden = missing[rows] | spikes[rows]
+        hidden = missing[rows] | suspects[rows]
         sizes = standardised_residuals(
             factor, rough, centred[rows].masked_fill(hidden, 0), hidden
         ).abs()
-        bars[rows] = SPIKE * _typical_size(sizes, hidden)
-        # A spike makes its neighbours look odd, and to a lesser degree every other point.
-        peaks = sizes == max_pool1d(sizes, 2 * len(rough.band) + 1, 1, len(rough.band))
-        found = peaks & (sizes > bars[rows].maximum(sizes.amax(1, keepdim=True) / 2))
-        spikes[rows] |= found
+        scales[rows] = _typical_size(sizes, hidden)
+        peaks = sizes == max_pool1d(sizes, 2 * reach + 1, 1, reach)
+        found = peaks & (sizes > (sizes.amax(1, keepdim=True) / 2).clamp_min(SPIKE))
+        found &= suspects[rows].sum(1, keepdim=True) < _MOST_SUSPECT * (~missing[rows]).sum(
+            1, keepdim=True
+        )
+        suspects[rows] |= found
         rows = rows[found.any(1)]
-    # A value between two spikes may have gone first, and is cleared once they are gone too.
-    rows = (spikes.sum(1) > 1).nonzero()[:, 0]
-    if len(rows):
-        hidden = missing[rows] | spikes[rows]
-        filled = condition(
-            factor, rough, centred[rows].masked_fill(hidden, 0), hidden, fill=True
-        ).filled
-        deviation = gap_variance(factor, rough, hidden).sqrt()
-        spikes[rows] &= (centred[rows] - filled).abs() > bars[rows] / 2 * deviation
-    return spikes
+    if len(rows := suspects.any(1).nonzero()[:, 0]):
+        hidden = missing[rows] | suspects[rows]
+        rest = condition(factor, rough, centred[rows].masked_fill(hidden, 0), hidden, fill=True)
+        bars = SPIKE * scales[rows] * gap_variance(factor, rough, hidden).sqrt()
+        suspects[rows] &= (centred[rows] - rest.filled).abs() > bars
+    return suspects
 
 
 def _typical_size(sizes: Tensor, hidden: Tensor) -> Tensor:
-    """The standard deviation of each row, (n, 1), if it is clearly above 1."""
+    """The standard deviation of each row less two standard errors, but at least 1: -> (n, 1)."""
     median = sizes.masked_fill(hidden, torch.nan).nanmedian(1, keepdim=True).values.nan_to_num()
-    # Less about two standard errors, which are wide where a spike has only a few values to spoil.
-    margin = 1 + 2.5 / (~hidden).sum(1, keepdim=True).clamp_min(1).sqrt()
-    enough = (~hidden).sum(1, keepdim=True) > SPIKE**2
-    return (median / _MEDIAN_OF_NORMAL / margin * enough).clamp_min(1)
+    margin = 1 + 2.3 / (~hidden).sum(1, keepdim=True).clamp_min(1).sqrt()
+    return (median / _MEDIAN_OF_NORMAL / margin).clamp_min(1)

@@ -62,9 +62,9 @@ def check_coverage(curves: Tensor, grid: Tensor, *, smoothed: bool) -> None:
         )
     if (per_curve > 1).sum() < min(_FEWEST_PAIRED, len(curves)):
         raise ValueError(
-            f"Only {int((per_curve > 1).sum())} curves have two or more values, so nothing shows how "
-            f"a curve at one point of {grid[0]:g} to {grid[-1]:g} goes with itself at another. A "
-            f"fit needs {_FEWEST_PAIRED} such curves."
+            f"Only {int((per_curve > 1).sum())} curves have two or more values, so nothing shows "
+            f"how a curve at one point of {grid[0]:g} to {grid[-1]:g} goes with itself at another. "
+            f"A fit needs {_FEWEST_PAIRED} such curves."
         )
 
 
@@ -132,8 +132,8 @@ def check_known(covariance: Tensor, grid: Tensor, rank: int | None, bandwidth: i
     lacking = ((beyond | beyond.mT).sum(0) < (1 if rank is None else rank)).cpu()
     if lacking.any():
         raise ValueError(
-            f"Grid points {_listed(grid[lacking])} have too few known entries beyond the band: each "
-            f"needs {rank or 1}. Drop them, or fit the curves themselves."
+            f"Grid points {_listed(grid[lacking])} have too few known entries beyond the band: "
+            f"each needs {rank or 1}. Drop them, or fit the curves themselves."
         )
 
 

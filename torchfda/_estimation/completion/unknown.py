@@ -8,7 +8,7 @@ from torchfda._estimation.moments import DenseCovariance
 from torchfda._linalg import Minimum, ahead, to_band, to_dense
 
 _MOST_RANK = 10
-_REAL_GAIN = 0.8  # a component that only fits noise leaves more of the loss than this
+_REAL_GAIN = 0.6  # a component that only fits noise leaves more of the loss than this
 _HEADROOM = 4  # an unknown variance is at most this many times the largest entry
 
 

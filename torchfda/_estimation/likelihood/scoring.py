@@ -23,7 +23,7 @@ _MAX_STIFFNESS = 1e4  # relative to the information; beyond it a diagonal is con
 class Scoring:
     """The quadratic model of half the objective around G, in the parameters of a `Tying`.
 
-    `precision` is the band of the mean Σ⁻¹ of the curves, which are complete unless `seen` is given.
+    `precision` is the band of the mean Σ⁻¹ of the curves; without `seen` they are complete.
     """
 
     def __init__(
