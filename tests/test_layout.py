@@ -14,6 +14,7 @@ STAGES = [
     "likelihood",
     "selection",
     "fit",
+    "finishing",
     "robust",
     "fitting",
     "streaming",

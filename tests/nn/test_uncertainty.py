@@ -33,7 +33,7 @@ def test_intervals_cover_the_gaps_of_new_curves(n_curves, heavy_tails):
     law = model.conditional(gappy := with_gaps(test, 0.3))
     for level in (0.5, 0.95):
         lower, upper = law.interval(level)
-        assert abs(((lower < test) & (test < upper))[gappy.isnan()].double().mean() - level) < 0.025
+        assert abs(((lower < test) & (test < upper))[gappy.isnan()].double().mean() - level) < 0.015 + 0.7 / n_curves
     seen = ~gappy.isnan()
     assert_close(
         (lower[seen], upper[seen], law.stddev[seen]), (test[seen], test[seen], 0 * test[seen])
@@ -136,9 +136,9 @@ def test_a_despiking_layer_compiles_exports_and_tracks():
     for call in (layer, compiled, torch.export.export(layer, (curves,)).module()):
         assert_close(call(spiky), expected)
     assert_close(torch.vmap(layer)(spiky[:9]), expected[:9])
-    before = model.covariance()
+    expected = fitted()[0].partial_fit(model.despike(spiky)).covariance()
     Denoiser(model, despike=True, track=True)(spiky)
-    assert relative_error(model.covariance(), before) < 0.05
+    assert_close(model.covariance(), expected)
 
 
 def test_a_robust_fit_ignores_spikes_foreign_curves_and_a_code():

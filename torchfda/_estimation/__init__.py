@@ -6,7 +6,7 @@ from torchfda._estimation.completion import (
     projected_rough,
     within_variance,
 )
-from torchfda._estimation.fit import Fit, Refinement
+from torchfda._estimation.fit import Fit, Refinement, rescaled
 from torchfda._estimation.fitting import fit_rough_part, fit_sample
 from torchfda._estimation.likelihood import Sample, smooth_afterwards
 from torchfda._estimation.moments import (
@@ -19,6 +19,7 @@ from torchfda._estimation.moments import (
     covariance_of_rows,
     moments_of_curves,
     pooled,
+    reach,
     sketch_size,
     sums_of_curves,
 )

@@ -7,6 +7,7 @@ from torch import Tensor
 from torchfda._estimation.moments import History
 from torchfda._estimation.report import FitReport
 from torchfda._gaussian import Calibration
+from torchfda._linalg import scaled_band
 
 
 class Refinement(NamedTuple):
@@ -30,3 +31,17 @@ class Fit(NamedTuple):
     unsolved: float  # the weight of the curves that a stream brought since its last full solve
     report: FitReport
     calibration: Calibration | None = None  # None takes the model as known
+
+
+def rescaled(fit: Fit, scale: Tensor) -> Fit:
+    """With what predicts multiplied by a unit for each channel. What learns keeps its units."""
+    if len(scale) == 1:
+        return fit
+    each = scale.repeat(len(fit.mean) // len(scale))
+    fit = fit._replace(mean=fit.mean * each, factor=fit.factor * each[:, None])
+    if fit.rough is not None:
+        fit = fit._replace(rough=scaled_band(fit.rough, each))
+    if fit.calibration is not None:
+        variance = fit.calibration.function_variance * each.square()
+        fit = fit._replace(calibration=fit.calibration._replace(function_variance=variance))
+    return fit

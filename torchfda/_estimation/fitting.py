@@ -1,33 +1,27 @@
 """A whole fit: complete and project, or choose the settings and refine."""
 
-import statistics
 from collections.abc import Callable
 from dataclasses import replace
 
 from torch import Tensor
 
-from torchfda._estimation.completion import Completion, completed, projected_rough
-from torchfda._estimation.fit import Fit, Refinement
+from torchfda._estimation.completion import Completion, admissible_rank, completed, projected_rough
+from torchfda._estimation.finishing import finish_refined
+from torchfda._estimation.fit import Fit
 from torchfda._estimation.likelihood import (
     Refined,
     Sample,
-    Smoother,
     calibrate,
     first_estimate,
     refine,
     smooth_afterwards,
 )
-from torchfda._estimation.moments import (
-    DenseCovariance,
-    DenseOffBand,
-    covariance_of_rows,
-    first_history,
-)
+from torchfda._estimation.moments import first_history
 from torchfda._estimation.report import FitReport
 from torchfda._estimation.robust import cleaned, has_gross_outliers
-from torchfda._estimation.selection import LEVEL, Settings, select, widest_bandwidth
+from torchfda._estimation.selection import LEVEL, Settings, misfit_p_value, select, widest_bandwidth
 from torchfda._gaussian import RoughCovariance, principal_axes, quadrature_weights
-from torchfda._linalg import add_diagonal, check_memory
+from torchfda._linalg import check_memory
 from torchfda._warnings import ConvergenceWarning, ModelMismatchWarning, warn
 
 TOLERANCE, MAX_TURNS = 0.01, 200
@@ -63,8 +57,7 @@ def fit_sample(
         )
     else:
         _warn_of_trouble(result.report, settings.bandwidth is not None)
-    axes = principal_axes(result.factor, quadrature_weights(sample.grid))
-    return result._replace(factor=result.factor @ axes)
+    return result._replace(factor=_on_principal_axes(sample, result.factor))
 
 
 def fit_rough_part(
@@ -78,7 +71,7 @@ def fit_rough_part(
         )
         return _with_projection(sample, factor, report)
     check_refinable(sample, bandwidth)
-    sample = sample.with_pooled_mean().with_kurtosis()
+    sample = sample.prepared()
     estimate = first_estimate(sample, factor, bandwidth).with_floor(sample.floor)
     final = refine(sample, estimate, 0, tolerance=TOLERANCE, max_turns=MAX_TURNS, hold="factor")
     result = _calibrated(sample, final, smoothing, "external", final.turns)
@@ -86,68 +79,10 @@ def fit_rough_part(
     return result
 
 
-def finish_refined(
-    sample: Sample, final: Refined, smoothing: float | None, method: str, turns: int
-) -> Fit:
-    """Smooth the mean, and keep what a stream will need."""
-    mean, factor, lower, stiffness, floor, rough = final.estimate
-    bandwidth, covariance = len(lower) - 1, sample.covariance
-    loss = float(covariance.off_band(bandwidth).loss(factor))
-    plain_mean = mean
-    if sample.has_gaps:
-        plain_mean, rows = sample.filled(mean, factor, rough)
-        covariance = covariance_of_rows(rows)
-    if sample.seen_values is None and not sample.mean_is_given:
-        mean = smooth_mean(plain_mean, sample, rough)
-    history = first_history(sample.weight, plain_mean, covariance, bandwidth, factor)
-    report = FitReport(
-        method,
-        True,
-        final.converged,
-        turns,
-        loss,
-        sample.weight or None,
-        factor.shape[1],
-        bandwidth,
-    )
-    return Fit(
-        mean,
-        factor,
-        with_doubt(rough.band, factor.shape[1], sample.n_curves),
-        Refinement(lower, stiffness, floor, sample.kurtosis, smoothing),
-        history.compressed(rough.cholesky.solve(factor)),
-        0.0,
-        with_smoothing(report, smoothing, final.last.factor_freedom),
-    )
-
-
-def with_doubt(band: Tensor, rank: int, n_curves: float) -> Tensor:
-    """Add white noise where components are many for the curves: 1% of B at two curves to each.
-
-    The finest detail of C is then mostly error, which a far prediction would amplify.
-    """
-    return add_diagonal(band, band[0].mean() * min(rank / n_curves, 1) ** 2 / 25)
-
-
-def smooth_mean(mean: Tensor, sample: Sample, rough: RoughCovariance) -> Tensor:
-    """The mean carries the same noise as a column of C."""
-    level = mean.mean()
-    smoother = Smoother(sample.basis, rough, sample.n_effective)
-    return smoother.smooth((mean - level)[:, None])[0][:, 0] + level
-
-
-def with_smoothing(report: FitReport, smoothing: float | None, freedom: Tensor) -> FitReport:
-    """Record the smoothing. A function with f degrees of freedom holds about f / 2 waves."""
-    if smoothing == 0 or len(freedom) == 0 or report.method == "external":
-        return report
-    evidence = tuple(sorted(freedom.tolist()))
-    wavelength = smoothing or 2 / statistics.median(evidence)
-    return replace(report, smoothing=wavelength, smoothing_evidence=evidence)
-
-
 def check_refinable(sample: Sample, bandwidth: int) -> None:
+    entries = sample.channels * (bandwidth + 1)
     check_memory(
-        12 * len(sample.grid) * (bandwidth + 1) ** 2,
+        12 * max(len(sample.grid), sample.channels) * entries**2,
         f"The likelihood at bandwidth {bandwidth} on {len(sample.grid):,} points",
         "Use a narrower band or a coarser grid, or give rank and bandwidth with refine=False.",
     )
@@ -157,7 +92,7 @@ def _selected(
     sample: Sample, settings: Settings, optimizer: str, refined: bool, on_turn: Callable[[], object]
 ) -> Fit:
     check_refinable(sample, settings.bandwidth or 0)
-    sample, smoothing = sample.with_pooled_mean().with_kurtosis(), settings.smoothing
+    sample, smoothing = sample.prepared(), settings.smoothing
     estimate, turns, tests, trials = select(sample, settings, optimizer, on_turn)
     if refined:
         estimate = estimate.with_floor(sample.floor)
@@ -230,28 +165,36 @@ def _fit_incomplete(
     sample: Sample, settings: Settings, optimizer: str, on_turn: Callable[[], object], refined: bool
 ) -> Fit:
     """From a covariance with NaN entries. Without the variances there is no likelihood."""
-    matrix, (rank, bandwidth, smoothing) = sample.covariance.dense(), settings
-    band = widest_bandwidth(len(matrix), rank or 1) if bandwidth is None else bandwidth
-    filled, (factor, iterations, converged) = completed(matrix, rank, band, optimizer)
-    sample = replace(sample, covariance=DenseCovariance(filled))
-    settings = settings._replace(rank=factor.shape[1])  # a test would take filled entries for data
-    if rank is None or bandwidth is None or (refined and not matrix.diagonal().isnan().any()):
+    given, (rank, bandwidth, smoothing) = sample.covariance, settings
+    band = (
+        widest_bandwidth(len(sample.grid), rank or 1, sample.channels)
+        if bandwidth is None
+        else bandwidth
+    )
+    most = max(admissible_rank(len(sample.grid), band, sample.channels), 1)
+    # An open rank is filled in at the lowest one that is not grossly wrong.
+    for tried in range(1, most + 1) if rank is None else [rank]:
+        filled, (factor, iterations, converged), off_band = completed(given, tried, band, optimizer)
+        sample, loss = replace(sample, covariance=filled), float(off_band.loss(factor))
+        if rank is None and misfit_p_value(sample, off_band, factor, loss) >= LEVEL:
+            break
+    if (
+        rank is None
+        or bandwidth is None
+        or (refined and not given.dense().diagonal().isnan().any())
+    ):
         return fit_sample(sample, settings, optimizer, on_turn, refined=refined, robust=False)
-    factor = smooth_afterwards(factor, sample.grid, smoothing or 0.0)
-    loss = float(
-        DenseOffBand(matrix.nan_to_num(), 1 - matrix.isnan().to(matrix), band).loss(factor)
+    factor, n_curves = (
+        smooth_afterwards(factor, sample.grid, smoothing or 0.0),
+        sample.weight or None,
     )
     report = FitReport(
-        optimizer,
-        False,
-        converged,
-        iterations,
-        loss,
-        sample.weight or None,
-        rank,
-        band,
-        smoothing or 0.0,
+        optimizer, False, converged, iterations, loss, n_curves, rank, band, smoothing or 0.0
     )
     _warn_of_trouble(report, True)
-    factor = factor @ principal_axes(factor, quadrature_weights(sample.grid))
-    return _with_projection(sample, factor, report)
+    return _with_projection(sample, _on_principal_axes(sample, factor), report)
+
+
+def _on_principal_axes(sample: Sample, factor: Tensor) -> Tensor:
+    weights = quadrature_weights(sample.grid).repeat_interleave(sample.channels)
+    return factor @ principal_axes(factor, weights)

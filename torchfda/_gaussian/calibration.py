@@ -16,10 +16,11 @@ class Calibration(NamedTuple):
     smooth: Spread = Spread()
     rough: Spread = Spread()
     leverage: float = 0.0  # the error of C in a prediction, as a share of its variance, per score²
+    live: float = 1.0  # the share of directions that vary at all; a repeated channel adds none
 
 
 def own_scale(
-    scale: Tensor, weight: Tensor, distance: Tensor, missing: Tensor
+    scale: Tensor, weight: Tensor, live: Tensor, distance: Tensor, missing: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The squared scale and the degrees of freedom of each curve's Student law: (n,), (n,).
 
@@ -27,4 +28,4 @@ def own_scale(
     """
     tails = 1 / weight.clamp_min(1 / _MOST_TAILS)
     freedom = tails + (~missing).sum(1)
-    return (tails * scale + distance) / freedom, freedom
+    return (tails * scale + distance) / (live * freedom), freedom

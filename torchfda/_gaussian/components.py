@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfda._linalg import ahead, for_fitting, leading_eigenpairs_of_band
+from torchfda._linalg import for_fitting, leading_eigenpairs_of_band, scaled_band
 
 
 class Components(NamedTuple):
@@ -44,7 +44,7 @@ def smooth_components(factor: Tensor, weights: Tensor) -> Components:
 def rough_components(band: Tensor, weights: Tensor, count: int) -> Components:
     """The leading components of B."""
     root = weights.sqrt()
-    operator = band * root * ahead(root, len(band) - 1)
+    operator = scaled_band(band, root)
     values, vectors = leading_eigenpairs_of_band(operator, count)
     functions = vectors / root[:, None]
     return Components(values, (functions * _signs(functions)).mT, values / operator[0].sum())

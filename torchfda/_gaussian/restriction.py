@@ -12,7 +12,7 @@ from torchfda._linalg import BandCholesky, add_diagonal, ahead, band_matmul, pad
 
 # Up to this many points, B⁻¹ as a whole is the cheaper way to condition a batch of curves on gaps.
 _INVERSE_POINTS = 1536
-_CHUNK_NUMBERS = 2**21
+_CHUNK_NUMBERS = 2**20
 
 
 class Restricted(Protocol):
@@ -51,7 +51,7 @@ def restrictions(rough: RoughCovariance, missing: Tensor) -> Iterator[tuple[Tens
             yield group, Whole(rough)
         elif worth_inverting and 3 * most <= 2 * n_points and _is_few(most, rough):
             for chunk in in_chunks(group, most**2 + n_points):
-                yield chunk, _FromInverse(rough, missing[chunk], most)
+                yield chunk, _FromInverse(rough, missing[chunk])
         else:
             yield from _without_inverse(rough, missing, group, 0)
 
@@ -206,30 +206,35 @@ class Whole:
 
 
 class GapPrecision:
-    """A dense precision P at the gaps M of each of n curves, padded to `most`, and factored."""
+    """A dense precision P at the gaps M of each of n curves, padded to one size, and factored."""
 
-    def __init__(self, precision: Tensor, missing: Tensor, most: int) -> None:
+    def __init__(self, precision: Tensor, missing: Tensor) -> None:
         self._precision = precision
-        is_gap, self._gaps = missing.to(precision.dtype).topk(most, dim=1)
+        is_gap, self._gaps = missing.to(precision.dtype).topk(int(missing.sum(1).max()), dim=1)
         self._is_gap = is_gap[..., None]
-        block = precision.take(self._pairs())
-        block.mul_(self._is_gap).mul_(self._is_gap.mT).diagonal(0, 1, 2).add_(1 - is_gap)
-        self._root = torch.linalg.cholesky(block)
+        # The padding points at a last row and column of zeros.
+        padded = self._gaps.where(is_gap > 0, len(precision))
+        self._pairs = padded[..., None] * (len(precision) + 1) + padded[:, None]
+        block = pad(precision, (0, 1, 0, 1)).take(self._pairs)
+        block.diagonal(0, 1, 2).add_(1 - is_gap)
+        self._root = torch.linalg.cholesky(block.mT)
 
     def extend(self, rough: Tensor) -> Tensor:
         pull = self._at_gaps(rough @ self._precision) * self._is_gap
-        return rough.scatter(1, self._gaps, -torch.cholesky_solve(pull, self._root)[..., 0])
+        white = torch.linalg.solve_triangular(self._root, pull, upper=False)
+        solved = torch.linalg.solve_triangular(self._root.mT, white, upper=True)
+        return rough.scatter(1, self._gaps, -solved[..., 0])
+
+    def errors(self, noise: Tensor) -> Tensor:
+        """Give standard `noise`, (n, K), the conditional covariance at the gaps alone."""
+        drawn = torch.linalg.solve_triangular(self._root.mT, self._at_gaps(noise), upper=True)
+        return torch.zeros_like(noise).scatter(1, self._gaps, (drawn * self._is_gap)[..., 0])
 
     def summed_covariance(self) -> Tensor:
         """The sum of the conditional covariances of the gaps, `P[M, M]⁻¹`: -> (K, K)."""
-        blocks = torch.cholesky_inverse(self._root) * self._is_gap * self._is_gap.mT
-        total = self._precision.new_zeros(self._precision.numel())
-        return total.index_add_(0, self._pairs().flatten(), blocks.flatten()).view_as(
-            self._precision
-        )
-
-    def _pairs(self) -> Tensor:
-        return self._gaps[..., None] * len(self._precision) + self._gaps[:, None]
+        size, blocks = len(self._precision) + 1, torch.cholesky_inverse(self._root).mT
+        total = blocks.new_zeros(size * size).index_add_(0, self._pairs.flatten(), blocks.flatten())
+        return total.view(size, size)[:-1, :-1]
 
     def _at_gaps(self, curves: Tensor) -> Tensor:
         return curves.gather(1, self._gaps)[..., None]
@@ -238,8 +243,8 @@ class GapPrecision:
 class _FromInverse(GapPrecision):
     """With P = B⁻¹, the precision of the seen points is `P - P[:, M] P[M, M]⁻¹ P[M]`."""
 
-    def __init__(self, rough: RoughCovariance, missing: Tensor, most: int) -> None:
-        super().__init__(rough.inverse(), missing, most)
+    def __init__(self, rough: RoughCovariance, missing: Tensor) -> None:
+        super().__init__(rough.inverse(), missing)
         self._whole = rough.cholesky
 
     def log_det(self) -> Tensor:

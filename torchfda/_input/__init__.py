@@ -1,16 +1,15 @@
 """Conversion and checking of what users pass in."""
 
 from torchfda._input.arrays import TensorLike, as_curves, as_float_tensor, as_grid
+from torchfda._input.layout import Layout, standard_covariance, standard_rows
 from torchfda._input.samples import (
     as_batch,
-    as_covariance,
     as_mean,
     check_coverage,
     check_known,
     check_scale,
     check_spread,
     refuse_infinity,
-    without_empty,
 )
 from torchfda._input.settings import (
     check_bandwidth,

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchfda._input.arrays import TensorLike, as_curves, as_float_tensor
+from torchfda._input.arrays import TensorLike, as_float_tensor
 from torchfda._linalg import check_finite, precise
 
 # Fourth powers of the data must stay well inside the range of float64.
@@ -14,18 +14,19 @@ _FEWEST_POINTS = 4  # quadratics are never smoothed, and three points would leav
 _FEWEST_PAIRED = 6  # as many as the covariance of a quadratic has entries
 
 
-def as_batch(curves: TensorLike, n_points: int, device: torch.device | None = None) -> Tensor:
-    """Return (n, K) curves in the working dtype. NaN may stay, infinities may not."""
-    curves = precise(as_curves(curves, n_points, device).reshape(-1, n_points))
-    if not math.isfinite(curves.detach().sum()):
-        refuse_infinity(curves)
-    return curves
+def as_batch(rows: Tensor, channels: int = 1) -> Tensor:
+    """Return (n, N) rows in the working dtype. NaN may stay, infinities may not."""
+    rows = precise(rows)
+    if not math.isfinite(rows.detach().sum()):
+        refuse_infinity(rows, channels)
+    return rows
 
 
-def refuse_infinity(curves: Tensor) -> None:
+def refuse_infinity(curves: Tensor, channels: int = 1) -> None:
     """Name the first infinite value of (n, K) curves."""
     if curves.isinf().any():
-        curve, point = curves.isinf().nonzero()[0].tolist()
+        curve, place = curves.isinf().nonzero()[0].tolist()
+        point = f"{place // channels}" + f" of channel {place % channels}" * (channels > 1)
         raise ValueError(
             f"curves must not hold an infinity, but curve {curve} is infinite at point {point}. "
             "Mark missing values with NaN."
@@ -48,13 +49,17 @@ def check_coverage(curves: Tensor, grid: Tensor, *, smoothed: bool) -> None:
     if not math.isnan(curves.sum()):
         return
     seen = ~curves.isnan()
-    counts, per_curve = seen.sum(0).cpu(), seen.sum(1)
+    by_channel, per_curve = seen.sum(0).cpu().view(len(grid), -1), seen.sum(1)
+    if (unseen := (by_channel.sum(0) == 0).nonzero()[:, 0]).numel():
+        raise ValueError(f"Channels {_listed(unseen)} have no value in any curve. Leave them out.")
+    counts = by_channel.amin(1)
     if not smoothed and (counts < 2).any():
         raise ValueError(
             f"Grid points {_listed(grid[counts < 2])} are never observed, or only once. Only the "
             "refined fit with smoothing can bridge them: use the default settings, or drop those "
             "columns and pass the remaining positions as `grid`."
         )
+    counts = by_channel[:, by_channel.count_nonzero(0).argmin()]
     if (counts > 0).sum() < min(_FEWEST_POINTS, len(grid)):
         raise ValueError(
             f"The curves have values only at {_listed(grid[counts > 0])}. A fit needs values at "
@@ -128,8 +133,9 @@ def check_known(covariance: Tensor, grid: Tensor, rank: int | None, bandwidth: i
             'Choosing an "auto" rank or bandwidth needs the variances, and some are NaN. Give the '
             "module a rank and a bandwidth."
         )
-    beyond = known.triu((bandwidth or 0) + 1)
-    lacking = ((beyond | beyond.mT).sum(0) < (1 if rank is None else rank)).cpu()
+    times = torch.arange(len(known), device=known.device) // (len(known) // len(grid))
+    beyond = known & ((times[:, None] - times).abs() > (bandwidth or 0))
+    lacking = (beyond.sum(0) < (1 if rank is None else rank)).view(len(grid), -1).any(1).cpu()
     if lacking.any():
         raise ValueError(
             f"Grid points {_listed(grid[lacking])} have too few known entries beyond the band: "

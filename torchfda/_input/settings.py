@@ -47,9 +47,9 @@ def check_bandwidth(bandwidth: Any) -> int:
     return check_count(bandwidth, "bandwidth")
 
 
-def check_identifiable(n_points: int, rank: int, bandwidth: int) -> None:
+def check_identifiable(n_points: int, rank: int, bandwidth: int, channels: int = 1) -> None:
     """Refuse a rank that the entries beyond the band cannot determine."""
-    most = admissible_rank(n_points, bandwidth)
+    most = admissible_rank(n_points, bandwidth, channels)
     if rank <= most:
         return
     advice = (
@@ -59,7 +59,7 @@ def check_identifiable(n_points: int, rank: int, bandwidth: int) -> None:
     )
     raise ValueError(
         f"Rank {rank} with bandwidth {bandwidth} is not identifiable on {n_points} points, as that "
-        f"needs n_points >= 2 * (rank + bandwidth + 1): {advice}."
+        f"needs n_points >= 2 * (rank{' / channels' * (channels > 1)} + bandwidth + 1): {advice}."
     )
 
 

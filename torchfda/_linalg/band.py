@@ -67,6 +67,20 @@ def ahead(values: Tensor, bandwidth: int) -> Tensor:
     )
 
 
+def scaled_band(band: Tensor, scale: Tensor) -> Tensor:
+    """The band of `diag(scale) matrix diag(scale)`."""
+    return band * scale * ahead(scale, len(band) - 1)
+
+
+def block_pattern(like: Tensor, bandwidth: int, block: int) -> Tensor:
+    """Ones at the entries within `bandwidth` blocks of the diagonal: (K,) -> (block (b + 1), K)."""
+    size = block * (bandwidth + 1)
+    places = torch.arange(max(size, len(like)), device=like.device)
+    return ahead(torch.ones_like(like), size - 1) * (
+        places[:size, None] + places[: len(like)] % block < size
+    )
+
+
 def band_of_gram(rows: Tensor, bandwidth: int) -> Tensor:
     """The band of `rowsᵀ rows`, in O(n K b): (n, K) -> (bandwidth + 1, K)."""
     n_points = rows.shape[-1]

@@ -127,6 +127,6 @@ def within_variance(factor: Tensor, variance: Tensor) -> Tensor:
     return factor * torch.where(squares > variance, variance / squares, 1).sqrt()[:, None]
 
 
-def admissible_rank(n_points: int, bandwidth: int) -> int:
-    """The largest rank that is identifiable: `K ≥ 2 (r + b + 1)`. The roles may be swapped."""
-    return n_points // 2 - bandwidth - 1
+def admissible_rank(n_points: int, bandwidth: int, channels: int = 1) -> int:
+    """The largest rank that is identifiable: `K ≥ 2 (r / channels + b + 1)`."""
+    return channels * (n_points // 2 - bandwidth - 1)

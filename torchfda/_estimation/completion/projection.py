@@ -15,7 +15,9 @@ def floor_of(variance: Tensor) -> float:
 def projected_rough(covariance: Covariance, factor: Tensor, bandwidth: int) -> Tensor:
     """The banded PSD projection of `R - C Cᵀ`, on a floor that keeps it invertible."""
     band = covariance.band(bandwidth)
-    rough = approximate_projection(band - band_of_gram(factor.mT, bandwidth))
+    rough = approximate_projection(
+        band - band_of_gram(factor.mT, len(band) - 1), covariance.channels
+    )
     # Before a stream has shown any variance, any B serves.
     floor = 1e-3 * float(rough[0].mean()) + floor_of(band[0]) or 1.0
     return add_diagonal(rough, floor)

@@ -10,3 +10,4 @@ from torchfda._estimation.likelihood.sample import Sample
 from torchfda._estimation.likelihood.scoring import Scoring
 from torchfda._estimation.likelihood.smoothing import Smoother, smooth_afterwards
 from torchfda._estimation.likelihood.sparse import SparseLikelihood
+from torchfda._estimation.likelihood.tying import FREE_ENTRIES

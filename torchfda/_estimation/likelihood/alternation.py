@@ -23,7 +23,7 @@ def alternating_turns(
     likelihood = None
     while True:
         mean, rows = sample.filled(estimate.mean, estimate.factor, estimate.rough)
-        if likelihood is None or sample.has_gaps:
+        if likelihood is None or (sample.has_gaps and sample.filling is None):
             likelihood = Likelihood(estimate.factor, estimate.rough, rows)
         before = likelihood.misfit
         factor, freedom, charge = updated_factor(sample, estimate, rows, smoothing)

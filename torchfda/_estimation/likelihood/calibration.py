@@ -37,9 +37,11 @@ def calibrate(sample: Sample, turn: Turn, mean: Tensor, rough: RoughCovariance) 
     leverage = (jagged * (1 + within.squares) / n_curves).clamp_max(0.8)
     of_rough = 1 + 2 * float(turn.scoring.freedom_by_lag().sum()) / (sample.n_effective * len(mean))
     outside = outside._replace(squares=outside.squares * of_rough / (1 - leverage).square())
+    at_floor = turn.estimate.floor * float(turn.estimate.rough.cholesky.inverse_band(0).mean())
+    live = max(1 - at_floor, 1 / sample.channels)
     spread = _best_spread(within, most_tails)
     spread = spread._replace(scale=spread.scale * (n_curves + 1) / most_tails)
-    return Calibration(variance, spread, _best_spread(outside, _TAILS[-1]), 1 / n_curves)
+    return Calibration(variance, spread, _best_spread(outside, _TAILS[-1]), 1 / n_curves, live)
 
 
 def some_centred(curves: Tensor, mean: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,6 +1,7 @@
 """The expectation step: the moments that curves would have without their gaps."""
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -29,24 +30,47 @@ class Filled(NamedTuple):
 def expected_moments(
     curves: Tensor, mean: Tensor, factor: Tensor, rough: RoughCovariance
 ) -> Filled:
-    """Exact on a short grid, and by drawing on a long one."""
-    n_points = len(mean)
-    if n_points > SHORT_GRID:
+    """Exact where the dense precision is affordable, and else by drawing."""
+    if not _is_short(curves):
         mean, rows = drawn_moments(curves, mean, factor, rough)
-        return Filled(mean, rows if len(rows) <= n_points else covariance_of_rows(rows).root())
-    precision = residual_precision(factor, rough, torch.ones_like(mean).diag())
-    precision = (precision + precision.mT) / 2
-    missing = curves.isnan()
-    centred, uncertainty = (curves - mean).masked_fill_(missing, 0), torch.zeros_like(precision)
-    for group, most in by_count(missing):
-        for chunk in in_chunks(group, most**2 + n_points) if most else ():
-            gaps = GapPrecision(precision, missing[chunk], most)
-            centred[chunk] = gaps.extend(centred[chunk]).where(missing[chunk], centred[chunk])
-            uncertainty += gaps.summed_covariance()
+        return Filled(mean, rows if len(rows) <= len(mean) else covariance_of_rows(rows).root())
+    centred, uncertainty = curves - mean, mean.new_zeros(len(mean), len(mean))
+    for _, gaps in _fill_in_place(centred, factor, rough):
+        uncertainty += gaps.summed_covariance()
     shift = centred.mean(0)
     centred -= shift
     covariance = torch.addmm(uncertainty, centred.mT, centred) / len(curves)
     return Filled(mean + shift, DenseCovariance(covariance).root())
+
+
+def drawn_curves(curves: Tensor, mean: Tensor, factor: Tensor, rough: RoughCovariance) -> Tensor:
+    """A root of the covariance with the gaps drawn, which is as noisy as that of whole curves."""
+    if not _is_short(curves):
+        rows, gappy = drawn_moments(curves, mean, factor, rough).root, curves.isnan().any(1)
+        return rows[: len(curves)].index_add(0, gappy.nonzero()[:, 0], rows[len(curves) :])
+    centred, noise = curves - mean, fixed_noise(*curves.shape, like=curves)
+    for rows, gaps in _fill_in_place(centred, factor, rough):
+        centred[rows] += gaps.errors(noise[rows])
+    return (centred - centred.mean(0)) / math.sqrt(len(curves))
+
+
+def _is_short(curves: Tensor) -> bool:
+    """Whether the grid is short, or draws would give as many rows as a dense root has."""
+    return curves.shape[1] <= min(max(SHORT_GRID, 2 * len(curves)), 2 * SHORT_GRID)
+
+
+def _fill_in_place(
+    centred: Tensor, factor: Tensor, rough: RoughCovariance
+) -> Iterator[tuple[Tensor, GapPrecision]]:
+    """Put conditional means at the gaps, a few rows at a time, and yield their precision."""
+    precision = residual_precision(factor, rough, torch.ones_like(centred[0]).diag())
+    precision, missing = (precision + precision.mT) / 2, centred.isnan()
+    centred.nan_to_num_()
+    for group, most in by_count(missing):
+        for rows in in_chunks(group, most**2 + len(precision)) if most else ():
+            gaps = GapPrecision(precision, missing[rows])
+            centred[rows] = gaps.extend(centred[rows]).where(missing[rows], centred[rows])
+            yield rows, gaps
 
 
 def drawn_moments(

@@ -10,6 +10,9 @@ from torchfda._estimation.likelihood.estimate import Estimate, Turn
 from torchfda._estimation.likelihood.joint import joint_turns
 from torchfda._estimation.likelihood.sample import Sample
 
+_FULL_POINT = 100  # values; a grid point with fewer counts in proportion
+_EM_SLACK = 30  # the more is missing, the longer EM creeps along what the data hardly determine
+
 
 class Refined(NamedTuple):
     """Where a refinement stopped."""
@@ -37,7 +40,9 @@ def refine(
 
     `hold` keeps the "factor" or the "stiffness" as it is.
     """
-    n_points = min(len(sample.mean), sample.n_effective * len(sample.mean) / 100)
+    n_points = len(sample.mean) * min(1, sample.n_effective / _FULL_POINT)
+    if sample.seen_values is None and sample.filling is None:
+        tolerance *= 1 + _EM_SLACK * (1 - sample.share_seen)
     resolution = max(1e-10, 10 * torch.finfo(sample.mean.dtype).eps ** 0.75)
     enough = max(2 * tolerance / sample.n_curves, resolution) * n_points
     tying = sample.tying(estimate.lower)

@@ -1,5 +1,6 @@
 """The data of one fit: curves with or without gaps, or a bare covariance."""
 
+import copy
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -7,7 +8,7 @@ from functools import cached_property
 from torch import Tensor
 
 from torchfda._estimation.completion import floor_of
-from torchfda._estimation.likelihood.expectation import Filled, drawn_moments, expected_moments
+from torchfda._estimation.likelihood.expectation import Filled, drawn_curves, expected_moments
 from torchfda._estimation.likelihood.smoothing import Basis, Smoother, smooth_basis
 from torchfda._estimation.likelihood.sparse import SeenValues
 from torchfda._estimation.likelihood.tying import Coverage, Tying
@@ -33,32 +34,44 @@ class Sample:
     curves: Tensor | None = None
     kurtosis: float = 1.0  # E‖w‖⁴ / (E‖w‖²)² of the rough parts: near 1 unless tails are heavy
     mean_is_given: bool = False
-    channels: int = 1
+    filling: Filled | None = None  # if set, it stands for every expectation step
 
     @classmethod
     def of_curves(cls, curves: Tensor, grid: Tensor) -> "Sample":
-        mean, covariance = moments_of_curves(curves)
-        return cls(grid, mean, covariance, len(curves), curves, channels=len(mean) // len(grid))
+        mean, covariance = moments_of_curves(curves, curves.shape[1] // len(grid))
+        return cls(grid, mean, covariance, len(curves), curves)
 
-    def with_pooled_mean(self) -> "Sample":
+    @property
+    def channels(self) -> int:
+        return self.covariance.channels
+
+    def prepared(self) -> "Sample":
+        """With what the likelihood needs beyond the plain moments."""
+        return self._with_pooled_mean()._with_kurtosis()
+
+    def _with_pooled_mean(self) -> "Sample":
         """Let points with few values, or none, borrow their mean from their neighbours."""
         if self.curves is None or not self.has_gaps:
             return self
         counts = (~self.curves.isnan()).sum(0).to(self.mean)
-        level = self.curves.view(-1, self.channels).nanmean(0).repeat(len(self.grid))
+        if counts.min() >= _FEW_VALUES:
+            return self
+        level = self.curves.reshape(-1, self.channels).nanmean(0).repeat(len(self.grid))
         spread = (self.curves - level).square().nanmean()
         noise = RoughCovariance((spread / counts.clamp_min(1e-4))[None])
         smoother = Smoother(self.basis, noise, 1)
         along = smoother.coordinates(((self.mean - level) * counts.sign())[:, None])
         pooled = level + (smoother.functions() @ (along * smoother.shrinkage(along, None)))[:, 0]
         mean = self.mean.where(counts >= _FEW_VALUES, pooled)
-        return replace(self, mean=mean, covariance=moments_of_curves(self.curves, mean)[1])
+        return replace(
+            self, mean=mean, covariance=moments_of_curves(self.curves, self.channels, mean)[1]
+        )
 
-    def with_kurtosis(self) -> "Sample":
+    def _with_kurtosis(self) -> "Sample":
         """Measure how heavy the tails are, if the curves are known."""
         if self.curves is None:
             return self
-        sizes = _rough_sizes(self.curves, self.mean)
+        sizes = _rough_sizes(self.curves, self.mean, self.channels)
         kurtosis = (sizes.square().nanmean() / sizes.nanmean().square()).nan_to_num(1.0)
         return replace(self, kurtosis=float(kurtosis))
 
@@ -66,14 +79,14 @@ class Sample:
         """Shrink unusually rough curves, each of which would pass for a component."""
         if self.curves is None:
             return self
-        sizes = _rough_sizes(self.curves, self.mean)
+        sizes = _rough_sizes(self.curves, self.mean, self.channels)
         scale = (_OUTLYING * sizes.nanmedian() / sizes).sqrt().nan_to_num(1.0).clamp(1e-3, 1)
         if (scale == 1).all():
             return self
         # The plain mean would put a share of every outlier into all the other curves.
         weights = scale[:, None] * ~self.curves.isnan()
         centre = (weights * self.curves).nansum(0) / weights.sum(0)
-        return Sample.of_curves(centre.lerp(self.curves, scale[:, None]), self.grid).with_kurtosis()
+        return Sample.of_curves(centre.lerp(self.curves, scale[:, None]), self.grid).prepared()
 
     @property
     def n_curves(self) -> float:
@@ -171,31 +184,46 @@ class Sample:
         """The expectation step under the given model."""
         if self.curves is None or not self.has_gaps:
             return Filled(self.mean, self.complete_root)
-        return expected_moments(self.curves, mean, factor, rough)
+        return self.filling or expected_moments(self.curves, mean, factor, rough)
+
+    def filled_once(self, mean: Tensor, factor: Tensor, rough: RoughCovariance) -> "Sample":
+        """With gaps filled by this model for good, so that other models are compared cheaply."""
+        if self.curves is None or not self.has_gaps or self.seen_values is not None:
+            return self
+        other = copy.copy(self)  # which keeps what has been cached
+        vars(other)["filling"] = expected_moments(self.curves, mean, factor, rough)
+        return other
 
     def drawn_root(self, mean: Tensor, factor: Tensor, rough: RoughCovariance) -> Tensor:
         """A root of the covariance, with the gaps drawn so that it is as noisy as a full sample."""
         if self.curves is None or not self.has_gaps:
             return self.complete_root
-        rows = drawn_moments(self.curves, mean, factor, rough).root
-        gappy = self.curves.isnan().any(1).nonzero()[:, 0]
-        return rows[: len(self.curves)].index_add(0, gappy, rows[len(self.curves) :])
+        return drawn_curves(self.curves, mean, factor, rough)
 
     def thinned(self, stride: int) -> "Sample":
         """Every `stride`-th grid point, which keeps the rank and divides the bandwidth."""
         kept = slice(stride // 2, None, stride)
+
+        def thin(values: Tensor) -> Tensor:
+            return values.unflatten(-1, (-1, self.channels))[..., kept, :].flatten(-2)
+
         if self.curves is not None:
-            return Sample.of_curves(self.curves[:, kept], self.grid[kept])
-        covariance = covariance_of_rows(self.complete_root[:, kept])
-        return Sample(self.grid[kept], self.mean[kept], covariance, self.weight)
+            curves = thin(self.curves)
+            return Sample.of_curves(curves[~curves.isnan().all(1)], self.grid[kept]).prepared()
+        covariance = covariance_of_rows(thin(self.complete_root), None, self.channels)
+        return Sample(self.grid[kept], thin(self.mean), covariance, self.weight)
 
 
-def _rough_sizes(curves: Tensor, mean: Tensor) -> Tensor:
+def _rough_sizes(curves: Tensor, mean: Tensor, channels: int) -> Tensor:
     """The mean squared step of each curve, to which its smooth part adds little.
 
     A few typical steps are mixed in, or a curve with many gaps would be extreme by chance.
     """
-    steps = curves.diff(dim=1).sub_(mean.diff()).square_()
+    steps = (
+        (curves[:, channels:] - curves[:, :-channels])
+        .sub_(mean[channels:] - mean[:-channels])
+        .square_()
+    )
     totals, counts = steps.nansum(1), (~steps.isnan()).sum(1)
     typical = (totals / counts).nanmedian()
     return (totals + _TYPICAL_STEPS * typical) / (counts + _TYPICAL_STEPS)

@@ -72,8 +72,9 @@ def smooth_afterwards(columns: Tensor, grid: Tensor, wavelength: float) -> Tenso
     """Smooth finished estimates, (K, p), as if their noise were white."""
     if wavelength == 0:
         return columns
-    white = RoughCovariance(torch.ones_like(grid)[None])
-    return Smoother(smooth_basis(grid), white, 1).smooth(columns, wavelength)[0]
+    smoother = Smoother(smooth_basis(grid), RoughCovariance(torch.ones_like(grid)[None]), 1)
+    by_time = columns.unflatten(0, (len(grid), -1))
+    return smoother.smooth(by_time.flatten(1), wavelength).columns.reshape(columns.shape)
 
 
 class Smoother:

@@ -14,7 +14,7 @@ from torchfda._linalg import ahead, pad, principal_blocks, shear, unshear
 
 _VALUES_PER_ENTRY = 4  # a cell holds this many values for each entry of its column
 _PAIRS_PER_KNOT = 1000  # which give a correlation to about 0.03
-_MAX_WORK = 50**3  # entries³ for each value, which leaves bands of 50 steps untied
+FREE_ENTRIES = 50  # a step costs their cube for each cell, so longer columns are tied
 
 
 class Coverage(NamedTuple):
@@ -43,7 +43,7 @@ class Tying:
         if len(self.knots) < size:
             self._hats = torch.kron(_hats(like.new_tensor(lags)), like.new_ones(channels).diag())
         wanted = _VALUES_PER_ENTRY * len(self.knots) / values_per_point
-        affordable = len(self.knots) ** 3 / _MAX_WORK
+        affordable = channels * (len(self.knots) / FREE_ENTRIES) ** 3
         self.cell = min(math.ceil(max(wanted, affordable)), n_times)
         self._inside = self._columns(ahead(torch.ones_like(like[0]), size - 1))
         self._counts = self._in_cells(self._inside[..., self.knots]).sum(2)

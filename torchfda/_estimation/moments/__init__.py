@@ -1,5 +1,6 @@
 """The mean and covariance of curves, in forms that are linear in the grid size."""
 
+from torchfda._estimation.moments.channels import reach
 from torchfda._estimation.moments.covariance import (
     SHORT_GRID,
     Covariance,

@@ -1,4 +1,7 @@
-"""A covariance R in whichever form is cheaper at its size: dense, or as a thin root."""
+"""A covariance R in whichever form is cheaper at its size: dense, or as a thin root.
+
+With channels, K counts all values, by time and then by channel, and a bandwidth counts times.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -6,13 +9,14 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from torchfda._estimation.moments.channels import band_of_rows, in_time, reach
 from torchfda._estimation.moments.offband import (
     DenseOffBand,
     OffBand,
     ThinOffBand,
     ThinOffBandWithGaps,
 )
-from torchfda._linalg import band_of_gram, gram_product, thin_product, to_band
+from torchfda._linalg import gram_product, thin_product, to_band
 
 # Up to this many points a K × K matrix costs less than the calls that would avoid it.
 SHORT_GRID = 256
@@ -24,6 +28,7 @@ class DenseCovariance:
 
     matrix: Tensor
     pair_share: Tensor | None = None
+    channels: int = 1
 
     def times(self, columns: Tensor) -> Tensor:
         return thin_product(self.matrix, columns)
@@ -32,13 +37,13 @@ class DenseCovariance:
         return self.matrix
 
     def band(self, bandwidth: int) -> Tensor:
-        return to_band(self.matrix, bandwidth)
+        return in_time(to_band(self.matrix, reach(bandwidth, self.channels)), self.channels)
 
     def variance(self) -> Tensor:
         return self.matrix.diagonal().clamp_min(0)
 
     def off_band(self, bandwidth: int) -> OffBand:
-        return DenseOffBand(self.matrix, self.pair_share, bandwidth)
+        return DenseOffBand(self.matrix, self.pair_share, bandwidth, self.channels)
 
     def root(self) -> Tensor:
         """Rows, (p, K), with `rowsᵀ rows = R`, or its nearest PSD matrix."""
@@ -60,6 +65,7 @@ class ThinCovariance:
     rows: Tensor
     seen: Tensor | None = None
     known_band: Tensor | None = None
+    channels: int = 1
     _bands: dict[int, Tensor] = field(default_factory=dict, repr=False)
 
     def times(self, columns: Tensor) -> Tensor:
@@ -76,7 +82,9 @@ class ThinCovariance:
     def band(self, bandwidth: int) -> Tensor:
         if self.seen is None:
             return self._band_of_rows(bandwidth)
-        return _per_pair(self._band_of_rows(bandwidth), band_of_gram(self.seen, bandwidth))
+        return _per_pair(
+            self._band_of_rows(bandwidth), band_of_rows(self.seen, bandwidth, self.channels)
+        )
 
     def variance(self) -> Tensor:
         if self.known_band is not None:
@@ -86,8 +94,10 @@ class ThinCovariance:
 
     def off_band(self, bandwidth: int) -> OffBand:
         if self.seen is None:
-            return ThinOffBand(self.rows, self._band_of_rows(bandwidth))
-        return ThinOffBandWithGaps(self.rows, self._band_of_rows(bandwidth), self.seen)
+            return ThinOffBand(self.rows, self._band_of_rows(bandwidth), self.channels)
+        return ThinOffBandWithGaps(
+            self.rows, self._band_of_rows(bandwidth), self.seen, self.channels
+        )
 
     def root(self) -> Tensor:
         return self.rows
@@ -96,34 +106,38 @@ class ThinCovariance:
         if self.known_band is not None:
             return self.known_band
         if bandwidth not in self._bands:
-            self._bands[bandwidth] = band_of_gram(self.rows, bandwidth)
+            self._bands[bandwidth] = band_of_rows(self.rows, bandwidth, self.channels)
         return self._bands[bandwidth]
 
 
 Covariance = DenseCovariance | ThinCovariance
 
 
-def covariance_of_rows(rows: Tensor, seen: Tensor | None = None) -> Covariance:
+def covariance_of_rows(rows: Tensor, seen: Tensor | None = None, channels: int = 1) -> Covariance:
     """Hold `rowsᵀ rows` in the cheaper form."""
     n_rows, n_points = rows.shape
     if n_points > SHORT_GRID and 2 * n_points > min(n_rows, 8 * SHORT_GRID):
-        return ThinCovariance(rows, seen)
+        return ThinCovariance(rows, seen, channels=channels)
     if seen is None:
-        return DenseCovariance(rows.mT @ rows)
+        return DenseCovariance(rows.mT @ rows, None, channels)
     pair_share = seen.mT @ seen
-    return DenseCovariance(_per_pair(rows.mT @ rows, pair_share), pair_share)
+    return DenseCovariance(_per_pair(rows.mT @ rows, pair_share), pair_share, channels)
 
 
-def moments_of_curves(curves: Tensor, mean: Tensor | None = None) -> tuple[Tensor, Covariance]:
+def moments_of_curves(
+    curves: Tensor, channels: int = 1, mean: Tensor | None = None
+) -> tuple[Tensor, Covariance]:
     """The mean of the values at each point, unless given, and the pairwise covariance about it."""
     root_n, plain = math.sqrt(len(curves)), curves.mean(0)
     if not plain.isnan().any():
         mean = plain if mean is None else mean
-        return mean, covariance_of_rows((curves - mean).div_(root_n))
+        return mean, covariance_of_rows((curves - mean).div_(root_n), None, channels)
     seen = ~curves.isnan()
     filled = curves.where(seen, 0)
     mean = filled.sum(0) / seen.sum(0).clamp_min(1) if mean is None else mean
-    return mean, covariance_of_rows((filled - mean) * seen / root_n, seen.to(curves) / root_n)
+    return mean, covariance_of_rows(
+        (filled - mean) * seen / root_n, seen.to(curves) / root_n, channels
+    )
 
 
 def _per_pair(totals: Tensor, share: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchfda._estimation.moments.channels import in_time
 from torchfda._estimation.moments.covariance import (
     SHORT_GRID,
     Covariance,
@@ -25,6 +26,7 @@ class History(NamedTuple):
     mean: Tensor  # (K,)
     matrix: Tensor  # (K, K), or (p, K) rows that span the leading directions
     band: Tensor  # (b + 1, K) beside a sketch, or else (0, K)
+    channels: int = 1
 
     @property
     def is_sketch(self) -> bool:
@@ -33,8 +35,8 @@ class History(NamedTuple):
     @property
     def covariance(self) -> Covariance:
         if self.is_sketch:
-            return ThinCovariance(self.matrix, known_band=self.band)
-        return DenseCovariance(self.matrix)
+            return ThinCovariance(self.matrix, known_band=self.band, channels=self.channels)
+        return DenseCovariance(self.matrix, None, self.channels)
 
     def extended(self, count: int, mean: Tensor, covariance: Covariance, decay: float) -> "History":
         """Pool with `count` more curves. A sketch grows until `compressed` is called."""
@@ -45,10 +47,16 @@ class History(NamedTuple):
         if not self.is_sketch:
             matrix = torch.lerp(self.matrix, covariance.dense(), share)
             matrix.addmm_(shift.mT, shift, alpha=share * (1 - share))
-            return History(weight, mean, matrix, self.band)
+            return History(weight, mean, matrix, self.band, self.channels)
         rows = torch.cat([covariance.root(), shift * math.sqrt(1 - share)]) * math.sqrt(share)
-        band = torch.add(band_of_gram(rows, len(self.band) - 1), self.band, alpha=1 - share)
-        return History(weight, mean, torch.cat([self.matrix * math.sqrt(1 - share), rows]), band)
+        band = torch.add(
+            in_time(band_of_gram(rows, len(self.band) - 1), self.channels),
+            self.band,
+            alpha=1 - share,
+        )
+        return History(
+            weight, mean, torch.cat([self.matrix * math.sqrt(1 - share), rows]), band, self.channels
+        )
 
     def compressed(self, probes: Tensor) -> "History":
         """Keep a sketch's leading directions, and its exact product with `probes`, (K, r)."""
@@ -73,7 +81,13 @@ def first_history(
 ) -> History:
     """Start from the moments of a sample, and the factor that was fitted to them."""
     if len(mean) <= SHORT_GRID:
-        return History(weight, mean, covariance.dense().clone(), mean.new_zeros(0, len(mean)))
+        return History(
+            weight,
+            mean,
+            covariance.dense().clone(),
+            mean.new_zeros(0, len(mean)),
+            covariance.channels,
+        )
     if isinstance(covariance, DenseCovariance):
         count = min(sketch_size(factor.shape[1]), len(mean))
         values, vectors = leading_eigenpairs(covariance.times, mean, count)
@@ -85,4 +99,4 @@ def first_history(
         scores = covariance.rows @ torch.linalg.pinv(factor).mT
         scores /= seen.mean(1, keepdim=True).clamp_min(1 / len(mean))
         rows = torch.addcmul(covariance.rows, 1 - seen, scores @ factor.mT)
-    return History(weight, mean, rows, covariance.band(bandwidth))
+    return History(weight, mean, rows, covariance.band(bandwidth), covariance.channels)

@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
+from torchfda._estimation.moments.channels import in_time
 from torchfda._linalg import (
     band_of_gram,
     both_sides,
@@ -24,9 +25,8 @@ _MAX_ROWS, _ROWS_AT_ONCE = 2048, 64
 
 
 class OffBand(ABC):
-    """The entries of a covariance that lie beyond `bandwidth`."""
+    """The entries of a covariance that lie beyond the band."""
 
-    bandwidth: int
     total_weight: Tensor  # Σ W
     size: Tensor  # the misfit of a zero factor
     resolution: float  # the rounding error of a misfit near zero, relative to `size`
@@ -48,12 +48,13 @@ class OffBand(ABC):
 class DenseOffBand(OffBand):
     """From R, (K, K), and the share of the curves behind each entry."""
 
-    def __init__(self, covariance: Tensor, pair_share: Tensor | None, bandwidth: int) -> None:
-        self._weights = _off_band_mask(covariance, bandwidth)
+    def __init__(
+        self, covariance: Tensor, pair_share: Tensor | None, bandwidth: int, channels: int = 1
+    ) -> None:
+        self._weights = _off_band_mask(covariance, bandwidth, channels)
         if pair_share is not None:
             self._weights = self._weights * pair_share
         self._covariance = covariance
-        self.bandwidth = bandwidth
         self.total_weight = self._weights.sum()
         self.size = (self._weights * covariance).flatten() @ covariance.flatten()
         self.resolution = torch.finfo(covariance.dtype).eps ** 1.25
@@ -70,9 +71,9 @@ class DenseOffBand(OffBand):
 class ThinOffBand(OffBand):
     """From `R = rowsᵀ rows` and its band: every sum is the whole minus the part on the band."""
 
-    def __init__(self, rows: Tensor, band: Tensor) -> None:
-        self._rows = rows
-        self.bandwidth = len(band) - 1
+    def __init__(self, rows: Tensor, band: Tensor, channels: int) -> None:
+        self._rows, self._channels = rows, channels
+        self._reach = len(band) - 1
         self._band_tiles = to_tiles(both_sides(band))
         self.resolution = 20 * torch.finfo(rows.dtype).eps
         self._weight_tiles = self._weigh(band)
@@ -82,7 +83,11 @@ class ThinOffBand(OffBand):
         rows, (size, n_points) = self._rows, band.shape
         gram = rows @ rows.mT if len(rows) <= n_points else rows.mT @ rows
         self.size = gram.square().sum() - inner(band, band)
-        self.total_weight = band.new_full((), (n_points - size) * (n_points - size + 1))
+        self.total_weight = band.new_full(
+            (), (n_points - size) * (n_points - size + self._channels)
+        )
+        if self._channels > 1:
+            return to_tiles(both_sides(in_time(torch.ones_like(band), self._channels)))
         # One tile serves for all, since the windows are zero past the ends.
         return shear(band.new_ones(self._band_tiles.shape[1], 2 * size - 1))
 
@@ -92,8 +97,8 @@ class ThinOffBand(OffBand):
 
     def _band_residual(self, factor: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The windows of C, and the tiles of C Cᵀ and of the weighted residual on the band."""
-        reach = windows(factor, self.bandwidth)
-        own = reach[:, self.bandwidth : reach.shape[1] - self.bandwidth]
+        reach = windows(factor, self._reach)
+        own = reach[:, self._reach : reach.shape[1] - self._reach]
         fitted = own @ reach.mT
         return reach, fitted, torch.addcmul(self._band_tiles, self._weight_tiles, fitted, value=-1)
 
@@ -106,7 +111,7 @@ class ThinOffBand(OffBand):
         return misfit, whole - (residual @ reach).flatten(0, 1)[: len(factor)]
 
     def residual_times(self, factor: Tensor, columns: Tensor) -> Tensor:
-        on_band = self._band_residual(factor)[2] @ windows(columns, self.bandwidth)
+        on_band = self._band_residual(factor)[2] @ windows(columns, self._reach)
         whole = gram_product(self._rows, columns) - self._fitted_times(factor, columns)
         return whole - on_band.flatten(0, 1)[: len(factor)]
 
@@ -114,12 +119,12 @@ class ThinOffBand(OffBand):
 class ThinOffBandWithGaps(ThinOffBand):
     """The same from rows that are zero at gaps, where `W = seenᵀ seen`."""
 
-    def __init__(self, rows: Tensor, band: Tensor, seen: Tensor) -> None:
+    def __init__(self, rows: Tensor, band: Tensor, seen: Tensor, channels: int) -> None:
         self._seen = seen
-        super().__init__(rows, band)
+        super().__init__(rows, band, channels)
 
     def _weigh(self, band: Tensor) -> Tensor:
-        weights = band_of_gram(self._seen, self.bandwidth)
+        weights = in_time(band_of_gram(self._seen, self._reach), self._channels)
         self.total_weight = self._seen.sum(1).square().sum() - inner(weights, weights.sign())
         self.size = self._summed_misfit(self._rows.new_zeros(band.shape[1], 0))
         return to_tiles(both_sides(weights))
@@ -143,14 +148,18 @@ class ThinOffBandWithGaps(ThinOffBand):
         for some in chosen.split(_ROWS_AT_ONCE):
             weights = self._seen[:, some].mT @ self._seen
             weighted = self._rows[:, some].mT @ self._rows - weights * (factor[some] @ factor.mT)
-            counted = ((some[:, None] - points).abs() > self.bandwidth) & (weights > 0)
+            lags = (some[:, None] // self._channels - points // self._channels).abs()
+            counted = (lags > self._reach // self._channels) & (weights > 0)
             total += torch.where(counted, weighted.square() / weights, 0).sum()
         return total * len(points) / len(chosen)
 
 
-def _off_band_mask(like: Tensor, bandwidth: int) -> Tensor:
+def _off_band_mask(like: Tensor, bandwidth: int, channels: int) -> Tensor:
     """Ones beyond the band, (K, K): every row is a window on one line."""
-    n_points = len(like)
+    n_points = len(like) // channels
     line = like.new_ones(2 * n_points - 1)
     line[max(n_points - 1 - bandwidth, 0) : n_points + bandwidth] = 0
-    return line.unfold(0, n_points, 1).flip(0).contiguous()
+    mask = line.unfold(0, n_points, 1).flip(0)
+    return (
+        mask[:, None, :, None].expand(-1, channels, -1, channels).reshape(like.shape).contiguous()
+    )

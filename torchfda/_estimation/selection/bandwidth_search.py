@@ -1,29 +1,28 @@
 """Choosing the bandwidth: Wald's statistics propose, and Akaike's criterion decides."""
 
-from torchfda._estimation.completion import admissible_rank
+import math
+
 from torchfda._estimation.likelihood import Refined, Sample
 from torchfda._estimation.report import BandwidthTrial
 from torchfda._estimation.selection.rank_search import RankSearch, criterion
 
 # Wald's statistics hold C fixed, which overstates the far lags, so sterner readings go first.
 _THRESHOLDS = (27, 9, 3)  # in standard deviations
+_MOST_ENTRIES = 160  # of a column of G, over all channels; time and memory go with their square
 
 
-def widest_bandwidth(n_points: int, rank: int) -> int:
+def widest_bandwidth(n_points: int, rank: int, channels: int = 1) -> int:
     """The paper's K / 4, as far as identifiability and the time and memory of a turn allow."""
     affordable = max(12, int(min((1e9 / n_points) ** (1 / 3), (2e7 / n_points) ** 0.5)))
-    return min(n_points // 4, admissible_rank(n_points, rank), affordable)
+    identifiable = n_points // 2 - 1 - math.ceil(rank / channels)
+    return min(n_points // 4, identifiable, affordable, _MOST_ENTRIES // channels - 1)
 
 
 def with_best_bandwidth(search: RankSearch, fit: Refined) -> tuple[Refined, list[BandwidthTrial]]:
     """Widen the band while its last lag pays, then narrow it while that costs nothing."""
     sample = search.sample
-    widest = widest_bandwidth(len(sample.grid), fit.estimate.rank)
-    # If no rank passes, a wider band would only take over from components that predict better.
-    while (
-        not search.is_rejected
-        and _lags_that_pay(sample, fit)[-1] == fit.estimate.bandwidth < widest
-    ):
+    widest = widest_bandwidth(len(sample.grid), fit.estimate.rank, sample.channels)
+    while _lags_that_pay(sample, fit)[-1] == fit.estimate.bandwidth < widest:
         fit = search.trial(fit.estimate.with_bandwidth(min(2 * fit.estimate.bandwidth + 1, widest)))
 
     def scored(fit: Refined) -> BandwidthTrial:

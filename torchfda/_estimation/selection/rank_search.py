@@ -1,5 +1,6 @@
 """Growing the rank at a fixed bandwidth, by trial fits that are only roughly converged."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -18,10 +19,11 @@ from torchfda._estimation.selection.rank_tests import (
     sparse_direction,
 )
 
-MAX_RANK = 30  # for each channel; more would no longer be a summary
-SMALL_RANK = 10  # beyond it the question is prediction, and components are not worth counting
+MAX_RANK = 40  # more would no longer be a summary
+_SMALL_RANK = 10  # beyond it the question is prediction, and components are not worth counting
 NARROW_BAND = 12  # for such ranks: a wider one takes over what C would carry farther
 _GLARING = 1e-30  # misfit inside the band does not reach this p-value, for each 100 points
+_FILLINGS = 6  # with every value missing; each leaves the missing share of the error
 _TOLERANCE, _MAX_TURNS = 0.15, 12  # of a trial: far less than what a wrong setting loses
 
 
@@ -31,6 +33,11 @@ class Settings(NamedTuple):
     rank: int | None
     bandwidth: int | None
     smoothing: float | None
+
+
+def small_rank(channels: int) -> int:
+    """Channels share some of their components, so limits on the rank grow with their root."""
+    return round(_SMALL_RANK * math.sqrt(channels))
 
 
 def criterion(sample: Sample, fit: Refined) -> float:
@@ -50,22 +57,18 @@ class RankSearch:
     """Reaches the given rank, or else the lowest that passes, and keeps the evidence."""
 
     def __init__(
-        self, sample: Sample, settings: Settings, max_rank: int, on_turn: Callable[[], object]
+        self, sample: Sample, settings: Settings, small_only: bool, on_turn: Callable[[], object]
     ) -> None:
-        self.sample, self._max_rank, self._on_turn = sample, max_rank, on_turn
+        self.sample, self._on_turn, self._small = sample, on_turn, small_rank(sample.channels)
+        self._max_rank = self._small if small_only else self._small * MAX_RANK // _SMALL_RANK
         self._rank, self._given_bandwidth, self._smoothing = settings
         self.turns = 0
         self.tests: list[RankTest] = []
 
     @property
-    def is_rejected(self) -> bool:
-        """Whether the last rank that was tested failed."""
-        return bool(self.tests) and self.tests[-1].p_value < LEVEL
-
-    @property
     def is_predictive(self) -> bool:
         """Whether even a rank that is not small has failed by far."""
-        return any(test.rank >= SMALL_RANK and test.p_value < LEVEL**3 for test in self.tests)
+        return any(test.rank >= self._small and test.p_value < LEVEL**3 for test in self.tests)
 
     def screen(self, bandwidth: int, least_rank: int, optimizer: str) -> Tensor:
         """Complete the band at the first rank whose off-band misfit is not grossly too large."""
@@ -83,19 +86,28 @@ class RankSearch:
                 return too_low if overshot else factor
             if not (step := self._step(factor.shape[1], bandwidth)):
                 return factor
-            step = step if factor.shape[1] >= SMALL_RANK else 1
+            step = step if factor.shape[1] >= self._small else 1
             too_low = factor
             if self._rank is None:
                 self.tests.append(RankTest(factor.shape[1], bandwidth, p_value))
             factor = completion.grown(factor, step)
 
+    def first_fit(self, factor: Tensor, bandwidth: int) -> Refined:
+        """Go on from a screened factor. The more gaps, the more often they are filled anew."""
+        estimate = first_estimate(self.sample, factor, bandwidth)
+        missing = 0 if self.sample.seen_values else 1 - self.sample.share_seen
+        for _ in range(1 + math.ceil(_FILLINGS * missing)):
+            self._refill(estimate)
+            estimate = (fit := self.trial(estimate)).estimate
+        return fit
+
     def with_enough_rank(self, fit: Refined) -> Refined:
         """Add components until the rank is reached, the test passes or no more are admissible."""
-        while (larger := self.with_more(fit)) is not fit:
+        while (larger := self.with_more(fit, refill=True)) is not fit:
             fit = larger
         return fit
 
-    def with_more(self, fit: Refined) -> Refined:
+    def with_more(self, fit: Refined, *, refill: bool = False) -> Refined:
         """One step up in rank, or `fit` itself if there is no call for one."""
         estimate, is_open = fit.estimate, self._rank is None
         step = self._step(estimate.rank, estimate.bandwidth)
@@ -120,6 +132,8 @@ class RankSearch:
             wanted = p_value < LEVEL and step > 0
             larger = fit
             if wanted or not is_open:
+                if refill:
+                    self._refill(fit.estimate)
                 larger = self._with_columns(estimate, directions, p_value < _GLARING)
         if is_open:
             self.tests.append(RankTest(estimate.rank, fit.estimate.bandwidth, p_value))
@@ -141,13 +155,18 @@ class RankSearch:
         self.turns += fit.turns
         return fit
 
+    def _refill(self, estimate: Estimate) -> None:
+        self.sample = self.sample.filled_once(estimate.mean, estimate.factor, estimate.rough)
+
     def _step(self, rank: int, bandwidth: int) -> int:
         """How many components may be added at once."""
         most = self._rank
         if most is None:
-            most = min(self._max_rank, int(self.sample.n_curves) // 2)
-            most = min(most, admissible_rank(len(self.sample.grid), bandwidth))
-        return max(min(max(1, rank // 2) if rank < SMALL_RANK else rank, most - rank), 0)
+            most = min(self._max_rank, 2 * int(self.sample.n_curves) // 3)
+            most = min(
+                most, admissible_rank(len(self.sample.grid), bandwidth, self.sample.channels)
+            )
+        return max(min(max(1, rank // 2) if rank < self._small else rank, most - rank), 0)
 
     def _with_columns(self, estimate: Estimate, columns: Tensor, anew: bool) -> Refined:
         """B may start anew: one that has stood in for a component is slow to let go of it."""
@@ -160,10 +179,11 @@ class RankSearch:
     def _confirmed_test(self, estimate: Estimate, most: int) -> Residual:
         """The pull toward stationarity leaves misfit inside the band, so retest with it slack."""
         residual = residual_test(self.sample, estimate, most)
-        glaring = _GLARING ** max(1, len(self.sample.grid) / 100)
+        glaring = _GLARING ** max(1, len(self.sample.mean) / 100)
         if (
             self._rank is not None
-            or estimate.rank >= SMALL_RANK
+            or estimate.rank >= self._small
+            or residual.n_clear > 2
             or not glaring < residual.p_value < LEVEL
         ):
             return residual

@@ -8,15 +8,15 @@ rank test.
 from collections.abc import Callable
 from typing import NamedTuple
 
-from torchfda._estimation.likelihood import Estimate, Sample, first_estimate
+from torchfda._estimation.likelihood import FREE_ENTRIES, Estimate, Sample, first_estimate
 from torchfda._estimation.report import BandwidthTrial, RankTest
 from torchfda._estimation.selection.bandwidth_search import widest_bandwidth, with_best_bandwidth
 from torchfda._estimation.selection.rank_search import (
     MAX_RANK,
     NARROW_BAND,
-    SMALL_RANK,
     RankSearch,
     Settings,
+    small_rank,
 )
 
 _COARSE_POINTS = 128
@@ -36,19 +36,19 @@ def select(
     settings: Settings,
     optimizer: str,
     on_turn: Callable[[], object],
-    max_rank: int = MAX_RANK,
+    small_only: bool = False,
 ) -> Selection:
-    """Settle what `settings` leaves open."""
+    """Settle what `settings` leaves open. With `small_only`, give up when no small rank will do."""
     if settings.rank is None or settings.bandwidth is None:
         sample = sample if sample.seen_values else sample.tamed()
     bandwidth, least_rank = _starting_point(sample, settings, on_turn)
-    search = RankSearch(sample, settings, max_rank, on_turn)
+    search = RankSearch(sample, settings, small_only, on_turn)
     factor = search.screen(bandwidth, least_rank, optimizer)
     if settings.bandwidth is not None and factor.shape[1] == settings.rank:
         return Selection(first_estimate(sample, factor, bandwidth))
-    fit = search.with_enough_rank(search.trial(first_estimate(sample, factor, bandwidth)))
+    fit = search.with_enough_rank(search.first_fit(factor, bandwidth))
     trials: list[BandwidthTrial] = []
-    if settings.bandwidth is None and not (search.is_predictive and max_rank == SMALL_RANK):
+    if settings.bandwidth is None and not search.is_predictive:
         fit, trials = with_best_bandwidth(search, fit)
     return Selection(fit.estimate, search.turns, tuple(search.tests), tuple(trials))
 
@@ -59,13 +59,20 @@ def _starting_point(
     """A generous bandwidth and a rank to start from. A long grid asks a thinned copy."""
     if settings.bandwidth is not None:
         return settings.bandwidth, 0
-    n_points, rank = len(sample.grid), settings.rank or 0
+    n_points, channels, rank = len(sample.grid), sample.channels, settings.rank or 0
     stride = n_points // _COARSE_POINTS
     if stride < 2 or rank > MAX_RANK or sample.seen_values is not None:
-        return widest_bandwidth(n_points, rank), 0
-    thinned = sample.thinned(stride).with_kurtosis()
-    coarse = select(thinned, settings, "lbfgs", on_turn, SMALL_RANK).estimate
+        # Tied columns would leave local variation to the components, so channels start narrower.
+        untied = (
+            max(int(FREE_ENTRIES / channels ** (4 / 3)) - 1, NARROW_BAND // 2)
+            if channels > 1
+            else n_points
+        )
+        return min(untied, widest_bandwidth(n_points, rank, channels)), 0
+    coarse = select(sample.thinned(stride), settings, "lbfgs", on_turn, small_only=True).estimate
     # A thinned grid may be too coarse to show a narrow band.
-    is_narrow = coarse.bandwidth == 0 or (settings.rank is None and coarse.rank == SMALL_RANK)
+    is_narrow = coarse.bandwidth == 0 or (
+        settings.rank is None and coarse.rank >= small_rank(channels)
+    )
     wanted = NARROW_BAND if is_narrow else stride * (coarse.bandwidth + 2)
-    return min(wanted, widest_bandwidth(n_points, coarse.rank)), coarse.rank
+    return min(wanted, widest_bandwidth(n_points, coarse.rank, channels)), coarse.rank

@@ -12,14 +12,9 @@ import torch
 from torch import Tensor
 
 from torchfda._estimation.completion import Completion, projected_rough
+from torchfda._estimation.finishing import finish_refined, smooth_mean, with_doubt, with_smoothing
 from torchfda._estimation.fit import Fit
-from torchfda._estimation.fitting import (
-    TOLERANCE,
-    finish_refined,
-    smooth_mean,
-    with_doubt,
-    with_smoothing,
-)
+from torchfda._estimation.fitting import TOLERANCE
 from torchfda._estimation.likelihood import (
     Estimate,
     Likelihood,
@@ -49,16 +44,21 @@ class Batch(NamedTuple):
     covariance: Covariance
 
 
-def batch_of_curves(curves: Tensor, fit: Fit | None) -> Batch:
+def batch_of_curves(curves: Tensor, channels: int, fit: Fit | None) -> Batch:
     """Fill any gaps from the present fit, and take moments. No curve may be empty."""
     mean = curves.mean(0)
     if not math.isnan(mean.sum()):
-        return Batch(len(curves), mean, ThinCovariance((curves - mean) / math.sqrt(len(curves))))
+        return Batch(
+            len(curves),
+            mean,
+            ThinCovariance((curves - mean) / math.sqrt(len(curves)), channels=channels),
+        )
     if fit is None:
         # Points not seen yet take the level of the others, which later batches outweigh.
-        mean = curves.nanmean(0).nan_to_num(float(curves.nanmean()))
+        level = curves.reshape(-1, channels).nanmean(0).nan_to_num().repeat(len(mean) // channels)
+        mean = curves.nanmean(0).where(~curves.isnan().all(0), level)
         rows = (curves - mean).nan_to_num() / math.sqrt(len(curves))
-        return Batch(len(curves), mean, ThinCovariance(rows))
+        return Batch(len(curves), mean, ThinCovariance(rows, channels=channels))
     if fit.refinement is not None and fit.rough is not None:
         band = fit.rough
     else:
@@ -70,7 +70,7 @@ def batch_of_curves(curves: Tensor, fit: Fit | None) -> Batch:
     # Every batch needs its own draws, or their errors would add up.
     seed = hash((fit.history.weight, fit.unsolved)) % 2**31
     mean, rows = drawn_moments(curves, fit.history.mean, fit.factor, RoughCovariance(band), seed)
-    return Batch(len(curves), mean, ThinCovariance(rows))
+    return Batch(len(curves), mean, ThinCovariance(rows, channels=channels))
 
 
 def start_stream(batch: Batch, rank: int, bandwidth: int) -> Fit:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchfda._linalg.band import add_diagonal, ahead, shear, unshear
+from torchfda._linalg.band import add_diagonal, block_pattern, shear, unshear
 from torchfda._linalg.guards import check_finite, check_memory
 from torchfda._linalg.precision import without_autocast
 from torchfda._linalg.projection.cone import small_shift, typical_eigenvalue
@@ -21,8 +21,11 @@ _MIN_TILE, _MAX_TILE = 14, 64
 
 
 @torch.no_grad()
-def approximate_projection(band: Tensor) -> Tensor:
-    """A PSD band within about 1e-3 of the projection of `band`: (b + 1, K) -> (b + 1, K)."""
+def approximate_projection(band: Tensor, block: int = 1) -> Tensor:
+    """A PSD band within about 1e-3 of the projection of `band`: (b + 1, K) -> (b + 1, K).
+
+    With `block`, the band is one of square blocks of that size.
+    """
     bandwidth, n_points = len(band) - 1, band.shape[-1]
     if bandwidth == 0:
         return band.clamp(min=0)
@@ -32,25 +35,25 @@ def approximate_projection(band: Tensor) -> Tensor:
         "Use a narrower band, or average neighbouring points into a coarser grid.",
     )
     check_finite(band, "band")
-    inside = ahead(band.new_ones(n_points), bandwidth)
+    inside = block_pattern(band[0], len(band) // block - 1, block)
     band = band * inside
     scale = typical_eigenvalue(band)
     with without_autocast(band.device):
         shift = small_shift(band / scale, limit=1e-4)
         if shift is not None:
             return add_diagonal(band, shift * scale)
-        blocks = _to_blocks((band / scale).float())
+        blocks = _to_blocks((band / scale).float(), block)
         step_size = _STEP_SIZE
-        while (root := _descend(blocks, bandwidth, step_size)) is None:
+        while (root := _descend(blocks, bandwidth, block, step_size)) is None:
             step_size /= 2
         return scale * inside * _square(root.to(band.dtype))[:, :n_points]
 
 
-def _to_blocks(band: Tensor) -> Tensor:
+def _to_blocks(band: Tensor, block: int) -> Tensor:
     """Blocks (N, s + b, s + b) that add up to the band, padded with an identity."""
     bandwidth, n_points = len(band) - 1, band.shape[-1]
     n_tiles = max(n_points // min(max(bandwidth, _MIN_TILE), _MAX_TILE), 1)
-    tile = -(-n_points // n_tiles)
+    tile = -(-n_points // (n_tiles * block)) * block
     extra = n_tiles * tile - n_points
     band = add_diagonal(pad(band, (0, extra)), pad(band.new_ones(extra), (n_points, 0)))
     upper = pad(shear(band.mT.unflatten(0, (n_tiles, tile))), (0, 0, 0, bandwidth))
@@ -77,10 +80,11 @@ def _add_overlaps(heads: Tensor, tails: Tensor, tile: int) -> None:
         tail.copy_(head)
 
 
-def _descend(blocks: Tensor, bandwidth: int, step_size: float) -> Tensor | None:
+def _descend(blocks: Tensor, bandwidth: int, block: int, step_size: float) -> Tensor | None:
     """The tiles of U, or None if the steps were too long to settle."""
     tile = blocks.shape[-1] - bandwidth
-    pattern = torch.ones_like(blocks[0, :tile]).triu().tril(bandwidth)
+    places = torch.arange(blocks.shape[-1], device=blocks.device) // block
+    pattern = (places - places[:tile, None] <= bandwidth // block).to(blocks).triu()
     root = torch.zeros_like(blocks[:, :tile])
     root.diagonal(0, 1, 2).copy_(blocks[:, :tile].norm(dim=-1).sqrt())
     forecast = root

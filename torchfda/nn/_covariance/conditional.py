@@ -25,27 +25,33 @@ class Conditional:
         self._predictor, self._rough = predictor, predictor.rough()
         self._missing, posterior = predictor.curves.isnan(), predictor.posterior(fill=True)
         self._filled = predictor.filled(posterior)
-        _, _, spread, leverage = predictor.calibration()
-        scale, weight = posterior.distance.new_tensor([spread.scale, 1 / spread.tails])
-        squared_scale, self._freedom = own_scale(scale, weight, posterior.distance, self._missing)
-        squared_scale = squared_scale * (1 + leverage * (1 + posterior.latent.square().sum(1)))
+        _, _, spread, leverage, live = predictor.calibration()
+        law = posterior.distance.new_tensor([spread.scale, 1 / spread.tails, live])
+        squared_scale, self._freedom = own_scale(
+            law[0], law[1], law[2], posterior.distance, self._missing
+        )
+        # A curve's distance shows the error of C around short gaps, but not across a quarter of it.
+        unseen = (4 * self._missing.to(law).mean(1)).clamp_max(1)
+        squared_scale = squared_scale * (
+            1 + unseen * leverage * (1 + posterior.latent.square().sum(1))
+        )
         self._scale = squared_scale.sqrt()[:, None]
 
     @property
     def mean(self) -> Tensor:
         """The curves with their gaps filled, as by `impute`."""
-        return self._predictor.shaped(self._filled)
+        return self._predictor.as_curves(self._filled)
 
     @property
     def stddev(self) -> Tensor:
         """The standard deviation of each gap, and 0 at seen points."""
         widening = (self._freedom / (self._freedom - 2)).sqrt()[:, None]
-        return self._predictor.shaped(self._spread * widening)
+        return self._predictor.as_curves(self._spread * widening)
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """The lower and upper ends of pointwise intervals of probability `level`."""
         quantiles = special.stdtrit(self._freedom.tolist(), (1 + check_level(level)) / 2)
-        margin = self._predictor.shaped(
+        margin = self._predictor.as_curves(
             self._spread * self._spread.new_tensor(quantiles.tolist())[:, None]
         )
         return self.mean - margin, self.mean + margin
@@ -77,7 +83,7 @@ class Conditional:
             )
             scale = self._scale * (halves / gamma.to(halves)).sqrt()[..., None]
             curves = self._filled + (scale * drawn.view(count, n_curves, n_values)).to(self._filled)
-        return self._predictor.shaped(curves.flatten(0, 1), shape)
+        return self._predictor.as_curves(curves.flatten(0, 1), shape)
 
     @cached_property
     def _spread(self) -> Tensor:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchfda._gaussian import principal_axes
-from torchfda._input import TensorLike, as_curves, check_choice, check_half_life
+from torchfda._input import TensorLike, check_choice, check_half_life
 from torchfda._linalg import gathered_shares, precise
 from torchfda.nn._covariance.context import (
     data_parallel_group,
@@ -22,7 +22,8 @@ class Denoiser(StoredModule):
     Args:
         model: It is shared, not copied, and its `factor.requires_grad` is set to `trainable`.
         output: "smooth" or "rough" give (..., K), "scores" gives (..., rank), and "both" gives
-            (..., 2, K) with the smooth part first.
+            (..., 2, K) with the smooth part first. With c channels, curves are (..., c, K), and
+            "both" gives (..., 2 c, K).
         despike: Treat the spikes that `model.despike` finds as gaps, also when tracking.
         trainable: Let the downstream loss fine-tune C. B stays as it is, and so PSD;
             `model.loss(curves)` is the regulariser that ties C to the data.
@@ -66,7 +67,7 @@ class Denoiser(StoredModule):
         model.factor.requires_grad_(trainable)
         axes = model.mean.new_zeros(0, 0)
         if model.is_fitted:
-            axes = principal_axes(precise(model.factor.detach()), model._weights).to(axes)
+            axes = principal_axes(model._columns(), model._value_weights()).to(axes)
         self.register_buffer("axes", axes)
         model._project()
 
@@ -86,11 +87,10 @@ class Denoiser(StoredModule):
             if self.output == "scores":
                 return predictor.shaped(precise(latent) @ self._to_scores(predictor.factor))
             smooth = predictor.smooth(latent)
-            if self.output == "smooth":
-                return predictor.shaped(smooth)
-            rough = filled - smooth
-            both = self.output == "both"
-            return predictor.shaped(torch.stack([smooth, rough], dim=1) if both else rough)
+            if self.output != "both":
+                return predictor.as_curves(smooth if self.output == "smooth" else filled - smooth)
+            parts = predictor.as_curves(smooth), predictor.as_curves(filled - smooth)
+            return torch.stack(parts, -2) if self.model.channels is None else torch.cat(parts, -2)
 
     def extra_repr(self) -> str:
         options = f"despike={self.despike}, trainable={self.trainable}, track={self.track}"
@@ -103,8 +103,8 @@ class Denoiser(StoredModule):
         if self.despike and self.model.is_fitted:
             curves = self.model.despike(curves)
         if (group := data_parallel_group()) is not None:
-            curves = as_curves(curves, self.model.n_points, self.model.mean.device)
-            shares = gathered_shares(curves.reshape(-1, self.model.n_points), group)
+            curves = self.model._as_curves(curves)
+            shares = gathered_shares(curves.reshape(-1, *self.model.mean.shape), group)
             # A batch that the caller has gathered already counts once.
             alike = all(torch.equal(x.nan_to_num(), shares[0].nan_to_num()) for x in shares)
             curves = shares[0] if alike else torch.cat(shares)
@@ -112,7 +112,7 @@ class Denoiser(StoredModule):
         self.model._project()
 
     def _settle(self) -> None:
-        rank = self.model.factor.shape[1]
+        rank = self.model.factor.shape[-1]
         if len(self.axes) != rank and not is_traced():
             with torch.inference_mode(False):
                 self.axes = torch.eye(rank, dtype=self.model.mean.dtype, device=self.axes.device)
@@ -127,7 +127,7 @@ class Denoiser(StoredModule):
         # Without axes of this rank, the model was fitted later, which puts C on its own axes.
         axes = self.axes.to(factor) if self.axes.shape == eye.shape else eye
         turned = factor @ axes
-        gram = turned.mT @ (self.model._weights.to(factor)[:, None] * turned)
+        gram = turned.mT @ (self.model._value_weights().to(factor)[:, None] * turned)
         limits = torch.finfo(gram.dtype)
         jitter = 10 * limits.eps * (gram * eye).sum().detach() + limits.tiny
         cholesky = _plain_cholesky if exporting_to_onnx() else torch.linalg.cholesky

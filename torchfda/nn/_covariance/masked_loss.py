@@ -5,15 +5,15 @@ from torch import Tensor
 
 from torchfda._estimation import Completion, DenseOffBand, admissible_rank, moments_of_curves
 from torchfda._input import (
+    Layout,
     TensorLike,
-    as_batch,
-    as_covariance,
     as_float_tensor,
     check_bandwidth,
     check_count,
     check_identifiable,
     check_number,
-    without_empty,
+    standard_covariance,
+    standard_rows,
 )
 from torchfda._linalg import precise, without_autocast
 from torchfda._warnings import ConvergenceWarning, warn
@@ -24,25 +24,57 @@ _DEFAULT_MAX_RANK = 10
 def masked_covariance_loss(factor: TensorLike, covariance: TensorLike, bandwidth: int) -> Tensor:
     """The mean of `(covariance - factor factorᵀ)²` over the entries beyond `bandwidth`.
 
-    `factor` is (K, r) and `covariance` is (K, K), with NaN for entries to leave out. The loss
-    is differentiable in both.
+    `factor` is (K, r) and `covariance` is (K, K), with NaN for entries to leave out. With c
+    channels they are (c, K, r) and (c K, c K). The loss is differentiable in both.
 
     >>> masked_covariance_loss(torch.ones(4, 1), 3 * torch.ones(4, 4), bandwidth=1)
     tensor(4.)
     """
     factor, bandwidth = as_float_tensor(factor, "factor"), check_bandwidth(bandwidth)
-    if factor.ndim != 2:
-        raise ValueError(f"factor must have shape (n_points, rank), got {tuple(factor.shape)}.")
-    if bandwidth >= len(factor) - 1:
-        raise ValueError(f"bandwidth {bandwidth} leaves no entry of {len(factor)} points to fit.")
-    covariance = as_float_tensor(covariance, "covariance", factor.device)
+    if factor.ndim not in (2, 3):
+        raise ValueError(
+            "factor must have shape (n_points, rank) or (channels, n_points, rank), got "
+            f"{tuple(factor.shape)}."
+        )
+    layout = Layout(*factor.shape[-2::-1])
+    return loss_on_covariance(
+        layout,
+        factor,
+        as_float_tensor(covariance, "covariance", factor.device),
+        bandwidth,
+        factor.new_ones(layout.width),
+    )
+
+
+def loss_on_covariance(
+    layout: Layout, factor: Tensor, covariance: Tensor, bandwidth: int, scale: Tensor | None
+) -> Tensor:
+    """The same with each channel in units of `scale`, by default of its own size."""
+    if bandwidth >= layout.n_points - 1:
+        raise ValueError(
+            f"bandwidth {bandwidth} leaves no entry of {layout.n_points} points to fit."
+        )
     with without_autocast(covariance.device):
-        matrix = as_covariance(covariance, len(factor), unknown=True)
-        known = ~matrix.isnan()
-        if not known.triu(bandwidth + 1).any():
+        matrix, scale = standard_covariance(layout, covariance, scale, unknown=True)
+        known, units = ~matrix.isnan(), scale.repeat(layout.n_points)[:, None]
+        off_band = DenseOffBand(matrix.where(known, 0), known.to(matrix), bandwidth, layout.width)
+        if not off_band.total_weight > 0:
             raise ValueError(f"Every entry of covariance beyond bandwidth {bandwidth} is NaN.")
-        off_band = DenseOffBand(matrix.where(known, 0), known.to(matrix), bandwidth)
-        return off_band.loss(precise(factor, covariance.device)).to(loss_dtype(covariance))
+        columns = precise(layout.columns(factor), matrix.device) / units
+        return off_band.loss(columns).to(loss_dtype(covariance))
+
+
+def loss_on_curves(
+    layout: Layout, factor: Tensor, curves: Tensor, bandwidth: int, scale: Tensor | None
+) -> Tensor:
+    """The same on the covariance of curves about their own mean."""
+    with without_autocast(curves.device):
+        rows, units = standard_rows(layout, curves, scale, 2, "a covariance")
+        off_band = moments_of_curves(rows, layout.width)[1].off_band(bandwidth)
+        columns = (
+            precise(layout.columns(factor), rows.device) / units.repeat(layout.n_points)[:, None]
+        )
+        return off_band.loss(columns).to(loss_dtype(curves))
 
 
 def loss_dtype(data: Tensor) -> torch.dtype:
@@ -75,10 +107,13 @@ class Scree(Tensor):
 
 
 @torch.no_grad()
-def scree(curves: TensorLike, bandwidth: int, max_rank: int | None = None) -> Scree:
+def scree(
+    curves: TensorLike, bandwidth: int, max_rank: int | None = None, *, channels: int | None = None
+) -> Scree:
     """The least masked loss at each rank from 1 to `max_rank`, by default 10 if that is admissible.
 
-    It levels out at the rank of the smooth part. `curves` is (..., K), with NaN at gaps.
+    It levels out at the rank of the smooth part. `curves` is (..., K), or (..., channels, K), with
+    NaN at gaps.
 
     >>> from torchfda.datasets import simulate
     >>> fits = scree(simulate("D", rank=3).curves, bandwidth=10, max_rank=5)
@@ -88,13 +123,15 @@ def scree(curves: TensorLike, bandwidth: int, max_rank: int | None = None) -> Sc
     curves, bandwidth = as_float_tensor(curves, "curves"), check_bandwidth(bandwidth)
     if curves.ndim < 2:
         raise ValueError(f"curves must have shape (n, n_points), got {tuple(curves.shape)}.")
-    n_points = curves.shape[-1]
+    layout, n_points = Layout.checked(curves.shape[-1], channels), curves.shape[-1]
     if max_rank is None:
-        max_rank = max(1, min(_DEFAULT_MAX_RANK, admissible_rank(n_points, bandwidth)))
-    check_identifiable(n_points, check_count(max_rank, "max_rank", 1), bandwidth)
+        max_rank = max(
+            1, min(_DEFAULT_MAX_RANK, admissible_rank(n_points, bandwidth, layout.width))
+        )
+    check_identifiable(n_points, check_count(max_rank, "max_rank", 1), bandwidth, layout.width)
     with without_autocast(curves.device):
-        batch = without_empty(as_batch(curves, n_points), 2, "a covariance")
-        completion = Completion(moments_of_curves(batch)[1], bandwidth)
+        batch = standard_rows(layout, layout.as_curves(curves), None, 2, "a covariance")[0]
+        completion = Completion(moments_of_curves(batch, layout.width)[1], bandwidth)
         factor, fits = completion.start(0), []
         for rank in range(1, max_rank + 1):
             factor, _, converged = completion.solve(completion.grown(factor), tolerance=1e-5)

@@ -17,8 +17,8 @@ from torchfda._estimation import (
     batch_of_curves,
     fit_rough_part,
     fit_sample,
-    moments_of_curves,
     projected_rough,
+    reach,
     smooth_afterwards,
     start_stream,
     updated_fit,
@@ -33,9 +33,8 @@ from torchfda._gaussian import (
     standard_normal,
 )
 from torchfda._input import (
+    Layout,
     TensorLike,
-    as_batch,
-    as_covariance,
     as_curves,
     as_float_tensor,
     as_grid,
@@ -50,7 +49,8 @@ from torchfda._input import (
     check_number,
     check_scale,
     check_spread,
-    without_empty,
+    standard_covariance,
+    standard_rows,
 )
 from torchfda._linalg import (
     check_memory,
@@ -58,6 +58,7 @@ from torchfda._linalg import (
     for_fitting,
     precise,
     quietly,
+    scaled_band,
     to_dense,
     within_memory,
     without_autocast,
@@ -66,7 +67,8 @@ from torchfda._warnings import warn
 from torchfda.nn._covariance import state
 from torchfda.nn._covariance.conditional import Conditional
 from torchfda.nn._covariance.context import exporting_to_onnx, is_plain, is_sharded, is_shared
-from torchfda.nn._covariance.masked_loss import loss_dtype, masked_covariance_loss
+from torchfda.nn._covariance.loading import check_state, migrate_version_1
+from torchfda.nn._covariance.masked_loss import loss_on_covariance, loss_on_curves
 from torchfda.nn._covariance.operators import require_fit
 from torchfda.nn._covariance.predictor import Outliers, Predictor, PredictorCache, Separation
 from torchfda.nn._covariance.progress import Progress, progress_bar
@@ -92,13 +94,17 @@ class BandedLowRankCovariance(StoredModule):
         bandwidth: B is zero beyond this many grid steps; "auto" chooses it by likelihood.
         smoothing: The wavelength, as a share of the domain, that the roughness penalty on C
             halves. 0 switches it off; "auto" chooses one for each component when refining.
+        channels: With c channels, curves are (..., c, K) wherever (..., K) is written. They share
+            the components, and B links them all within the band. Their units do not matter.
         grid: The increasing grid points, by default the midpoints of K equal cells of [0, 1].
         device: Where the fit is kept. Computation happens where the curves are.
         dtype: Of `factor`, `mean` and the results; by default that of the first data fitted.
 
     Attributes:
-        factor: The parameter C, (K, rank).
-        mean: The mean curve, (K,).
+        factor: The parameter C, (K, rank) or (c, K, rank).
+        mean: The mean curve, (K,) or (c, K).
+        channel_scale: The typical deviation of each of several channels, (c,). Losses, scores and
+            components weigh the channels in these units.
 
     >>> from torchfda.datasets import simulate
     >>> curves = simulate("A", rank=2, noise_variance=0.05).curves
@@ -114,6 +120,8 @@ class BandedLowRankCovariance(StoredModule):
     mean: Tensor
     rough_band: Tensor
     summary: Tensor
+    channel_scale: Tensor
+    channels: int | None = None  # for pickles of the first release
     _weights: Tensor  # of the quadrature on the grid
 
     def __init__(
@@ -123,18 +131,21 @@ class BandedLowRankCovariance(StoredModule):
         bandwidth: int | Auto = "auto",
         *,
         smoothing: float | Auto = "auto",
+        channels: int | None = None,
         grid: TensorLike | None = None,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
-        self.n_points = check_count(n_points, "n_points", 2)
+        self.n_points, self.channels = layout = Layout.checked(n_points, channels)
         self._settings = Settings(
             None if _is_auto(rank) else check_count(rank, "rank"),
             None if _is_auto(bandwidth) else check_bandwidth(bandwidth),
             None if _is_auto(smoothing) else check_number(smoothing, "smoothing"),
         )
-        check_identifiable(n_points, self._settings.rank or 0, self._settings.bandwidth or 0)
+        check_identifiable(
+            n_points, self._settings.rank or 0, self._settings.bandwidth or 0, layout.width
+        )
         if dtype is not None and not dtype.is_floating_point:
             raise TypeError(f"dtype must be a floating dtype, got {dtype}.")
         self._follows_data = dtype is None
@@ -142,8 +153,8 @@ class BandedLowRankCovariance(StoredModule):
         self._cache = PredictorCache()
         self._unprojected: Tensor | None = None  # the factor of a stream whose B is put off
         with torch.inference_mode(False):  # it may be fitted or trained after that mode has ended
-            self.register_buffer("mean", torch.zeros(n_points, device=device, dtype=dtype))
-            self.factor = nn.Parameter(self.mean.new_empty(n_points, 0))
+            self.register_buffer("mean", torch.zeros(layout.shape, device=device, dtype=dtype))
+            self.factor = nn.Parameter(self.mean.new_empty(*layout.shape, 0))
             self.reset_parameters()
 
     @torch.inference_mode(False)
@@ -153,7 +164,7 @@ class BandedLowRankCovariance(StoredModule):
         self._unprojected = None
         self._register_grid()
         # Not zero, which is a stationary point of the loss.
-        start = fixed_noise(self.n_points, rank, like=self.mean) / 10
+        start = fixed_noise(*self.mean.shape, rank, like=self.mean) / 10
         self._put({"factor": start, "mean": torch.zeros_like(self.mean)} | self._blank(rank))
 
     @property
@@ -164,15 +175,14 @@ class BandedLowRankCovariance(StoredModule):
     @property
     def rank(self) -> int | Auto:
         """The number of smooth components, or "auto" until a fit has chosen it."""
-        known = self._settings.rank is not None or self.factor.shape[1] > 0 or self.is_fitted
-        return self.factor.shape[1] if known else "auto"
+        known = self._settings.rank is not None or self.factor.shape[-1] > 0 or self.is_fitted
+        return self.factor.shape[-1] if known else "auto"
 
     @property
     def bandwidth(self) -> int | Auto:
         """The reach of the rough part in grid steps, or "auto" until a fit has chosen it."""
-        if len(self.rough_band):
-            return len(self.rough_band) - 1
-        return "auto" if self._settings.bandwidth is None else self._settings.bandwidth
+        known = state.bandwidth_of(self.rough_band, self._layout), self._settings.bandwidth
+        return next((bandwidth for bandwidth in known if bandwidth is not None), "auto")
 
     @property
     def grid(self) -> Tensor:
@@ -201,12 +211,11 @@ class BandedLowRankCovariance(StoredModule):
             robust: Set spikes and foreign curves aside, at the cost of fitting a few times.
             progress: Show a progress bar; "auto" does after a few seconds.
         """
-        curves = for_fitting(as_curves(curves, self.n_points, self.mean.device))
+        curves = for_fitting(self._as_curves(curves))
         with quietly(curves.device):
-            sample = self._sample(curves, self._fewest_curves(), refine)
-            self._fit_sample(
-                sample, self._settings, optimizer, refine, progress, curves.dtype, robust
-            )
+            sample, scale = self._sample(curves, None, self._fewest_curves(), refine)
+            fit = self._estimate(sample, self._settings, optimizer, refine, robust, progress)
+            self._store(fit, scale, curves.dtype)
         return self
 
     def fit_covariance(
@@ -221,7 +230,8 @@ class BandedLowRankCovariance(StoredModule):
     ) -> "Self":
         """The same from a (K, K) covariance, with NaN for entries that are not known.
 
-        The band need not be known for C. Without the variances, nothing is refined.
+        The band need not be known for C. Without the variances, nothing is refined. With
+        channels it is (c K, c K), the covariance of `curves.flatten(-2)`.
 
         Args:
             n_curves: How many curves it came from. Every "auto" setting needs this noise level.
@@ -237,19 +247,21 @@ class BandedLowRankCovariance(StoredModule):
             )
         covariance = for_fitting(as_float_tensor(covariance, "covariance", self.mean.device))
         with quietly(covariance.device):
-            matrix = as_covariance(covariance, self.n_points, unknown=True)
+            matrix, scale = standard_covariance(self._layout, covariance, None, unknown=True)
             check_known(matrix, self._grid, settings.rank, settings.bandwidth)
             zero = torch.zeros_like(matrix[0])
             check_scale(matrix.nan_to_num().abs().amax(0), zero)
             refine = refine and not matrix.diagonal().isnan().any()
-            mean = zero if mean is None else as_mean(mean, zero)
+            mean = zero if mean is None else self._standard_mean(mean, scale)
             if n_curves is None and settings.smoothing is None:
                 settings = settings._replace(smoothing=0.0)
                 if refine:
                     warn('smoothing="auto" needs n_curves, so nothing is smoothed.', UserWarning)
             grid = precise(self._grid, matrix.device)
-            sample = Sample(grid, mean, DenseCovariance(matrix), n_curves or 0, mean_is_given=True)
-            self._fit_sample(sample, settings, optimizer, refine, progress, covariance.dtype)
+            moments = DenseCovariance(matrix, None, len(scale))
+            sample = Sample(grid, mean, moments, n_curves or 0, mean_is_given=True)
+            fit = self._estimate(sample, settings, optimizer, refine, False, progress)
+            self._store(fit, scale, covariance.dtype)
         return self
 
     def partial_fit(self, curves: TensorLike, *, half_life: float | None = None) -> "Self":
@@ -258,14 +270,16 @@ class BandedLowRankCovariance(StoredModule):
         Args:
             half_life: The number of curves after which an old one counts half; by default never.
         """
-        curves = for_fitting(as_curves(curves, self.n_points, self.mean.device))
+        curves = for_fitting(self._as_curves(curves))
         with quietly(curves.device):
-            rows = without_empty(as_batch(curves, self.n_points), 1, "an update")
+            rows, scale = standard_rows(self._layout, curves, self._known_scale(), 1, "an update")
             half_life = check_half_life(half_life)
             fit = self._stream_so_far(len(rows), curves.device)
             if fit is None and "auto" in (self.rank, self.bandwidth):
                 return self.fit(curves)
-            self._update(fit, batch_of_curves(rows, fit), half_life, curves.dtype)
+            self._update(
+                fit, batch_of_curves(rows, len(scale), fit), scale, half_life, curves.dtype
+            )
         return self
 
     def partial_fit_covariance(
@@ -283,29 +297,27 @@ class BandedLowRankCovariance(StoredModule):
         n_curves = check_count(n_curves, "n_curves", 1)
         covariance = for_fitting(as_float_tensor(covariance, "covariance", self.mean.device))
         with quietly(covariance.device):
-            matrix = as_covariance(covariance, self.n_points)
+            matrix, scale = standard_covariance(self._layout, covariance, self._known_scale())
             half_life = check_half_life(half_life)
             fit = self._stream_so_far(n_curves, covariance.device)
             if fit is None and "auto" in (self.rank, self.bandwidth):
                 return self.fit_covariance(covariance, n_curves=n_curves, mean=mean)
             so_far = torch.zeros_like(matrix[0]) if fit is None else fit.history.mean
-            mean = so_far if mean is None else as_mean(mean, so_far)
-            batch = Batch(n_curves, mean, DenseCovariance(matrix))
-            self._update(fit, batch, half_life, covariance.dtype)
+            mean = so_far if mean is None else self._standard_mean(mean, scale)
+            batch = Batch(n_curves, mean, DenseCovariance(matrix, None, len(scale)))
+            self._update(fit, batch, scale, half_life, covariance.dtype)
         return self
 
     def loss(self, curves: TensorLike) -> Tensor:
         """The masked loss of `factor` on the covariance of a minibatch about its own mean."""
-        bandwidth = self._known_bandwidth()
-        curves = as_curves(curves, self.n_points, self.mean.device)
-        with without_autocast(curves.device):
-            rows = without_empty(as_batch(curves, self.n_points), 2, "a covariance")
-            off_band = moments_of_curves(rows)[1].off_band(bandwidth)
-            return off_band.loss(precise(self.factor, curves.device)).to(loss_dtype(curves))
+        bandwidth, curves = self._known_bandwidth(), self._as_curves(curves)
+        return loss_on_curves(self._layout, self.factor, curves, bandwidth, self._known_scale())
 
     def covariance_loss(self, covariance: TensorLike) -> Tensor:
         """The masked loss of `factor` on a (K, K) covariance, over its entries that are not NaN."""
-        return masked_covariance_loss(self.factor, covariance, self._known_bandwidth())
+        bandwidth, scale = self._known_bandwidth(), self._known_scale()
+        covariance = as_float_tensor(covariance, "covariance", self.mean.device)
+        return loss_on_covariance(self._layout, self.factor, covariance, bandwidth, scale)
 
     def fit_rough(self, curves: TensorLike, *, refine: bool = False) -> "Self":
         """Bring the mean and B up to date with `factor`, which stays as it is.
@@ -314,27 +326,28 @@ class BandedLowRankCovariance(StoredModule):
             refine: Take B from the penalised likelihood: slower, but it predicts better.
         """
         bandwidth = self._known_bandwidth()
-        curves = for_fitting(as_curves(curves, self.n_points, self.mean.device))
+        curves = for_fitting(self._as_curves(curves))
         with quietly(curves.device):
-            sample, factor = self._sample(curves, 2, refine), self._checked_factor(curves.device)
+            sample, scale = self._sample(curves, self._known_scale(), 2, refine)
+            factor = self._standard_factor(scale)
             fit = fit_rough_part(sample, factor, bandwidth, refine, self._settings.smoothing)
-            self._store(fit, self.factor.dtype)  # an optimiser's state has that dtype
+            self._store(fit, scale, self.factor.dtype)  # an optimiser's state has that dtype
         return self
 
     def forward(self, curves: TensorLike) -> Tensor:
         """The best linear prediction of the smooth part, mean included: (..., K) -> (..., K)."""
         with self._predictor(curves) as predictor:
-            return predictor.shaped(predictor.smooth(predictor.latent()[0]))
+            return predictor.as_curves(predictor.smooth(predictor.latent()[0]))
 
     def separate(self, curves: TensorLike) -> Separation:
         """Split curves into their two parts, with scores and pointwise standard errors."""
         with self._predictor(curves) as predictor:
-            return predictor.separation(self._weights)
+            return predictor.separation(self._value_weights())
 
     def impute(self, curves: TensorLike) -> Tensor:
         """Fill the gaps from both parts, and leave the seen values as they are."""
         with self._predictor(curves) as predictor:
-            return predictor.shaped(predictor.filled(predictor.posterior(fill=True)))
+            return predictor.as_curves(predictor.filled(predictor.posterior(fill=True)))
 
     def log_prob(self, curves: TensorLike) -> Tensor:
         """The Gaussian log-density of the seen values of each curve: (..., K) -> (...)."""
@@ -350,7 +363,7 @@ class BandedLowRankCovariance(StoredModule):
             return Conditional(predictor)
 
     def outliers(self, curves: TensorLike) -> Outliers:
-        """P-values for being odd globally (`smooth`) or locally (`rough`), and z-scores (`points`)."""
+        """P-values for being odd globally (`smooth`) or locally (`rough`), and z-scores."""
         with self._predictor(curves) as predictor:
             return predictor.outliers()
 
@@ -358,30 +371,33 @@ class BandedLowRankCovariance(StoredModule):
         """The same curves with NaN at the values that the rest of their curve cannot explain."""
         with self._predictor(curves) as predictor:
             predictor.despike()
-            return predictor.shaped(predictor.curves)
+            return predictor.as_curves(predictor.curves)
 
     def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:
         """Draw n Gaussian curves, (n, K), differentiably in `factor`."""
         with without_autocast(self.mean.device):
-            rough, factor = self._cache.rough(self._fitted_band()), precise(self.factor)
+            rough, factor = (
+                self._cache.rough(self._fitted_band()),
+                precise(self._layout.columns(self.factor)),
+            )
             shape = check_count(n, "n"), factor.shape[1] + rough.cholesky.n_white
-            curves = self.mean + draw(factor, rough, standard_normal(shape, factor, generator))
-        return curves.to(self.mean.dtype)
+            curves = draw(factor, rough, standard_normal(shape, factor, generator))
+        return (self.mean + self._layout.curves(curves)).to(self.mean.dtype)
 
     def smooth_covariance(self) -> Tensor:
         """`L = C Cᵀ`, dense: (K, K)."""
         self._check_dense()
         with without_autocast(self.mean.device):
-            factor = precise(self.factor.detach())
+            factor = precise(self.factor.detach()).flatten(0, -2)
             return (factor @ factor.mT).to(self.mean.dtype)
 
     def rough_covariance(self) -> Tensor:
         """B, dense: (K, K)."""
         self._check_dense()
-        return to_dense(self._fitted_band()).to(self.mean.dtype)
+        return self._layout.covariance(to_dense(self._fitted_band())).to(self.mean.dtype)
 
     def covariance(self) -> Tensor:
-        """`L + B`, dense: (K, K)."""
+        """`L + B`, dense: (K, K). With channels all three are of `curves.flatten(-2)`."""
         return self.smooth_covariance() + self.rough_covariance()
 
     def smooth_components(
@@ -395,18 +411,20 @@ class BandedLowRankCovariance(StoredModule):
         """
         self._fitted_band()
         with without_autocast(self.mean.device):
-            factor = precise(for_fitting(self.factor.detach()))
-            grid, weights = self._grid.to(factor), precise(self._weights, factor.device)
+            factor = precise(for_fitting(self._columns()))
+            grid, weights = self._grid.to(factor), precise(self._value_weights(), factor.device)
             factor = smooth_afterwards(factor, grid, check_number(smoothing, "smoothing"))
             return self._evaluated(smooth_components(factor, weights), points)
 
     def rough_components(self, n_components: int) -> Components:
         """The leading `n_components` of the functional PCA of the rough part."""
-        if check_count(n_components, "n_components", 1) > self.n_points:
-            raise ValueError(f"n_components must be at most {self.n_points}, got {n_components}.")
+        if check_count(n_components, "n_components", 1) > (size := self._layout.size):
+            raise ValueError(f"n_components must be at most {size}, got {n_components}.")
         with without_autocast(self.mean.device):
             band = precise(for_fitting(self._fitted_band()))
-            found = rough_components(band, precise(self._weights, band.device), n_components)
+            found = rough_components(
+                band, precise(self._value_weights(), band.device), n_components
+            )
         return self._evaluated(found, None)
 
     def interpolate(self, values: TensorLike, points: TensorLike) -> Tensor:
@@ -416,21 +434,42 @@ class BandedLowRankCovariance(StoredModule):
 
     def extra_repr(self) -> str:
         text = f"n_points={self.n_points}, rank={self.rank!r}, bandwidth={self.bandwidth!r}"
-        if self.mean.is_meta or type(self.factor.data) is not Tensor:  # no values, or a shard
+        text += f", channels={self.channels}" * (self.channels is not None)
+        if self.mean.is_meta or is_sharded(self.factor):
             return text
         if not self.is_fitted:
             return f"{text}, not fitted"
-        smooth = float(self._weights @ precise(self.factor.detach()).square().sum(1))
-        share = smooth / (smooth + float(self._weights @ self._fitted_band()[0]))
+        variances = self._columns().square().sum(1), self._fitted_band()[0]
+        smooth, rough = (float(self._value_weights() @ variance) for variance in variances)
+        share = smooth / (smooth + rough)
         return f"{text}, variance: {share:.1%} smooth, {1 - share:.1%} rough"
+
+    @property
+    def _layout(self) -> Layout:
+        return Layout(self.n_points, self.channels)
+
+    def _as_curves(self, curves: TensorLike) -> Tensor:
+        return self._layout.as_curves(curves, self.mean.device)
+
+    def _columns(self) -> Tensor:
+        return precise(self._layout.columns(self.factor.detach()))
+
+    def _value_weights(self) -> Tensor:
+        """Of the inner product of curves, for their values by time and channel."""
+        return (self._weights[:, None] / self.channel_scale.square()).flatten()
+
+    def _known_scale(self) -> Tensor | None:
+        return self.channel_scale if self._layout.width > 1 and self.is_fitted else None
 
     @contextmanager
     def _predictor(self, curves: TensorLike) -> Iterator[Predictor]:
         self._project()
-        curves = as_curves(curves, self.n_points, self.mean.device)
+        curves = self._as_curves(curves)
         with without_autocast(curves.device):
             names = "mean", "factor", "rough_band", "function_variance", "calibration_scalars"
-            yield Predictor({name: getattr(self, name) for name in names}, self._cache, curves)
+            yield Predictor(
+                {name: getattr(self, name) for name in names}, self._layout, self._cache, curves
+            )
 
     def _fitted_band(self) -> Tensor:
         self._project()
@@ -439,6 +478,7 @@ class BandedLowRankCovariance(StoredModule):
         return self.rough_band
 
     def _evaluated(self, found: Components, points: TensorLike | None) -> Components:
+        found = found._replace(eigenfunctions=self._layout.curves(found.eigenfunctions))
         if points is not None:
             found = found._replace(eigenfunctions=self.interpolate(found.eigenfunctions, points))
         return Components(*(part.to(self.mean) for part in found))
@@ -446,7 +486,7 @@ class BandedLowRankCovariance(StoredModule):
     def _check_dense(self) -> None:
         self._fitted_band()
         check_memory(
-            3 * self.n_points**2,
+            3 * self._layout.size**2,
             f"A dense covariance on {self.n_points:,} points",
             "Use `factor`, smooth_components() or rough_components(n) instead.",
         )
@@ -463,39 +503,46 @@ class BandedLowRankCovariance(StoredModule):
             )
         return bandwidth
 
-    def _checked_factor(self, device: torch.device) -> Tensor:
-        factor = precise(self.factor.detach(), device).clone()
+    def _standard_factor(self, scale: Tensor) -> Tensor:
+        factor = precise(self._columns(), scale.device) / scale.repeat(self.n_points)[:, None]
         if not factor.sum().isfinite():
             raise ValueError("factor is not finite, so its training diverged. Call fit again.")
         return factor
 
-    def _sample(self, curves: Tensor, fewest: int, refine: bool) -> Sample:
-        rows = without_empty(as_batch(curves, self.n_points), fewest, "this fit")
-        check_coverage(rows, self._grid, smoothed=refine and self._settings.smoothing != 0)
-        sample = Sample.of_curves(rows, precise(self._grid, curves.device))
-        check_spread(rows)
-        return sample
+    def _standard_mean(self, mean: TensorLike, scale: Tensor) -> Tensor:
+        mean = as_mean(mean, scale.new_empty(self.mean.shape))
+        return self._layout.rows(mean)[0] / scale.repeat(self.n_points)
 
-    def _fit_sample(
+    def _sample(
+        self, curves: Tensor, scale: Tensor | None, fewest: int, refine: bool
+    ) -> tuple[Sample, Tensor]:
+        rows, scale = standard_rows(self._layout, curves, scale, fewest, "this fit")
+        check_coverage(rows, self._grid, smoothed=refine and self._settings.smoothing != 0)
+        check_spread(rows)
+        return Sample.of_curves(rows, precise(self._grid, curves.device)), scale
+
+    def _estimate(
         self,
         sample: Sample,
         settings: Settings,
         optimizer: str,
         refine: bool,
+        robust: bool,
         progress: Progress,
-        dtype: torch.dtype,
-        robust: bool = False,
-    ) -> None:
+    ) -> Fit:
         check_choice(optimizer, "optimizer", ("lbfgs", "adam"))
         self._check_band_fits()
         with progress_bar(progress) as on_step:
-            fit = fit_sample(sample, settings, optimizer, on_step, refined=refine, robust=robust)
-        self._store(fit, dtype)
+            return fit_sample(sample, settings, optimizer, on_step, refined=refine, robust=robust)
+
+    def _working_memory(self) -> int:
+        entries = reach(self._settings.bandwidth or 0, self._layout.width)
+        return _NUMBERS_PER_ENTRY * self._layout.size * entries
 
     def _check_band_fits(self) -> None:
         bandwidth = self._settings.bandwidth or 0
         check_memory(
-            _NUMBERS_PER_ENTRY * self.n_points * bandwidth,
+            self._working_memory(),
             f"A bandwidth of {bandwidth:,} on {self.n_points:,} points",
             "Average neighbouring points onto a coarser grid, which narrows the band as well.",
         )
@@ -516,20 +563,25 @@ class BandedLowRankCovariance(StoredModule):
                 "The model came from a covariance without n_curves, so new curves cannot be "
                 "weighed against it. Pass n_curves to fit_covariance."
             )
-        return fit._replace(factor=self._checked_factor(device))
+        return fit._replace(factor=self._standard_factor(precise(self.channel_scale, device)))
 
     def _update(
-        self, fit: Fit | None, batch: Batch, half_life: float | None, dtype: torch.dtype
+        self,
+        fit: Fit | None,
+        batch: Batch,
+        scale: Tensor,
+        half_life: float | None,
+        dtype: torch.dtype,
     ) -> None:
         if fit is None:
-            fit = start_stream(batch, self.factor.shape[1], self._known_bandwidth())
+            fit = start_stream(batch, self.factor.shape[-1], self._known_bandwidth())
         else:
             fit = updated_fit(fit, batch, half_life, precise(self._grid, batch.mean.device))
         if not fit.report.loss < torch.inf:
             raise ValueError(
                 "The batch holds values too large to compute with. Rescale the curves."
             )
-        self._store(fit, dtype)
+        self._store(fit, scale, dtype)
         if not self.training or is_shared(self.mean):
             self._project()
 
@@ -539,13 +591,15 @@ class BandedLowRankCovariance(StoredModule):
         if self._unprojected is not None:
             names.remove("rough_band")
         entries = {name: precise(getattr(self, name).detach(), device) for name in names}
+        entries["factor"] = self._layout.columns(entries["factor"])
+        entries["mean"] = self._layout.rows(entries["mean"])[0]
         return None if (report := self.report) is None else state.decode(entries, report)
 
-    def _store(self, fit: Fit, data_dtype: torch.dtype) -> None:
+    def _store(self, fit: Fit, scale: Tensor, data_dtype: torch.dtype) -> None:
         dtype, device = self._dtype_for(data_dtype), self.mean.device
-        entries = {name: precise(values, device) for name, values in state.encode(fit).items()}
-        entries["factor"] = fit.factor.to(device, dtype, copy=True)
-        entries["mean"] = fit.mean.to(device, dtype, copy=True)
+        entries = {name: precise(x, device) for name, x in state.encode(fit, scale).items()}
+        entries["factor"] = self._layout.factor(entries["factor"]).to(dtype, copy=True)
+        entries["mean"] = self._layout.curves(entries["mean"]).to(dtype, copy=True)
         self._put(entries)
         self._unprojected = fit.factor if fit.rough is None else None
 
@@ -572,9 +626,9 @@ class BandedLowRankCovariance(StoredModule):
 
     def _blank(self, rank: int) -> dict[str, Tensor]:
         bandwidth = self._settings.bandwidth
-        if not within_memory(_NUMBERS_PER_ENTRY * self.n_points * (bandwidth or 0)):
+        if not within_memory(self._working_memory()):
             bandwidth = None  # it can still be trained by `loss`
-        return state.blank(self.n_points, rank, bandwidth, self.mean.device)
+        return state.blank(self._layout, rank, bandwidth, self.mean.device)
 
     def _project(self) -> None:
         """A stream puts off the projection of B until here, as it costs as much as many batches."""
@@ -586,14 +640,17 @@ class BandedLowRankCovariance(StoredModule):
             fit = self._fit(self._unprojected.device)
             assert fit is not None
             band = projected_rough(fit.history.covariance, self._unprojected, fit.report.bandwidth)
-            self._put({"rough_band": precise(band, self.mean.device)})
+            band = scaled_band(
+                precise(band, self.mean.device), self.channel_scale.repeat(self.n_points)
+            )
+            self._put({"rough_band": band})
         self._unprojected = None
 
     def _settle(self) -> None:
         self._project()
         # The exporter is about to hide the values, unless a new tensor shows that it has.
         if exporting_to_onnx() and is_plain(self.mean.new_empty(0)):
-            self._cache.gain(precise(self.factor.detach()), self._fitted_band())
+            self._cache.gain(self._columns(), self._fitted_band())
 
     def _description(self) -> dict[str, Tensor]:
         return super()._description() | {"grid_points": self._grid.clone()}
@@ -617,23 +674,23 @@ class BandedLowRankCovariance(StoredModule):
 
     def _prepare_load(self, entries: dict[str, Tensor], version: int) -> None:
         if version == 1:
-            state.migrate_version_1(entries, self.n_points)
+            migrate_version_1(entries, self.n_points)
         grid = entries.get("grid_points", self._grid)
         if grid.shape != (self.n_points,):
             raise ValueError(f"it has {grid.numel()} grid points, but n_points is {self.n_points}.")
         as_grid(grid, self.n_points)
         # What a partial state leaves out must go with what it brings.
         kept = ["factor", "rough_band", *state.FIT_ENTRIES * self.is_fitted]
-        state.check({name: getattr(self, name) for name in kept} | entries, self.n_points)
+        check_state({name: getattr(self, name) for name in kept} | entries, self._layout)
 
     def _make_room(self, entries: dict[str, Tensor]) -> None:
         factor, band = (
             entries.get("factor", self.factor),
             entries.get("rough_band", self.rough_band),
         )
-        rank, device, dtype = factor.shape[1], self.mean.device, self.mean.dtype
+        rank, device, dtype = factor.shape[-1], self.mean.device, self.mean.dtype
         if state.holds_fit(band) or band.is_meta:
-            room = state.blank(self.n_points, rank, len(band) - 1 if len(band) else None, device)
+            room = state.blank(self._layout, rank, state.bandwidth_of(band, self._layout), device)
             dtype = dtype if is_sharded(self.factor) else self._dtype_for(factor.dtype)
         else:  # an unfitted state brings no bandwidth
             room = self._blank(rank)
@@ -663,9 +720,11 @@ class BandedLowRankCovariance(StoredModule):
         super().__setstate__(saved | fresh | {"_unprojected": None})
         if is_version_1:
             self._register_grid()
-            self._put(self._blank(self.factor.shape[1]) | (state.encode(fit) if fit else {}))
-            if fit and fit.rough is None:
-                self._unprojected = fit.factor
+            self._put(self._blank(self.factor.shape[-1]))
+            if fit is not None:  # training may have moved the factor since
+                own = {"factor": self.factor.detach(), "mean": self.mean}
+                self._store(fit, self.channel_scale, own["mean"].dtype)
+                self._put(own)
 
 
 def _is_auto(value: object) -> bool:

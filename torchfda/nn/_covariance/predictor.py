@@ -21,7 +21,7 @@ from torchfda._gaussian import (
     split_distances,
     standardised_residuals,
 )
-from torchfda._input import refuse_infinity
+from torchfda._input import Layout, refuse_infinity
 from torchfda._linalg import FixedSolve, precise, quietly, thin_product
 from torchfda.nn._covariance.context import exporting_to_onnx, is_traced
 from torchfda.nn._covariance.operators import (
@@ -84,15 +84,21 @@ class PredictorCache:
 class Predictor:
     """One call's view of a model, on the device of its curves, which it holds as (n, K) rows."""
 
-    def __init__(self, state: Mapping[str, Tensor], cache: PredictorCache, curves: Tensor) -> None:
-        mean, factor, band = state["mean"], state["factor"], state["rough_band"]
-        self._state = state
+    def __init__(
+        self, state: Mapping[str, Tensor], layout: Layout, cache: PredictorCache, curves: Tensor
+    ) -> None:
+        mean, factor, band = (
+            layout.rows(state["mean"])[0],
+            layout.columns(state["factor"]),
+            state["rough_band"],
+        )
+        self._state, self._layout = state, layout
         # The view keeps these values for a backward pass, whatever the model learns meanwhile.
         self.mean, self.factor, self._band = (
             precise(x, curves.device) for x in (mean, factor.view_as(factor), band)
         )
         self._given, self._cache = curves, cache
-        rows = curves.reshape(-1, curves.shape[-1])
+        rows = layout.rows(curves)
         self.curves = rows.to(torch.promote_types(curves.dtype, torch.float32))
         self._traced = is_traced() or curves.is_meta
         self._eager = not self._traced and not torch._C._are_functorch_transforms_active()
@@ -103,9 +109,13 @@ class Predictor:
 
     def shaped(self, rows: Tensor, draws: Sequence[int] = ()) -> Tensor:
         """Give per-curve results the leading dimensions and the dtype of the given curves."""
-        return rows.reshape((*draws, *self._given.shape[:-1], *rows.shape[1:])).to(
+        return rows.reshape((*draws, *self._layout.leading(self._given), *rows.shape[1:])).to(
             self._given.dtype
         )
+
+    def as_curves(self, rows: Tensor, draws: Sequence[int] = ()) -> Tensor:
+        """The same for results with a value for each of theirs."""
+        return self.shaped(self._layout.curves(rows), draws)
 
     def rough(self) -> RoughCovariance:
         return self._cache.rough(self._band)
@@ -131,8 +141,10 @@ class Predictor:
         arguments, calibration = (self.factor, self.rough(), *self._centred()), self.calibration()
         within, outside = split_distances(*arguments)
         p_values = calibration.smooth.p_values(within), calibration.rough.p_values(outside)
-        points = standardised_residuals(*arguments) / math.sqrt(calibration.rough.scale)
-        return Outliers(*map(self.shaped, (*p_values, points)))
+        points = standardised_residuals(*arguments) / math.sqrt(
+            calibration.rough.scale / calibration.live
+        )
+        return Outliers(self.shaped(p_values[0]), self.shaped(p_values[1]), self.as_curves(points))
 
     def separation(self, weights: Tensor) -> Separation:
         """Both parts, with scores under the quadrature `weights`."""
@@ -142,17 +154,19 @@ class Predictor:
         scores = posterior.latent @ axes * safe_root(weights @ (factor @ axes).square())
         covariance = posterior.latent_root @ posterior.latent_root.mT
         variance = covariance.flatten(1) @ (factor[:, :, None] * factor[:, None]).flatten(1).mT
-        scale, weight = precise(self._state["calibration_scalars"], factor.device)[2:4]
-        own = own_scale(scale, weight, posterior.distance, self.curves.isnan())[0]
+        scale, weight, _, live = precise(self._state["calibration_scalars"], factor.device)[2:]
+        live = live.where(scale > 0, 1)
+        own = own_scale(scale, weight, live, posterior.distance, self.curves.isnan())[0]
         # Where new curves are farther than B says, the predictor relies on that B, and errs doubly.
-        variance = variance * torch.where(scale > 0, own * scale.clamp_min(1), 1)[:, None]
+        variance = variance * torch.where(scale > 0, own * (scale / live).clamp_min(1), 1)[:, None]
         # The error of the mean, and that of each column of C times its score.
         squared_scores = 1 + posterior.latent.square().sum(1, keepdim=True)
         variance = variance + squared_scores * precise(
             self._state["function_variance"], factor.device
         )
-        parts = smooth, self.filled(posterior) - smooth, scores, safe_root(variance)
-        return Separation(*map(self.shaped, parts))
+        parts = smooth, self.filled(posterior) - smooth, safe_root(variance)
+        smooth, rough, deviation = map(self.as_curves, parts)
+        return Separation(smooth, rough, self.shaped(scores), deviation)
 
     def latent(self, *, fill: bool = False) -> tuple[Tensor, Tensor]:
         """The mean of z, (n, r), and the curves, with their gaps filled if asked."""
@@ -193,7 +207,7 @@ class Predictor:
         missing = self.curves.isnan()
         centred = precise(self.curves).where(~missing, self.mean) - self.mean
         if self._eager and not math.isfinite(centred.detach().sum()):
-            refuse_infinity(self.curves)
+            refuse_infinity(self.curves, self._layout.width)
         return centred, missing
 
     def _latent_without_gaps(self, curves: Tensor) -> Tensor:

@@ -61,7 +61,7 @@ class RunningCovariance(StoredModule):
         """Add curves, (..., K), with NaN at gaps. The moments move to their device."""
         curves = as_curves(curves, self.n_points, self.count.device)
         with quietly(curves.device):
-            rows = as_batch(curves, self.n_points)
+            rows = as_batch(curves.reshape(-1, self.n_points))
             ages = torch.arange(len(rows), dtype=rows.dtype, device=rows.device).flip(0)
             sums = sums_of_curves(rows, self._decay(1) ** ages)
             self._add(sums, self._decay(len(rows)), len(rows), torch.finfo(curves.dtype).bits)

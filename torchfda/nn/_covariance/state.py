@@ -5,7 +5,6 @@ a new `VERSION`, and a migration from the old ones.
 """
 
 import itertools
-import json
 from collections.abc import Mapping
 from typing import Any
 
@@ -20,15 +19,17 @@ from torchfda._estimation import (
     History,
     RankTest,
     Refinement,
+    rescaled,
     sketch_size,
 )
-from torchfda._gaussian import Calibration, RoughCovariance, Spread
+from torchfda._gaussian import Calibration, Spread
+from torchfda._input import Layout
 from torchfda._linalg import pad, precise
-from torchfda.nn._stored import check_shapes
 
 VERSION = 2
 
-# Beside `factor`, `mean`, `format_version` and `grid_points`. All are zero until they apply.
+# Beside `factor`, `mean`, `format_version` and `grid_points`. Their values run by time, and
+# then by channel. All but the last are zero until they apply.
 FIT_ENTRIES = (
     "rough_band",
     "summary",  # the report, as numbers
@@ -40,18 +41,19 @@ FIT_ENTRIES = (
     "refinement_stiffness",
     "refinement_scalars",  # floor, kurtosis, smoothing or -1 for "auto"
     "function_variance",
-    "calibration_scalars",  # scale and 1 / tails of the smooth and the rough part, leverage
+    "calibration_scalars",  # scale and 1 / tails of both spreads, leverage, live
+    "channel_scale",  # the units of the history and the refinement
 )
 
-_NEW_IN_VERSION_2 = ("function_variance", "calibration_scalars")
 _METHODS = (None, "lbfgs", "adam", "stream", "external")
 _N_SCALARS = 12
 _MAX_EVIDENCE = 128  # of each kind; more than a search makes
 
 
-def blank(n_points: int, rank: int, bandwidth: int | None, device: Any) -> dict[str, Tensor]:
+def blank(layout: Layout, rank: int, bandwidth: int | None, device: Any) -> dict[str, Tensor]:
     """The entries of a model that is not fitted. A bandwidth of None leaves no room for a band."""
-    size = 0 if bandwidth is None else bandwidth + 1
+    n_points, channels = layout.size, layout.width
+    size = 0 if bandwidth is None else channels * (bandwidth + 1)
     is_sketch = n_points > SHORT_GRID
     shapes = (
         (size, n_points),
@@ -61,31 +63,36 @@ def blank(n_points: int, rank: int, bandwidth: int | None, device: Any) -> dict[
         (sketch_size(rank) if is_sketch else n_points, n_points),
         (size if is_sketch else 0, n_points),
         (size, n_points),
-        (size,),
+        (channels * size,),
         (3,),
         (n_points,),
-        (5,),
+        (6,),
+        (channels,),
     )
     like = precise(torch.empty(0, device=device))
-    return {name: like.new_zeros(shape) for name, shape in zip(FIT_ENTRIES, shapes, strict=True)}
+    entries = {name: like.new_zeros(shape) for name, shape in zip(FIT_ENTRIES, shapes, strict=True)}
+    return entries | {"channel_scale": like.new_ones(channels)}
 
 
-def encode(fit: Fit) -> dict[str, Tensor]:
-    """The entries of a fit. They hold no `rough_band` while its projection is put off."""
-    history, size = fit.history, fit.report.bandwidth + 1
+def encode(fit: Fit, scale: Tensor) -> dict[str, Tensor]:
+    """The entries of a fit in units of `scale`, with no `rough_band` while that is put off."""
+    fit, history, size = rescaled(fit, scale), fit.history, len(scale) * (fit.report.bandwidth + 1)
     spare_rows = sketch_size(fit.report.rank) - len(history.matrix) if history.is_sketch else 0
     like = history.mean
     lower, stiffness, floor, kurtosis, smoothing = fit.refinement or Refinement(
-        like.new_zeros(size, len(like)), like.new_zeros(size), 0, 0, 0
+        like.new_zeros(size, len(like)), like.new_zeros(len(scale) * size), 0, 0, 0
     )
-    variance, scalars = torch.zeros_like(like), [0.0] * 5
+    variance, scalars = torch.zeros_like(like), [0.0] * 6
     if fit.calibration is not None:
-        variance, smooth, rough, leverage = fit.calibration
-        scalars = [smooth.scale, 1 / smooth.tails, rough.scale, 1 / rough.tails, leverage]
+        variance, smooth, rough, leverage, live = fit.calibration
+        scalars = [smooth.scale, 1 / smooth.tails, rough.scale, 1 / rough.tails, leverage, live]
     entries = {
+        "factor": fit.factor,
+        "mean": fit.mean,
+        "channel_scale": scale,
         "function_variance": variance,
         "calibration_scalars": like.new_tensor(scalars),
-        "summary": _summary(fit.report, like),
+        "summary": summary_of(fit.report, like),
         "history_counts": like.new_tensor([history.weight, fit.unsolved]),
         "history_mean": history.mean,
         "history_matrix": pad(history.matrix, (0, 0, 0, spare_rows)),
@@ -100,7 +107,7 @@ def encode(fit: Fit) -> dict[str, Tensor]:
 
 
 def decode(entries: Mapping[str, Tensor], report: FitReport) -> Fit:
-    """The fit that `entries` hold, with `factor` and `mean`."""
+    """The fit that `entries` hold, with a flat `factor` and `mean`, in units of their scale."""
     weight, unsolved = entries["history_counts"].tolist()
     matrix, band = entries["history_matrix"], entries["history_band"]
     if len(band):
@@ -112,10 +119,11 @@ def decode(entries: Mapping[str, Tensor], report: FitReport) -> Fit:
         refinement = Refinement(
             lower, stiffness, floor, kurtosis, None if smoothing < 0 else smoothing
         )
-    history = History(weight, entries["history_mean"], matrix, band)
+    scale = entries["channel_scale"]
+    history = History(weight, entries["history_mean"], matrix, band, len(scale))
     rough = entries.get("rough_band")
     calibration = calibration_of(entries["function_variance"], entries["calibration_scalars"])
-    return Fit(
+    fit = Fit(
         entries["mean"],
         entries["factor"],
         rough,
@@ -125,15 +133,16 @@ def decode(entries: Mapping[str, Tensor], report: FitReport) -> Fit:
         report,
         calibration,
     )
+    return rescaled(fit, 1 / scale)
 
 
 def calibration_of(function_variance: Tensor, scalars: Tensor) -> Calibration | None:
     """Read the calibration, unless it is blank."""
-    smooth_scale, smooth_weight, rough_scale, rough_weight, leverage = scalars.tolist()
+    smooth_scale, smooth_weight, rough_scale, rough_weight, leverage, live = scalars.tolist()
     if min(smooth_scale, smooth_weight, rough_scale, rough_weight) <= 0:
         return None
     spreads = Spread(smooth_scale, 1 / smooth_weight), Spread(rough_scale, 1 / rough_weight)
-    return Calibration(function_variance, *spreads, leverage)
+    return Calibration(function_variance, *spreads, leverage, live)
 
 
 def report_of(summary: Tensor) -> FitReport | None:
@@ -165,7 +174,7 @@ def report_of(summary: Tensor) -> FitReport | None:
     )
 
 
-def _summary(report: FitReport, like: Tensor) -> Tensor:
+def summary_of(report: FitReport, like: Tensor) -> Tensor:
     method, *scalars, tests, trials, freedom = vars(report).values()
     tests, trials = tests[-_MAX_EVIDENCE:], trials[-_MAX_EVIDENCE:]
     numbers = [_METHODS.index(method), *(x or 0 for x in scalars)]
@@ -180,58 +189,6 @@ def holds_fit(band: Tensor) -> bool:
     return band.numel() > 0 and not band.is_meta and bool(band.flatten()[0] != 0)
 
 
-def check(entries: dict[str, Tensor], n_points: int) -> None:
-    """Refuse a damaged state. It must have a `factor` and a `rough_band`."""
-    factor, band = entries["factor"], entries["rough_band"]
-    if factor.ndim != 2 or band.ndim != 2:
-        raise ValueError("it is damaged: factor or rough_band has the wrong shape.")
-    rank, bandwidth = factor.shape[1], len(band) - 1 if len(band) else None
-    for name in ("factor", "mean", *FIT_ENTRIES):
-        values = entries.get(name)
-        if values is not None and not values.is_meta and not whole(values).isfinite().all():
-            raise ValueError(f"it is damaged: {name} is not finite.")
-    if "summary" in entries and not entries["summary"].is_meta:
-        try:
-            report = report_of(entries["summary"])
-        except (ValueError, TypeError, IndexError, StopIteration) as error:
-            raise ValueError("it is damaged: the report cannot be read.") from error
-        if report is not None:
-            rank, bandwidth = report.rank, report.bandwidth
-    shaped = blank(n_points, rank, bandwidth, "meta")
-    mean = shaped["history_mean"]
-    check_shapes(entries, {"factor": mean.new_empty(n_points, rank), "mean": mean} | shaped)
-    try:
-        if holds_fit(band):
-            RoughCovariance(precise(band))
-    except torch.linalg.LinAlgError as error:
-        raise ValueError("it is damaged: rough_band is not positive definite.") from error
-
-
-def whole(values: Tensor) -> Tensor:
-    """A tensor that may be sharded over processes, gathered."""
-    return values.full_tensor() if hasattr(values, "full_tensor") else values
-
-
-def migrate_version_1(entries: dict[str, Tensor], n_points: int) -> None:
-    """Version 1 had the report as JSON, no padding or calibration, and empty entries where none applied."""
-    if "grid" in entries:
-        entries["grid_points"] = entries.pop("grid")
-    if "report" not in entries:
-        return
-    text, rank, bandwidth = entries.pop("report"), 0, None
-    if text.numel() > 0:
-        try:
-            report = FitReport(**json.loads(bytes(text.tolist())))
-            entries["summary"] = _summary(report, torch.empty(0, dtype=torch.float64, device="cpu"))
-        except (ValueError, TypeError) as error:
-            raise ValueError("it is damaged: the report cannot be read.") from error
-        rank, bandwidth = report.rank, report.bandwidth
-    else:
-        entries["summary"] = text
-        if "factor" in entries and entries["factor"].ndim == 2:
-            rank = entries["factor"].shape[1]
-    for name, zeros in blank(n_points, rank, bandwidth, "cpu").items():
-        if name in _NEW_IN_VERSION_2 or (name in entries and entries[name].numel() == 0):
-            entries[name] = zeros
-        elif name == "history_matrix" and name in entries and n_points > SHORT_GRID:
-            entries[name] = pad(entries[name], (0, 0, 0, max(len(zeros) - len(entries[name]), 0)))
+def bandwidth_of(band: Tensor, layout: Layout) -> int | None:
+    """In grid steps, if `band` has room for one."""
+    return len(band) // layout.width - 1 if len(band) else None

@@ -1,0 +1,72 @@
+"""From the last turn of a refinement to a fit that can predict and go on learning."""
+
+import statistics
+from dataclasses import replace
+
+from torch import Tensor
+
+from torchfda._estimation.fit import Fit, Refinement
+from torchfda._estimation.likelihood import Refined, Sample, Smoother
+from torchfda._estimation.moments import covariance_of_rows, first_history
+from torchfda._estimation.report import FitReport
+from torchfda._gaussian import RoughCovariance
+from torchfda._linalg import add_diagonal
+
+
+def finish_refined(
+    sample: Sample, final: Refined, smoothing: float | None, method: str, turns: int
+) -> Fit:
+    """Smooth the mean, and keep what a stream will need."""
+    mean, factor, lower, stiffness, floor, rough = final.estimate
+    bandwidth, covariance = final.estimate.bandwidth, sample.covariance
+    loss = float(covariance.off_band(bandwidth).loss(factor))
+    plain_mean = mean
+    if sample.has_gaps:
+        plain_mean, rows = sample.filled(mean, factor, rough)
+        covariance = covariance_of_rows(rows, None, sample.channels)
+    if sample.seen_values is None and not sample.mean_is_given:
+        mean = smooth_mean(plain_mean, sample, rough)
+    history = first_history(sample.weight, plain_mean, covariance, bandwidth, factor)
+    report = FitReport(
+        method,
+        True,
+        final.converged,
+        turns,
+        loss,
+        sample.weight or None,
+        factor.shape[1],
+        bandwidth,
+    )
+    return Fit(
+        mean,
+        factor,
+        with_doubt(rough.band, factor.shape[1], sample.n_curves),
+        Refinement(lower, stiffness, floor, sample.kurtosis, smoothing),
+        history.compressed(rough.cholesky.solve(factor)),
+        0.0,
+        with_smoothing(report, smoothing, final.last.factor_freedom),
+    )
+
+
+def with_doubt(band: Tensor, rank: int, n_curves: float) -> Tensor:
+    """Add white noise where components are many for the curves: 1% of B at two curves to each.
+
+    The finest detail of C is then mostly error, which a far prediction would amplify.
+    """
+    return add_diagonal(band, band[0].mean() * min(rank / n_curves, 1) ** 2 / 25)
+
+
+def smooth_mean(mean: Tensor, sample: Sample, rough: RoughCovariance) -> Tensor:
+    """The mean carries the same noise as a column of C."""
+    level = mean.view(-1, sample.channels).mean(0).repeat(len(sample.grid))
+    smoother = Smoother(sample.basis, rough, sample.n_effective)
+    return smoother.smooth((mean - level)[:, None]).columns[:, 0] + level
+
+
+def with_smoothing(report: FitReport, smoothing: float | None, freedom: Tensor) -> FitReport:
+    """Record the smoothing. A function with f degrees of freedom holds about f / 2 waves."""
+    if smoothing == 0 or len(freedom) == 0 or report.method == "external":
+        return report
+    evidence = tuple(sorted(freedom.tolist()))
+    wavelength = smoothing or 2 / statistics.median(evidence)
+    return replace(report, smoothing=wavelength, smoothing_evidence=evidence)
