@@ -13,8 +13,14 @@ FOLDS = 4
 _RUN = 6  # neighbours in a file are alike, so runs of them are held out together
 _SPARSE = {
     "cd4": ("cd4.csv", {}),
-    "child_length": ("child_growth_long.csv", {"values": "length_z"}),
-    "child_weight": ("child_growth_long.csv", {"values": "weight_z"}),
+    "child_length": (
+        "child_growth_long.csv",
+        {"ids": "child", "time": "age_days", "values": "length_z"},
+    ),
+    "child_weight": (
+        "child_growth_long.csv",
+        {"ids": "child", "time": "age_days", "values": "weight_z"},
+    ),
 }
 _LOGS = ("ETTh1.csv",)
 
