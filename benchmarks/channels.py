@@ -78,8 +78,8 @@ def transformer(options: argparse.Namespace) -> None:
             for x in (model.impute(gappy), straight_lines(gappy, model.grid))
         )
         print(
-            f"{task:14} {ours:8.3f} {best:15.3f} {ours / best:6.2f} {lines:7.3f} {published_lines:10.3f}",
-            f"{model.rank:5}, {model.bandwidth:4} {seconds:8.1f}",
+            f"{task:14} {ours:8.3f} {best:15.3f} {ours / best:6.2f} {lines:7.3f}",
+            f"{published_lines:10.3f} {model.rank:5}, {model.bandwidth:4} {seconds:8.1f}",
             flush=True,
         )
 

@@ -79,10 +79,9 @@ def test_many_components_from_few_curves_do_not_collapse_the_noise():
     model = BandedLowRankCovariance(150, 20, 4).fit(curves[:30], progress=False)
     assert model.rough_covariance().diagonal().median() > 0.05**2
     gappy = with_gaps(curves[30:])
-    lower, upper = model.conditional(gappy).interval(0.95)
-    assert (
-        0.9 < ((lower < curves[30:]) & (curves[30:] < upper))[gappy.isnan()].double().mean() < 0.99
-    )
+    law = model.conditional(gappy)
+    scores = ((law.mean - curves[30:]) / law.stddev)[gappy.isnan()]
+    assert 0.6 < scores.square().mean().sqrt() < 1.1
 
 
 @pytest.mark.parametrize("refine", [False, True])

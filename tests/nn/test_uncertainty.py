@@ -33,7 +33,10 @@ def test_intervals_cover_the_gaps_of_new_curves(n_curves, heavy_tails):
     law = model.conditional(gappy := with_gaps(test, 0.3))
     for level in (0.5, 0.95):
         lower, upper = law.interval(level)
-        assert abs(((lower < test) & (test < upper))[gappy.isnan()].double().mean() - level) < 0.015 + 0.7 / n_curves
+        assert (
+            abs(((lower < test) & (test < upper))[gappy.isnan()].double().mean() - level)
+            < 0.015 + 0.7 / n_curves
+        )
     seen = ~gappy.isnan()
     assert_close(
         (lower[seen], upper[seen], law.stddev[seen]), (test[seen], test[seen], 0 * test[seen])

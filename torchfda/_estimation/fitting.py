@@ -20,7 +20,7 @@ from torchfda._estimation.moments import first_history
 from torchfda._estimation.report import FitReport
 from torchfda._estimation.robust import cleaned, has_gross_outliers
 from torchfda._estimation.selection import LEVEL, Settings, misfit_p_value, select, widest_bandwidth
-from torchfda._gaussian import RoughCovariance, principal_axes, quadrature_weights
+from torchfda._gaussian import Metric, RoughCovariance, principal_axes, quadrature_weights
 from torchfda._linalg import check_memory
 from torchfda._warnings import ConvergenceWarning, ModelMismatchWarning, warn
 
@@ -196,5 +196,5 @@ def _fit_incomplete(
 
 
 def _on_principal_axes(sample: Sample, factor: Tensor) -> Tensor:
-    weights = quadrature_weights(sample.grid).repeat_interleave(sample.channels)
-    return factor @ principal_axes(factor, weights)
+    metric = Metric.of(quadrature_weights(sample.grid), factor.new_ones(sample.channels))
+    return factor @ principal_axes(factor, metric)

@@ -3,6 +3,7 @@
 from torchfda._gaussian.calibration import Calibration, own_scale
 from torchfda._gaussian.components import (
     Components,
+    Metric,
     principal_axes,
     rough_components,
     smooth_components,

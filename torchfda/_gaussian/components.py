@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfda._linalg import for_fitting, leading_eigenpairs_of_band, scaled_band
+from torchfda._linalg import for_fitting, leading_eigenpairs_of_band, precise, scaled_band
 
 
 class Components(NamedTuple):
@@ -16,12 +16,33 @@ class Components(NamedTuple):
     explained_variance_ratio: Tensor  # (m,): the share of the variance of that part
 
 
-def principal_axes(factor: Tensor, weights: Tensor) -> Tensor:
+class Metric(NamedTuple):
+    """The inner product of curves: `Σ weights x y / units²` over their values."""
+
+    weights: Tensor  # (K,): of the quadrature
+    units: Tensor  # (K,): of each value's channel
+
+    @classmethod
+    def of(cls, quadrature: Tensor, scale: Tensor) -> "Metric":
+        """From the weights of the grid points and the units of the channels."""
+        weights = quadrature[:, None].expand(-1, len(scale))
+        return cls(weights.flatten(), scale.expand_as(weights).flatten())
+
+    def on(self, device: torch.device) -> "Metric":
+        return Metric(precise(self.weights, device), precise(self.units, device))
+
+    @property
+    def diagonal(self) -> Tensor:
+        return self.weights / self.units.square()
+
+
+def principal_axes(factor: Tensor, metric: Metric) -> Tensor:
     """The rotation, (r, r), that turns the columns of C into scaled eigenfunctions.
 
     Its gradient is that of first-order perturbation, damped at ties, where `eigh` would give NaN.
     """
-    gram = factor.mT @ (weights[:, None] * factor)
+    factor = factor / metric.units[:, None]
+    gram = factor.mT @ (metric.weights[:, None] * factor)
     if len(gram) == 0:
         return gram
     values, axes = torch.linalg.eigh(for_fitting(gram.detach()))
@@ -33,21 +54,25 @@ def principal_axes(factor: Tensor, weights: Tensor) -> Tensor:
     return axes + axes @ (change * gaps / (gaps.square() + 1e-20))
 
 
-def smooth_components(factor: Tensor, weights: Tensor) -> Components:
-    """The components of `C Cᵀ` under the quadrature `weights`."""
-    scaled = factor @ principal_axes(factor, weights)
-    values = weights @ scaled.square()
+def smooth_components(factor: Tensor, metric: Metric) -> Components:
+    """The components of `C Cᵀ`."""
+    scaled = factor @ principal_axes(factor, metric)
+    values = metric.diagonal @ scaled.square()
     safe = values.clamp_min(torch.finfo(values.dtype).tiny)
     return Components(values, (scaled / safe.sqrt()).mT, values / safe.sum())
 
 
-def rough_components(band: Tensor, weights: Tensor, count: int) -> Components:
+def rough_components(band: Tensor, metric: Metric, count: int) -> Components:
     """The leading components of B."""
-    root = weights.sqrt()
+    root = metric.diagonal.sqrt()
     operator = scaled_band(band, root)
     values, vectors = leading_eigenpairs_of_band(operator, count)
     functions = vectors / root[:, None]
-    return Components(values, (functions * _signs(functions)).mT, values / operator[0].sum())
+    return Components(
+        values,
+        (functions * _signs(functions / metric.units[:, None])).mT,
+        values / operator[0].sum(),
+    )
 
 
 def _signs(columns: Tensor) -> Tensor:

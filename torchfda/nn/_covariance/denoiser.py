@@ -67,7 +67,7 @@ class Denoiser(StoredModule):
         model.factor.requires_grad_(trainable)
         axes = model.mean.new_zeros(0, 0)
         if model.is_fitted:
-            axes = principal_axes(model._columns(), model._value_weights()).to(axes)
+            axes = principal_axes(model._columns(), model._metric()).to(axes)
         self.register_buffer("axes", axes)
         model._project()
 
@@ -127,7 +127,7 @@ class Denoiser(StoredModule):
         # Without axes of this rank, the model was fitted later, which puts C on its own axes.
         axes = self.axes.to(factor) if self.axes.shape == eye.shape else eye
         turned = factor @ axes
-        gram = turned.mT @ (self.model._value_weights().to(factor)[:, None] * turned)
+        gram = turned.mT @ (self.model._metric().diagonal.to(factor)[:, None] * turned)
         limits = torch.finfo(gram.dtype)
         jitter = 10 * limits.eps * (gram * eye).sum().detach() + limits.tiny
         cholesky = _plain_cholesky if exporting_to_onnx() else torch.linalg.cholesky

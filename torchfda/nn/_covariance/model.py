@@ -25,6 +25,7 @@ from torchfda._estimation import (
 )
 from torchfda._gaussian import (
     Components,
+    Metric,
     draw,
     interpolate,
     quadrature_weights,
@@ -342,7 +343,7 @@ class BandedLowRankCovariance(StoredModule):
     def separate(self, curves: TensorLike) -> Separation:
         """Split curves into their two parts, with scores and pointwise standard errors."""
         with self._predictor(curves) as predictor:
-            return predictor.separation(self._value_weights())
+            return predictor.separation(self._metric())
 
     def impute(self, curves: TensorLike) -> Tensor:
         """Fill the gaps from both parts, and leave the seen values as they are."""
@@ -412,9 +413,9 @@ class BandedLowRankCovariance(StoredModule):
         self._fitted_band()
         with without_autocast(self.mean.device):
             factor = precise(for_fitting(self._columns()))
-            grid, weights = self._grid.to(factor), precise(self._value_weights(), factor.device)
+            grid, metric = self._grid.to(factor), self._metric().on(factor.device)
             factor = smooth_afterwards(factor, grid, check_number(smoothing, "smoothing"))
-            return self._evaluated(smooth_components(factor, weights), points)
+            return self._evaluated(smooth_components(factor, metric), points)
 
     def rough_components(self, n_components: int) -> Components:
         """The leading `n_components` of the functional PCA of the rough part."""
@@ -422,9 +423,7 @@ class BandedLowRankCovariance(StoredModule):
             raise ValueError(f"n_components must be at most {size}, got {n_components}.")
         with without_autocast(self.mean.device):
             band = precise(for_fitting(self._fitted_band()))
-            found = rough_components(
-                band, precise(self._value_weights(), band.device), n_components
-            )
+            found = rough_components(band, self._metric().on(band.device), n_components)
         return self._evaluated(found, None)
 
     def interpolate(self, values: TensorLike, points: TensorLike) -> Tensor:
@@ -440,7 +439,7 @@ class BandedLowRankCovariance(StoredModule):
         if not self.is_fitted:
             return f"{text}, not fitted"
         variances = self._columns().square().sum(1), self._fitted_band()[0]
-        smooth, rough = (float(self._value_weights() @ variance) for variance in variances)
+        smooth, rough = (float(self._metric().diagonal @ variance) for variance in variances)
         share = smooth / (smooth + rough)
         return f"{text}, variance: {share:.1%} smooth, {1 - share:.1%} rough"
 
@@ -454,9 +453,8 @@ class BandedLowRankCovariance(StoredModule):
     def _columns(self) -> Tensor:
         return precise(self._layout.columns(self.factor.detach()))
 
-    def _value_weights(self) -> Tensor:
-        """Of the inner product of curves, for their values by time and channel."""
-        return (self._weights[:, None] / self.channel_scale.square()).flatten()
+    def _metric(self) -> Metric:
+        return Metric.of(self._weights, self.channel_scale)
 
     def _known_scale(self) -> Tensor | None:
         return self.channel_scale if self._layout.width > 1 and self.is_fitted else None

@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 
 from torchfda._gaussian import (
     Calibration,
+    Metric,
     Posterior,
     RoughCovariance,
     condition,
@@ -146,12 +147,12 @@ class Predictor:
         )
         return Outliers(self.shaped(p_values[0]), self.shaped(p_values[1]), self.as_curves(points))
 
-    def separation(self, weights: Tensor) -> Separation:
-        """Both parts, with scores under the quadrature `weights`."""
+    def separation(self, metric: Metric) -> Separation:
+        """Both parts, with scores under `metric`."""
         posterior, factor = self.posterior(fill=True), self.factor
-        smooth, weights = self.smooth(posterior.latent), precise(weights, factor.device)
-        axes = principal_axes(factor, weights)
-        scores = posterior.latent @ axes * safe_root(weights @ (factor @ axes).square())
+        smooth, metric = self.smooth(posterior.latent), metric.on(factor.device)
+        axes = principal_axes(factor, metric)
+        scores = posterior.latent @ axes * safe_root(metric.diagonal @ (factor @ axes).square())
         covariance = posterior.latent_root @ posterior.latent_root.mT
         variance = covariance.flatten(1) @ (factor[:, :, None] * factor[:, None]).flatten(1).mT
         scale, weight, _, live = precise(self._state["calibration_scalars"], factor.device)[2:]
