@@ -1,15 +1,15 @@
 """Maximising the penalised Gaussian likelihood of the seen values, by the cheaper arithmetic."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
-
-import torch
 
 from torchfda._estimation.likelihood.alternation import alternating_turns
 from torchfda._estimation.likelihood.estimate import Estimate, Turn
 from torchfda._estimation.likelihood.joint import joint_turns
 from torchfda._estimation.likelihood.sample import Sample
 
+_PATIENCE = 15  # turns without a better fit, after which the gains are rounding errors
 _FULL_POINT = 100  # values; a grid point with fewer counts in proportion
 _EM_SLACK = 30  # the more is missing, the longer EM creeps along what the data hardly determine
 
@@ -43,13 +43,15 @@ def refine(
     n_points = len(sample.mean) * min(1, sample.n_effective / _FULL_POINT)
     if sample.seen_values is None and sample.filling is None:
         tolerance *= 1 + _EM_SLACK * (1 - sample.share_seen)
-    resolution = max(1e-10, 10 * torch.finfo(sample.mean.dtype).eps ** 0.75)
-    enough = max(2 * tolerance / sample.n_curves, resolution) * n_points
+    enough = max(2 * tolerance / sample.n_curves, 1e-10) * n_points
     tying = sample.tying(estimate.lower)
     estimate = estimate.with_lower(tying.entries(tying.parameters(estimate.lower)))
     turns = alternating_turns if sample.seen_values is None else joint_turns
+    best = math.inf, 0
     for count, turn in enumerate(turns(sample, estimate, tying, smoothing, hold), 1):
         on_turn()
-        if turn.gain < enough or count == max_turns:
+        best = min(best, (turn.misfit, count))
+        converged = turn.gain < enough or count - best[1] >= _PATIENCE
+        if converged or count == max_turns:
             break
-    return Refined(turn, count, turn.gain < enough)
+    return Refined(turn, count, converged)
