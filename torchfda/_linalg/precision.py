@@ -15,7 +15,8 @@ def working_dtype(device: torch.device) -> torch.dtype:
 def precise(values: Tensor, device: torch.device | None = None) -> Tensor:
     """Return `values` in the working dtype, on `device` if one is given."""
     device = device or values.device
-    return values.to(device, working_dtype(device))
+    dtype = working_dtype(device)
+    return values if (values.dtype, values.device) == (dtype, device) else values.to(device, dtype)
 
 
 def for_fitting(values: Tensor) -> Tensor:

@@ -21,6 +21,7 @@ from torchfda._estimation.selection.rank_tests import (
 
 MAX_RANK = 40  # more would no longer be a summary
 _SMALL_RANK = 10  # beyond it the question is prediction, and components are not worth counting
+_CURVES_SPENT = 0.6  # on components, at most; the rest must show B
 NARROW_BAND = 12  # for such ranks: a wider one takes over what C would carry farther
 _GLARING = 1e-30  # misfit inside the band does not reach this p-value, for each 100 points
 _FILLINGS = 6  # with every value missing; each leaves the missing share of the error
@@ -110,34 +111,23 @@ class RankSearch:
     def with_more(self, fit: Refined, *, refill: bool = False) -> Refined:
         """One step up in rank, or `fit` itself if there is no call for one."""
         estimate, is_open = fit.estimate, self._rank is None
-        step = self._step(estimate.rank, estimate.bandwidth)
-        if not step and (not is_open or self.sample.seen_values is not None):
+        step, is_sparse = self._step(estimate.rank, estimate.bandwidth), self.sample.seen_values
+        if not step and (is_sparse or not is_open):
             return fit
-        if self.sample.seen_values is not None:
-            # The residuals of a few points hide a component, so it is tried.
-            larger = self._with_columns(estimate, sparse_direction(self.sample, estimate), True)
-            gain = self.sample.n_for_likelihood * (fit.last.misfit - larger.last.misfit)
-            # B may have let go of some freedom, but the new component pays in full.
-            after, before = larger.last.factor_freedom, fit.last.factor_freedom
-            own = max(float(after.sum() - before.sum()), float(after.min()))
-            freedom = max(_freedom(larger) - _freedom(fit), own)
-            p_value = float(special.chdtrc(freedom, max(gain, 0)))
-            wanted = gain > 2 * freedom + own
-        else:
-            p_value, directions, n_clear = self._confirmed_test(estimate, max(step, 1))
-            if is_open and not self.is_predictive:
-                directions = directions[:, :n_clear]
-            elif is_open and self._given_bandwidth is None:
-                estimate = estimate.with_bandwidth(min(estimate.bandwidth, NARROW_BAND))
-            wanted = p_value < LEVEL and step > 0
-            larger = fit
-            if wanted or not is_open:
-                if refill:
-                    self._refill(fit.estimate)
-                larger = self._with_columns(estimate, directions, p_value < _GLARING)
+        if is_sparse:
+            return self._with_one_tried(fit)
+        p_value, directions, n_clear = self._confirmed_test(estimate, max(step, 1))
         if is_open:
+            if not self.is_predictive:
+                directions = directions[:, :n_clear]
+            elif self._given_bandwidth is None:
+                estimate = estimate.with_bandwidth(min(estimate.bandwidth, NARROW_BAND))
             self.tests.append(RankTest(estimate.rank, fit.estimate.bandwidth, p_value))
-        return larger if wanted or not is_open else fit
+            if p_value >= LEVEL or not step:
+                return fit
+        if refill:
+            self._refill(fit.estimate)
+        return self._with_columns(estimate, directions, anew=p_value < _GLARING)
 
     def trial(
         self, estimate: Estimate, tolerance: float = _TOLERANCE, hold: str | None = None
@@ -155,6 +145,21 @@ class RankSearch:
         self.turns += fit.turns
         return fit
 
+    def _with_one_tried(self, fit: Refined) -> Refined:
+        """The residuals of a few points hide a component, so it is fitted and then judged."""
+        estimate = fit.estimate
+        larger = self._with_columns(estimate, sparse_direction(self.sample, estimate), anew=True)
+        if self._rank is not None:
+            return larger
+        gain = self.sample.n_for_likelihood * (fit.last.misfit - larger.last.misfit)
+        # B may have let go of some freedom, but the new component pays in full.
+        after, before = larger.last.factor_freedom, fit.last.factor_freedom
+        own = max(float(after.sum() - before.sum()), float(after.min()))
+        freedom = max(_freedom(larger) - _freedom(fit), own)
+        p_value = float(special.chdtrc(freedom, max(gain, 0)))
+        self.tests.append(RankTest(estimate.rank, estimate.bandwidth, p_value))
+        return larger if gain > 2 * freedom + own else fit
+
     def _refill(self, estimate: Estimate) -> None:
         self.sample = self.sample.filled_once(estimate.mean, estimate.factor, estimate.rough)
 
@@ -162,13 +167,13 @@ class RankSearch:
         """How many components may be added at once."""
         most = self._rank
         if most is None:
-            most = min(self._max_rank, 2 * int(self.sample.n_curves) // 3)
+            most = min(self._max_rank, int(_CURVES_SPENT * self.sample.n_curves))
             most = min(
                 most, admissible_rank(len(self.sample.grid), bandwidth, self.sample.channels)
             )
         return max(min(max(1, rank // 2) if rank < self._small else rank, most - rank), 0)
 
-    def _with_columns(self, estimate: Estimate, columns: Tensor, anew: bool) -> Refined:
+    def _with_columns(self, estimate: Estimate, columns: Tensor, *, anew: bool) -> Refined:
         """B may start anew: one that has stood in for a component is slow to let go of it."""
         estimate = estimate._replace(factor=torch.cat([estimate.factor, columns], dim=1))
         if anew:

@@ -40,7 +40,7 @@ def check_state(entries: dict[str, Tensor], layout: Layout) -> None:
     if "summary" in entries and not entries["summary"].is_meta:
         try:
             report = report_of(entries["summary"])
-        except (ValueError, TypeError, IndexError, StopIteration) as error:
+        except (ValueError, TypeError, IndexError) as error:
             raise ValueError("it is damaged: the report cannot be read.") from error
         if report is not None:
             rank, bandwidth = report.rank, report.bandwidth

@@ -588,7 +588,7 @@ class BandedLowRankCovariance(StoredModule):
         names = {"factor", "mean", *state.FIT_ENTRIES}
         if self._unprojected is not None:
             names.remove("rough_band")
-        entries = {name: precise(getattr(self, name).detach(), device) for name in names}
+        entries = {name: precise(getattr(self, name), device) for name in names}
         entries["factor"] = self._layout.columns(entries["factor"])
         entries["mean"] = self._layout.rows(entries["mean"])[0]
         return None if (report := self.report) is None else state.decode(entries, report)
@@ -611,10 +611,11 @@ class BandedLowRankCovariance(StoredModule):
 
         Old values are overwritten only where another process shares them.
         """
+        shared = is_shared(self.mean)
         for name, values in entries.items():
-            old = getattr(self, name, None)
+            old = self.factor if name == "factor" else self._buffers.get(name)
             alike = old is not None and (old.shape, old.dtype) == (values.shape, values.dtype)
-            if old is not None and alike and is_shared(old):
+            if shared and old is not None and alike:
                 old.detach().copy_(values)
             elif name == "factor":
                 self.factor.grad = self.factor.grad if alike else None

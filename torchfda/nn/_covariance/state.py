@@ -47,7 +47,7 @@ FIT_ENTRIES = (
 
 _METHODS = (None, "lbfgs", "adam", "stream", "external")
 _N_SCALARS = 12
-_MAX_EVIDENCE = 128  # of each kind; more than a search makes
+_EVIDENCE = 3 * 128  # numbers for the tests, and for the trials; more than a search makes
 
 
 def blank(layout: Layout, rank: int, bandwidth: int | None, device: Any) -> dict[str, Tensor]:
@@ -57,7 +57,7 @@ def blank(layout: Layout, rank: int, bandwidth: int | None, device: Any) -> dict
     is_sketch = n_points > SHORT_GRID
     shapes = (
         (size, n_points),
-        (_N_SCALARS + 6 * _MAX_EVIDENCE + rank,),
+        (_N_SCALARS + 2 * _EVIDENCE + rank,),
         (2,),
         (n_points,),
         (sketch_size(rank) if is_sketch else n_points, n_points),
@@ -95,7 +95,9 @@ def encode(fit: Fit, scale: Tensor) -> dict[str, Tensor]:
         "summary": summary_of(fit.report, like),
         "history_counts": like.new_tensor([history.weight, fit.unsolved]),
         "history_mean": history.mean,
-        "history_matrix": pad(history.matrix, (0, 0, 0, spare_rows)),
+        "history_matrix": pad(history.matrix, (0, 0, 0, spare_rows))
+        if spare_rows
+        else history.matrix,
         "history_band": history.band,
         "refinement_lower": lower,
         "refinement_stiffness": stiffness,
@@ -147,17 +149,15 @@ def calibration_of(function_variance: Tensor, scalars: Tensor) -> Calibration | 
 
 def report_of(summary: Tensor) -> FitReport | None:
     """Read the report. Counts are rounded, since tools that average models average them too."""
-    numbers = iter(summary.tolist())
     method, refined, converged, iterations, loss, n_curves, rank, bandwidth, smoothing, *counts = (
-        itertools.islice(numbers, _N_SCALARS)
+        summary[:_N_SCALARS].tolist()
     )
     if (name := _METHODS[round(method)]) is None:
         return None
-    rows = [
-        (round(next(numbers)), round(next(numbers)), next(numbers))
-        for _ in range(2 * _MAX_EVIDENCE)
-    ]
-    n_tests, n_trials, n_smoothed = map(round, counts)
+    tests, trials, freedom = (
+        summary[_N_SCALARS + part * _EVIDENCE :][: round(count)].tolist() if count else []
+        for part, count in enumerate(counts)
+    )
     return FitReport(
         name,
         refined > 0.5,
@@ -168,20 +168,27 @@ def report_of(summary: Tensor) -> FitReport | None:
         round(rank),
         round(bandwidth),
         smoothing,
-        tuple(RankTest(*row) for row in rows[:n_tests]),
-        tuple(BandwidthTrial(*row) for row in rows[_MAX_EVIDENCE:][:n_trials]),
-        tuple(itertools.islice(numbers, n_smoothed)),
+        tuple(itertools.starmap(RankTest, _triples(tests))),
+        tuple(itertools.starmap(BandwidthTrial, _triples(trials))),
+        tuple(freedom),
     )
 
 
+def _triples(numbers: list[float]) -> list[tuple[int, int, float]]:
+    starts = range(0, len(numbers) - 2, 3)
+    return [(round(numbers[i]), round(numbers[i + 1]), numbers[i + 2]) for i in starts]
+
+
 def summary_of(report: FitReport, like: Tensor) -> Tensor:
+    """The scalars of the report, the lengths of its three lists, and each in a place of its own."""
     method, *scalars, tests, trials, freedom = vars(report).values()
-    tests, trials = tests[-_MAX_EVIDENCE:], trials[-_MAX_EVIDENCE:]
-    numbers = [_METHODS.index(method), *(x or 0 for x in scalars)]
-    numbers += [len(tests), len(trials), len(freedom)]
-    for rows in (tests, trials):
-        numbers += [*itertools.chain(*rows), *[0] * 3 * (_MAX_EVIDENCE - len(rows))]
-    return like.new_tensor([*numbers, *freedom, *[0] * (report.rank - len(freedom))])
+    lists = [list(itertools.chain(*rows))[-_EVIDENCE:] for rows in (tests, trials)] + [freedom]
+    head = [_METHODS.index(method), *(x or 0 for x in scalars), *map(len, lists)]
+    summary = pad(like.new_tensor(head), (0, 2 * _EVIDENCE + report.rank))
+    for part, numbers in enumerate(lists):
+        if numbers:
+            summary[_N_SCALARS + part * _EVIDENCE :][: len(numbers)] = like.new_tensor(numbers)
+    return summary
 
 
 def holds_fit(band: Tensor) -> bool:
