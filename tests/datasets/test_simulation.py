@@ -150,3 +150,34 @@ def test_cuda_gives_the_same_curves():
 def test_bad_options_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         simulate(**options)
+
+
+@pytest.mark.parametrize("scenario", ["A", "E", "white"])
+def test_channels_have_the_stated_covariances(scenario):
+    data = simulate(scenario, 10_000, 12, channels=3, delta=0.25, noise_variance=0.1)
+    assert (data.curves.shape, data.factor.shape) == ((10_000, 3, 12), (3, 12, 3))
+    local, rough = (data.rough + data.noise).flatten(1), data.rough_covariance()
+    assert relative_error(second_moments(data.smooth.flatten(1)), data.smooth_covariance()) < 0.06
+    assert relative_error(second_moments(local), rough) < 0.07
+    lags = (torch.arange(36) % 12 - torch.arange(36)[:, None] % 12).abs()
+    assert lags[rough != 0].max() == data.bandwidth
+    assert rough[0, 12] == pytest.approx(0.6 * (rough[0, 0] - 0.1))
+    functions = data.eigenfunctions.flatten(1)
+    assert torch.allclose(functions @ functions.T / 12, torch.eye(3).double())
+    assert torch.allclose(functions.T * data.eigenvalues @ functions, data.smooth_covariance())
+
+
+@pytest.mark.parametrize("options", [{"rank": 0}, {"noise_variance": 0.1, "contamination": "OU"}])
+def test_one_channel_is_the_same_numbers_with_an_axis(options):
+    plain, one = (simulate("G", 5, 30, channels=c, **options) for c in (None, 1))
+    assert one.curves.equal(plain.curves[:, None])
+    assert one.eigenfunctions.equal(plain.eigenfunctions[:, None])
+    assert one.covariance().equal(plain.covariance())
+    assert repr(one) == repr(plain).replace(")", ", channels=1)")
+
+
+def test_channels_need_no_dense_matrix():
+    data = simulate("D", 2, 100_000, channels=2, rank=0, delta=4e-5)
+    assert (data.bandwidth, data.rough_band.shape) == (3, (8, 200_000))
+    with pytest.raises(ValueError, match="channels"):
+        simulate(channels=0)

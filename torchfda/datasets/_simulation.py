@@ -7,8 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfda._input import as_grid, check_choice, check_count, check_number
+from torchfda._input import Layout, as_grid, check_choice, check_count, check_number
 from torchfda._linalg import check_memory, to_dense
+from torchfda.datasets._channels import correlated, shared_functions
 from torchfda.datasets._contamination import contaminant
 from torchfda.datasets._rough import bridges, moving_average, triangles, white_noise
 from torchfda.datasets._smooth import (
@@ -38,6 +39,8 @@ _VALUES_PER_CHUNK = 2**20
 class Simulation:
     """Simulated curves, their parts, and the population that they were drawn from.
 
+    With c channels, (c, K) stands in place of K, and covariances are of `curves.flatten(-2)`.
+
     Attributes:
         curves: `smooth + rough + noise`, (n, K).
         smooth: The smooth parts Y, (n, K).
@@ -46,9 +49,10 @@ class Simulation:
         grid: The midpoints of K equal cells of [0, 1], (K,).
         factor: C, where the covariance of Y is `C Cᵀ`, (K, rank).
         rough_band: The covariance B of W plus the measurement error, stored as
-            `rough_band[d, i] = B[i + d, i]`, (bandwidth + 1, K).
+            `rough_band[d, i] = B[i + d, i]`, (bandwidth + 1, K). With channels, B is ordered by
+            time and then by channel, as in the model: (c (bandwidth + 1), c K).
         eigenvalues: Those of the covariance operator of Y, largest first, (rank,).
-        eigenfunctions: Its eigenfunctions, of unit L² norm, (rank, K).
+        eigenfunctions: Its eigenfunctions, of unit L² norm over all channels, (rank, K).
     """
 
     curves: Tensor
@@ -64,31 +68,42 @@ class Simulation:
     @property
     def rank(self) -> int:
         """The rank of the smooth covariance."""
-        return self.factor.shape[1]
+        return self.factor.shape[-1]
+
+    @property
+    def channels(self) -> int | None:
+        """The number of channels, or None if the curves have no such axis."""
+        return self.curves.shape[1] if self.curves.ndim == 3 else None
 
     @property
     def bandwidth(self) -> int:
         """The last lag, in grid steps, at which the rough covariance is not zero."""
-        return len(self.rough_band) - 1
+        return len(self.rough_band) // self._layout.width - 1
 
     def smooth_covariance(self) -> Tensor:
         """L, the covariance of `smooth`: (K, K)."""
-        check_memory(len(self.grid) ** 2, "A dense covariance", "Use `factor` instead.")
-        return self.factor @ self.factor.mT
+        check_memory(self._layout.size**2, "A dense covariance", "Use `factor` instead.")
+        factor = self.factor.flatten(0, -2)
+        return factor @ factor.mT
 
     def rough_covariance(self) -> Tensor:
         """B, the covariance of `rough` plus the measurement error: (K, K)."""
-        check_memory(3 * len(self.grid) ** 2, "A dense covariance", "Use `rough_band` instead.")
-        return to_dense(self.rough_band)
+        check_memory(3 * self._layout.size**2, "A dense covariance", "Use `rough_band` instead.")
+        return self._layout.covariance(to_dense(self.rough_band))
 
     def covariance(self) -> Tensor:
         """L + B, the covariance of `curves` apart from any contamination: (K, K)."""
         return self.rough_covariance() + self.smooth_covariance()
 
+    @property
+    def _layout(self) -> Layout:
+        return Layout(len(self.grid), self.channels)
+
     def __repr__(self) -> str:
-        n_curves, n_points = self.curves.shape
+        n_curves, n_points = len(self.curves), len(self.grid)
+        channels = f", channels={self.channels}" * (self.channels is not None)
         rank, bandwidth = self.rank, self.bandwidth
-        return f"Simulation({n_curves=}, {n_points=}, {rank=}, {bandwidth=})"
+        return f"Simulation({n_curves=}, {n_points=}, {rank=}, {bandwidth=}{channels})"
 
 
 def simulate(
@@ -96,6 +111,7 @@ def simulate(
     n_curves: int = 300,
     n_points: int = 100,
     *,
+    channels: int | None = None,
     rank: int = 3,
     delta: float = 0.05,
     regime: int = 1,
@@ -118,6 +134,8 @@ def simulate(
             triangles (D to F), reflected Brownian bridges (G to I) or white noise.
         n_curves: The number of curves, n.
         n_points: The number of grid points, K.
+        channels: With c channels, curves are (n, c, K). They share the smooth scores, and the
+            rough parts of channels a and b have the correlation 0.6^|a - b|.
         rank: The number of smooth components; 0 gives none. The analytic family has five.
         delta: The scale of the rough part, as a fraction of the domain.
         regime: 1 spaces the smooth eigenvalues from 1.45 to 0.25, above the top rough one of 0.09.
@@ -136,7 +154,8 @@ def simulate(
     """
     check_choice(scenario, "scenario", tuple(_SCENARIOS))
     n_curves = check_count(n_curves, "n_curves", 1)
-    n_points = check_count(n_points, "n_points", 2)
+    layout = Layout.checked(n_points, channels)
+    n_points, width = layout.n_points, layout.width
     noise_variance = check_number(noise_variance, "noise_variance")
     if check_number(delta, "delta", positive=True) > 1:
         raise ValueError(f"delta is a fraction of the domain, at most 1, got {delta}.")
@@ -156,35 +175,41 @@ def simulate(
     grid = as_grid(None, n_points).numpy()
     smooth_family, rough_family = _SCENARIOS[scenario]
     eigenvalues = regime_eigenvalues(check_count(rank, "rank"), regime, top_eigenvalue)
-    eigenfunctions = orthonormalised(smooth_family(grid, rank))
-    factor = eigenfunctions.T * np.sqrt(eigenvalues)
-    band, draw_rough = rough_family(grid, delta, population_rng)
+    functions = orthonormalised(smooth_family(grid, rank))
+    band, draw_rough = correlated(rough_family(grid, delta, population_rng), width)
+    functions = shared_functions(functions, width, population_rng)
+    factor = functions.T * np.sqrt(eigenvalues)
     band[0] += noise_variance
     draw_contamination = contaminant(contamination, grid, eigenvalues) if contamination else None
 
     def tensor(values: np.ndarray) -> Tensor:
         return torch.as_tensor(np.ascontiguousarray(values), dtype=dtype, device=device)
 
+    def curves(values: np.ndarray) -> Tensor:
+        return tensor(values.reshape(-1, *layout.shape))
+
     smooth, rough, noise = (
-        torch.zeros(n_curves, n_points, dtype=dtype, device=device) for _ in range(3)
+        torch.zeros(n_curves, *layout.shape, dtype=dtype, device=device) for _ in range(3)
     )
-    chunk = max(1, _VALUES_PER_CHUNK // n_points)
+    chunk = max(1, _VALUES_PER_CHUNK // layout.size)
     for start in range(0, n_curves, chunk):
         rows, count = slice(start, start + chunk), min(chunk, n_curves - start)
-        smooth[rows] = tensor(smooth_rng.standard_normal((count, rank)) @ factor.T)
-        rough[rows] = tensor(draw_rough(count, rough_rng))
+        smooth[rows] = curves(smooth_rng.standard_normal((count, rank)) @ factor.T)
+        rough[rows] = curves(draw_rough(count, rough_rng))
         if noise_variance:
-            noise[rows] = tensor(error_rng.normal(0, math.sqrt(noise_variance), (count, n_points)))
+            noise[rows] = curves(
+                error_rng.normal(0, math.sqrt(noise_variance), count * layout.size)
+            )
         if draw_contamination:
-            noise[rows] += tensor(draw_contamination(count, contamination_rng))
+            noise[rows] += curves(draw_contamination(count * width, contamination_rng))
     return Simulation(
         curves=(smooth + rough).add_(noise),
         smooth=smooth,
         rough=rough,
         noise=noise,
         grid=tensor(grid),
-        factor=tensor(factor),
+        factor=tensor(factor.reshape(*layout.shape, rank)),
         rough_band=tensor(band),
-        eigenvalues=tensor(eigenvalues),
-        eigenfunctions=tensor(eigenfunctions),
+        eigenvalues=tensor(width * eigenvalues),
+        eigenfunctions=curves(functions / math.sqrt(width)),
     )
