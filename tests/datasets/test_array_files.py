@@ -55,7 +55,7 @@ def test_named_arrays(tmp_path, name):
 @pytest.mark.parametrize(
     ("name", "content", "options", "message"),
     [
-        ("a.npy", np.zeros((2, 3, 4)), {}, r"shape \(n, K\)"),
+        ("a.npy", np.zeros((2, 3, 4, 5)), {}, r"shape \(n, K\)"),
         ("a.npy", np.array([[1, np.inf]]), {}, r"curves\[0, 1\] is infinite"),
         ("a.npy", CURVES * 1j, {}, "must be real"),
         ("a.npy", CURVES, {"decimal": ","}, "decimal does not apply"),
@@ -106,3 +106,12 @@ def test_a_memory_map_is_checked_and_read_only(tmp_path):
         map_npy(save(tmp_path / "b.npy", np.zeros(3)))
     with pytest.raises(ValueError, match="never unpickled"):
         map_npy(save(tmp_path / "c.npy", np.array([[{}]])))
+
+
+def test_three_axes_are_curves_channels_and_points(tmp_path):
+    curves = np.arange(24.0).reshape(2, 3, 4)
+    assert_array_equal(map_npy(save(tmp_path / "a.npy", curves)), curves)
+    assert_array_equal(read_curves(save(tmp_path / "a.pt", torch.tensor(curves))).curves, curves)
+    data = read_curves(save(tmp_path / "a.npz", {"leads": curves, "t": [4, 3, 2, 1], "y": [0, 1]}))
+    assert_array_equal(data.curves, curves[..., ::-1])
+    assert "n_points=4, channels=3" in repr(data)

@@ -123,3 +123,37 @@ def test_an_error_names_the_option_that_settles_it(read, content, message, optio
     with pytest.raises(ValueError, match=message):
         read(content)
     assert_array_equal(read(content, **options).curves[0], first_curve)
+
+
+VISITS = "7,0,1.5,10.5,1\n7,1,2.5,,1\n7,4,3.5,30.5,1\n9,4,6.5,60.5,1\n9,0,4.5,40.5,1\n"
+CHANNELS = np.stack([CURVES, [[10.5, np.nan, 30.5], [40.5, np.nan, 60.5]]], axis=1)
+
+
+@pytest.mark.parametrize("key", ["id,time", "cow,weeks_in_milk", "Plot,ElapsedHours"])
+def test_several_measurements_are_channels(read, key):
+    text = f"{key},fat,acc_x,herd\n{VISITS}"
+    data = read(text)
+    assert_array_equal(data.curves, CHANNELS)
+    assert (data.channel_names, data.target_names) == (("fat", "acc_x"), ("herd",))
+    assert_array_equal(read(text, values=["acc_x", "fat"]).curves, CHANNELS[:, ::-1])
+    alone = read(text, values="fat")
+    assert_array_equal(alone.curves, CURVES)
+    assert alone.channel_names == ()
+    assert read(text, values=["fat", "acc_x"], layout="wide").curves.shape == (5, 2)
+
+
+@pytest.mark.parametrize("header", ["cow,when,fat,milk,herd", "cow,age_days,fat,sleep_hours,herd"])
+def test_channels_are_not_guessed_without_one_clear_time(read, header):
+    with pytest.raises(ValueError, match="time="):
+        read(f"{header}\n{VISITS}")
+    assert_array_equal(read(f"{header}\n{VISITS}", time=1, values=[2, 3]).curves, CHANNELS)
+
+
+def test_channels_are_not_guessed_where_two_columns_could_name_the_curves(read):
+    with pytest.raises(ValueError, match="ids="):
+        read("cow,day,fat,pen\n1,0,1.5,5\n1,1,2.5,6\n2,0,3.5,6\n2,1,4.5,5\n")
+
+
+def test_a_clash_in_any_channel_is_refused(read):
+    with pytest.raises(ValueError, match="lines 2 and 7"):
+        read(f"id,t,a,b,c\n{VISITS}7,0,1.5,11.5,1", layout="long")

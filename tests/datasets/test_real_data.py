@@ -51,3 +51,13 @@ def test_real_tables_agree_with_numpy(name, n_targets):
     np.testing.assert_array_equal(data.grid, expected[0, n_targets:])
     np.testing.assert_array_equal(data.curves, expected[1:, n_targets:])
     np.testing.assert_array_equal(data.targets, expected[1:, :n_targets])
+
+
+@needs_real_data
+def test_two_measurements_at_irregular_ages_lose_no_value():
+    path = REAL_DATA / "child_growth_long.csv"
+    data, rows = read_curves(path), np.genfromtxt(path, delimiter=",", skip_header=1)
+    assert (data.curves.shape[:2], data.channel_names) == ((197, 2), ("length_z", "weight_z"))
+    for curves, column in zip(data.curves.unbind(1), rows.T[2:], strict=True):
+        np.testing.assert_array_equal(np.sort(curves[~curves.isnan()]), np.sort(column))
+    np.testing.assert_array_equal(read_curves(path, values="length_z").curves, data.curves[:, 0])

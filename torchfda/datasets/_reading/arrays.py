@@ -31,7 +31,7 @@ _NOT_PLAIN = "this is a damaged file, or it holds Python objects, which are neve
 
 
 def map_npy(path: str | os.PathLike[str]) -> np.ndarray:
-    """Open a .npy file of curves, (n, K), as a read-only memory map, without reading its values.
+    """Open a .npy file of curves, (n, K) or (n, c, K), as a read-only memory map.
 
     It may be larger than memory. `as_float_tensor(mapped[rows], "curves")` copies out a batch.
     """
@@ -39,10 +39,10 @@ def map_npy(path: str | os.PathLike[str]) -> np.ndarray:
         mapped = np.lib.format.open_memmap(path, mode="r")
     except _NUMPY_ERRORS as error:
         raise ValueError(f"{path}: {_NOT_PLAIN}") from error
-    if mapped.ndim != 2 or mapped.dtype.kind not in "fiub":
+    if mapped.ndim not in (2, 3) or mapped.dtype.kind not in "fiub":
         raise ValueError(
-            f"{path}: curves must be real numbers of shape (n, K), got {mapped.dtype} of shape "
-            f"{mapped.shape}."
+            f"{path}: curves must be real numbers of shape (n, K) or (n, c, K), got "
+            f"{mapped.dtype} of shape {mapped.shape}."
         )
     return mapped
 
@@ -60,11 +60,12 @@ def read_arrays(path: Path, options: Options) -> CurveSet:
         )
 
     keys = _keys(content, "values", options.values)
-    keys = keys or [key for key, value in content.items() if getattr(value, "ndim", 0) == 2]
+    for ndim in (2, 3):
+        keys = keys or [key for key, value in content.items() if getattr(value, "ndim", 0) == ndim]
     if len(keys) != 1:
         raise ValueError(f"cannot tell which of {list(content)} holds the curves. Pass values=.")
     curves = _curves(content[keys[0]])
-    n_curves, n_points = curves.shape
+    n_curves, n_points = len(curves), curves.shape[-1]
 
     grid, ids = None, None
     for key in _keys(content, "time", None if options.time is None else (options.time,)):
@@ -116,11 +117,11 @@ def _curves(values: Any) -> Tensor:
         curves = as_float_tensor(values, "curves").detach()
     except TypeError as error:
         raise ValueError(str(error)) from error
-    if curves.ndim != 2 or 0 in curves.shape:
-        raise ValueError(f"curves must have shape (n, K), one a row, got {tuple(curves.shape)}.")
+    if curves.ndim not in (2, 3) or 0 in curves.shape:
+        raise ValueError(f"curves must have shape (n, K) or (n, c, K), got {tuple(curves.shape)}.")
     if curves.isinf().any():
-        row, column = curves.isinf().nonzero()[0].tolist()
-        raise ValueError(f"curves[{row}, {column}] is infinite. Use NaN for a missing value.")
+        place = curves.isinf().nonzero()[0].tolist()
+        raise ValueError(f"curves{place} is infinite. Use NaN for a missing value.")
     return curves
 
 

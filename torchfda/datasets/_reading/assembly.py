@@ -24,7 +24,7 @@ def assemble(
     """Put the grid in increasing order, with the curves' columns, and stack the targets."""
     if grid is not None and (np.diff(grid) < 0).any():
         order = np.argsort(grid)
-        curves, grid = curves[:, torch.from_numpy(order)], grid[order]
+        curves, grid = curves[..., torch.from_numpy(order)], grid[order]
     columns = [torch.from_numpy(target.values.astype(float)) for target in targets]
     return CurveSet(
         curves=curves,

@@ -51,7 +51,8 @@ def read_curves(
         targets: The columns to return as targets; by default all that have no other role.
         layout: "wide" (a curve a row), "long" (rows of curve, time and value) or "columns" (a
             curve a column).
-        values: The columns that hold the values of the curves.
+        values: The columns that hold the values of the curves. In a long table, several are the
+            channels of (n, c, K) curves.
         ids: The column that names the curves.
         time: The column of the times, in the layouts "long" and "columns".
         grid: For a long table, the points to bin the times onto, or how many even points to use.
@@ -145,7 +146,7 @@ def _refuse_lost_rows(table: Table) -> None:
 
 def _warn_of_guessed_names(data: CurveSet, path: Path) -> None:
     classes = [label for labels in data.class_names.values() for label in labels]
-    for name in (*data.target_names, *classes, *(data.ids or ())):
+    for name in (*data.target_names, *data.channel_names, *classes, *(data.ids or ())):
         if not name.isascii():
             warn(
                 f"{path} is not UTF-8, so names such as {name!r} were read as Western European. "

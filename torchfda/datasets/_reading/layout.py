@@ -1,5 +1,7 @@
 """Which way a table is laid out, and which columns hold the curve, the time and the value."""
 
+import re
+
 import numpy as np
 
 from torchfda.datasets._reading.header import grid_columns
@@ -17,6 +19,8 @@ _ROLE_NAMES = {
     "time": (_AXIS_NAMES, _CALENDAR_NAMES | {"month", "year", "age", "x"}),
     "values": ({"value", "values"}, {"y", "val", "measurement", "reading"}),
 }
+# A single letter within a name, as in "acc_x", says nothing.
+_TIME_WORDS = set.union(*_ROLE_NAMES["time"], {"visit"}) - {"t", "x"}
 
 
 def find_layout(table: Table, options: Options) -> str:
@@ -24,7 +28,7 @@ def find_layout(table: Table, options: Options) -> str:
     if options.time is not None or options.grid is not None:
         return "long"
     if options.values is not None:
-        return "long" if len(options.values) == 1 else "wide"
+        return "long" if len(options.values) == 1 or _has_channels(table, options) else "wide"
     if table.header is None:
         if table.width == 3 and any(_repeats(table, column) for column in (0, 1)):
             raise ValueError(
@@ -56,16 +60,18 @@ def find_layout(table: Table, options: Options) -> str:
                 "grid, with a curve in each other column. Pass layout='columns' if so, and "
                 "layout='wide' if each row is a curve."
             )
-    return "long" if not families and len(_named_columns(table)) <= 4 else "wide"
+    narrow = not families and len(_named_columns(table)) <= 4
+    return "long" if narrow or _has_channels(table, options) else "wide"
 
 
-def long_columns(table: Table, options: Options) -> tuple[int, int, int]:
-    """The columns of curve, time and value: as given, or by their names, or by their order."""
-    if options.values is not None and len(options.values) != 1:
-        raise ValueError(f"values must be one column in a long table, got {options.values}.")
+def long_columns(table: Table, options: Options) -> tuple[int, ...]:
+    """The columns of curve, time and values: as given, or by name, order or content."""
+    values = [table.find(name, "values") for name in options.values or ()]
+    if len(set(values)) < len(values):
+        raise ValueError(f"values must name each column once, got {options.values}.")
     given = {"ids": options.ids, "time": options.time, "values": (options.values or [None])[0]}
     roles = {role: table.find(name, role) for role, name in given.items() if name is not None}
-    taken = [table.find(target, "targets") for target in options.targets or ()]
+    taken = [table.find(target, "targets") for target in options.targets or ()] + values[1:]
     for role in given:
         found = [i for i in _candidates(table, role) if i not in (*roles.values(), *taken)]
         if role not in roles and len(found) == 1:
@@ -77,7 +83,13 @@ def long_columns(table: Table, options: Options) -> tuple[int, int, int]:
         text = [column for column in free if holds_text(table, column)]
         if len(free) <= 1 or options.layout == "long" or (len(free) == 2 and text == free[:1]):
             roles.update(zip(open_roles, free, strict=True))
-    if len(set(roles.values())) < 3:
+    _add_key(table, roles, [column for column in free if column not in roles.values()])
+    if "values" in roles:
+        values = values or [roles["values"]]
+    elif len(roles) == 2:
+        values = _measurements(table, roles["ids"], [i for i in free if i not in roles.values()])
+    used = (*(roles[role] for role in ("ids", "time") if role in roles), *values)
+    if not values or len(set(used)) < 2 + len(values):
         line = (table.header or table.rows[0]).line
         wanted = " and ".join(f"{role}=" for role in open_roles or given)
         raise ValueError(
@@ -85,7 +97,52 @@ def long_columns(table: Table, options: Options) -> tuple[int, int, int]:
             f"the curve, the time and the value. Pass {wanted}. If each row is a curve, list its "
             "columns in values=."
         )
-    return roles["ids"], roles["time"], roles["values"]
+    return used
+
+
+def _has_channels(table: Table, options: Options) -> bool:
+    """Whether the header names no grid, and curves recur at different times."""
+    if table.header is None or grid_columns(table.names, _named_columns(table)):
+        return False
+    try:
+        ids, time, *_ = long_columns(table, options)
+    except ValueError:
+        return False
+    return _is_key(table, ids, time)
+
+
+def _add_key(table: Table, roles: dict[str, int], free: list[int]) -> None:
+    """Fill in the time by a word of its name and the curve by its content, if only one fits."""
+    timed = [column for column in free if _has_time_word(table.names[column])]
+    if "time" not in roles and len(timed) == 1:
+        roles["time"] = timed[0]
+    if "time" in roles and "ids" not in roles:
+        keys = [i for i in free if i not in timed and _is_key(table, i, roles["time"])]
+        keys = [i for i in keys if holds_text(table, i) or all(map(str.isdigit, table.text(i)))]
+        if len(keys) == 1:
+            roles["ids"] = keys[0]
+
+
+def _measurements(table: Table, ids: int, free: list[int]) -> list[int]:
+    """The numeric columns that vary within a curve; none if one of them may be a second clock."""
+    found = []
+    for column in free:
+        rows = zip(table.text(ids), table.text(column), strict=True)
+        pairs = {(name, cell) for name, cell in rows if is_number(cell)}
+        if len(pairs) > len(dict(pairs)) and not holds_text(table, column):
+            found.append(column)
+    names = [table.names[column] for column in found]
+    return [] if any(_has_time_word(name) or is_id_name(name) for name in names) else found
+
+
+def _has_time_word(name: str) -> bool:
+    words = re.findall(r"[a-z]+", bare_name(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)))
+    return any({word, word.removesuffix("s")} & _TIME_WORDS for word in words)
+
+
+def _is_key(table: Table, ids: int, time: int) -> bool:
+    pairs = set(zip(table.text(ids), table.text(time), strict=True))
+    return _repeats(table, ids) and len(pairs) == len(table.rows)
 
 
 def read_times(table: Table, column: int, date_format: str | None) -> np.ndarray:

@@ -1,6 +1,8 @@
-"""Tables with one observation a row: curve, time, value."""
+"""Tables with one observation a row: curve, time, and a value for each channel."""
 
+import math
 import numbers
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -22,8 +24,8 @@ _CELLS = 200  # other times move by less than this share of their range
 
 def read_long(table: Table, options: Options) -> CurveSet:
     """Gather the rows of each curve on a common grid. Curves keep the order of the file."""
-    id_column, time_column, value_column = used = long_columns(table, options)
-    values = table.numbers([value_column])[:, 0]
+    id_column, time_column, *value_columns = used = long_columns(table, options)
+    values = table.numbers(value_columns).T
     times = read_times(table, time_column, options.date_format)
     names = table.text(id_column)
     if "" in names:
@@ -37,24 +39,28 @@ def read_long(table: Table, options: Options) -> CurveSet:
 
     places = None
     if options.grid is None:
-        _refuse_repeats(table, owners, times, values, time_column)
+        for channel in values:
+            _refuse_repeats(table, owners, times, channel, time_column)
         grid, places = _natural_grid(owners, times)
     elif isinstance(options.grid, numbers.Integral):
         grid = np.linspace(times.min(), times.max(), check_count(options.grid, "grid", 2))
     else:
         points = as_float_tensor(options.grid, "grid")
         grid = as_grid(points, check_count(points.numel(), "The length of grid", 2)).numpy()
-    check_memory(3 * len(ids) * len(grid), "This grid", "Pass a smaller number of points as grid=.")
+    shape = len(ids), len(values), len(grid)
+    check_memory(3 * math.prod(shape), "This grid", "Pass a smaller number of points as grid=.")
 
     if places is None:
         places = _nearest_points(table, grid, times, time_column)
-    cells = owners * len(grid) + places
+    cells = (owners * len(values) + np.arange(len(values))[:, None]) * len(grid) + places
     seen = ~np.isnan(values)
-    sums = np.bincount(cells[seen], values[seen], len(ids) * len(grid))
+    sums = np.bincount(cells[seen], values[seen], math.prod(shape))
     counts = np.bincount(cells[seen], minlength=len(sums))
-    curves = (sums / np.where(counts, counts, np.nan)).reshape(len(ids), len(grid))
+    curves = (sums / np.where(counts, counts, np.nan)).reshape(shape)
     targets = _targets(table, owners, used, options)
-    return assemble(torch.from_numpy(curves), grid, targets, list(ids))
+    data = assemble(torch.from_numpy(curves).squeeze(1), grid, targets, list(ids))
+    channel_names = tuple(table.names[column] for column in value_columns)
+    return replace(data, channel_names=channel_names) if len(values) > 1 else data
 
 
 def _refuse_repeats(
