@@ -45,8 +45,6 @@ def test_a_float64_checkpoint_and_loader_run_on_a_device_without_it(kind, monkey
     run.save_checkpoint("double.ckpt")
     (expected,) = run.predict(module, loader)
     monkeypatch.setattr("torchfda._linalg.precision.working_dtype", lambda _: torch.float32)
-    # A head's basis stays on the CPU, which has float64 whatever the device.
-    monkeypatch.setattr("torchfda._gaussian.grid.precise", lambda x, *_: x.double(), raising=False)
     for used, path in ((module, None), (new_module(kind), "double.ckpt")):
         (result,) = trainer().predict(used, loader, ckpt_path=path)
         assert {x.dtype for x in (*used.parameters(), *result.values())} == {torch.float32}

@@ -24,8 +24,9 @@ def domain(grid: Tensor) -> tuple[Tensor, Tensor]:
 def to_unit_interval(points: Tensor, grid: Tensor, name: str = "points") -> Tensor:
     """Map the grid's domain onto [0, 1], refusing points outside it."""
     check_finite(points, name)
-    low, high = domain(precise(grid))
-    unit = (precise(points, grid.device) - low) / (high - low)
+    grid = grid if grid.dtype == torch.float64 else precise(grid)  # never rounded
+    low, high = domain(grid)
+    unit = (points.to(grid) - low) / (high - low)
     # The ends themselves must pass, though the points or the grid were rounded.
     rounding = torch.finfo(points.dtype).eps * torch.maximum(low.abs(), high.abs())
     outside = (unit - 0.5).abs() > 0.5 + 1e-6 + rounding / (high - low)
