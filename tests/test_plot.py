@@ -156,3 +156,50 @@ def test_without_matplotlib_the_error_says_what_to_install():
     code = "import sys; sys.modules['matplotlib'] = None; import torchfda.plot as p; p.scree([1])"
     result = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True)
     assert "ImportError: Pictures need matplotlib: pip install" in result.stderr
+
+
+@pytest.fixture(scope="module")
+def channels():
+    curves = simulate("white", 80, 20, channels=2, rank=2).curves * torch.tensor([[1], [1000]])
+    return BandedLowRankCovariance(20, 2, 0, channels=2).fit(curves), curves
+
+
+def test_channels_share_a_picture_in_standard_units(channels):
+    model, curves = channels
+    scale = model.channel_scale[:, None]
+    total, *_, residual = map(shown, plot.covariances(model, curves))
+    assert_close(total, (curves / scale).flatten(1).T.cov(correction=0))
+    assert np.linalg.norm(residual) < 0.3 * np.linalg.norm(total)
+    functions = model.smooth_components().eigenfunctions
+    lines = plot.eigenfunctions(model).lines[:-1]
+    assert_close([line.get_ydata() for line in lines], (functions / scale).flatten(0, 1))
+    assert lines[0].get_xdata().max() < lines[1].get_xdata().min()
+    assert_close(plot.eigenfunctions(model, channel=1).lines[0].get_ydata(), functions[0, 1])
+
+
+def test_separation_shows_each_channel_and_sparse_values_as_points(channels):
+    model, curves = channels
+    curve = curves[0].clone()
+    curve[1, 3:] = torch.nan
+    axes = plot.separation(model, curve)
+    assert_close([ax.lines[1].get_ydata() for ax in axes[::2]], model(curve))
+    assert [ax.lines[0].get_linestyle() for ax in axes] == ["-", "-", "None", "None"]
+    top, _ = plot.separation(model, curve, channel=1)
+    assert_close(top.lines[0].get_ydata(), curve[1])
+    with pytest.raises(ValueError, match="channels come last"):
+        plot.separation(model, curve.T)
+
+
+def test_outliers_are_marked_and_named(channels):
+    model, curves = channels
+    curves, names = curves.clone(), [f"curve {i}" for i in range(80)]
+    curves[3] += 30 * model.factor.detach()[..., 0]
+    curves[5, 0, 9] += 1e3
+    ax = plot.outliers(model, curves, names=names, level=1 - 1e-5)
+    p = torch.stack(model.outliers(curves)[:2], 1).clamp_min(1e-16)
+    assert_close(np.log(ax.collections[1].get_offsets()), p[[3, 5]].log())
+    assert len(ax.collections[0].get_offsets()) == 78
+    assert {text.get_text() for text in ax.texts} == {"curve 3", "curve 5"}
+    assert ax.get_xscale() == ax.get_yscale() == "log"
+    with pytest.raises(ValueError, match="each of 80 curves"):
+        plot.outliers(model, curves, names=names[1:])
