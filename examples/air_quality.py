@@ -29,6 +29,8 @@ def extent_in_days(functions: torch.Tensor) -> str:
 
 def analyse(file: Path | None, rank: int, published: bool, picture: Path) -> None:
     curves = (load_humidity() if file is None else read_curves(file)).curves
+    if curves.ndim == 3:
+        raise ValueError(f"{file} has {curves.shape[1]} channels, and this analysis takes one.")
     n_points = curves.shape[1]
     one_day = math.ceil(n_points / len(DAYS))
     days = torch.arange(n_points) * len(DAYS) / n_points

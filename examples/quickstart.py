@@ -16,22 +16,27 @@ from torchfda.datasets import load_humidity, read_curves
 def separate(file: Path | None, picture: Path) -> None:
     data = load_humidity() if file is None else read_curves(file)
     curves = data.curves
-    n_curves, n_points = curves.shape
-    print(f"{n_curves} curves of {n_points} points, {curves.isnan().double().mean():.1%} missing\n")
+    n_points, channels = curves.shape[-1], curves.shape[1] if curves.ndim == 3 else None
+    size = f"{n_points} points" + f" in {channels} channels" * (channels is not None)
+    print(f"{len(curves)} curves of {size}, {curves.isnan().double().mean():.1%} missing\n")
 
-    model = BandedLowRankCovariance(n_points, grid=data.grid).fit(curves)
+    model = BandedLowRankCovariance(n_points, channels=channels, grid=data.grid).fit(curves)
     parts = model.separate(curves)
     print(model.report)
 
-    rough = parts.rough[curves.isfinite()]
-    unexplained = rough.square().sum() / (curves - model.mean).square().nansum()
+    unit = model.channel_scale[:, None]
+    rough = (parts.rough / unit)[curves.isfinite()]
+    unexplained = rough.square().sum() / ((curves - model.mean) / unit).square().nansum()
     print(f"\nThe rough parts hold {unexplained:.0%} of the variation around the mean.")
 
     # Show a typical curve: of those with the fewest gaps, the one of median likelihood.
-    gaps = curves.isnan().sum(1)
+    gaps = curves.isnan().flatten(1).sum(1)
     candidates = (gaps == gaps.min()).nonzero().flatten()
     shown = int(candidates[model.log_prob(curves[candidates]).median(0).indices])
-    top, bottom = plot.separation(model, curves[shown])
+    axes = plot.separation(model, curves[shown])
+    top, bottom = axes[0], axes[-1]
+    for ax, name in zip(axes[::2], data.channel_names, strict=False):
+        ax.set_ylabel(name)
     top.set_title(data.ids[shown] if data.ids else f"curve {shown}", loc="right", size="medium")
     if file is None:
         top.set_ylabel("relative humidity, %")
@@ -43,7 +48,7 @@ def separate(file: Path | None, picture: Path) -> None:
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("file", nargs="?", type=Path, help="a CSV file with one curve a row")
+    parser.add_argument("file", nargs="?", type=Path, help="a table or an array of curves")
     parser.add_argument("--picture", type=Path, default=Path("separation.png"))
     arguments = parser.parse_args(argv)
     try:

@@ -14,7 +14,11 @@ from torchfda.datasets import simulate
 pytestmark = pytest.mark.filterwarnings("default::torchfda.ModelMismatchWarning")
 
 EXAMPLES = sorted(path.stem for path in (ROOT / "examples").glob("*.py"))
-PICTURES = {"quickstart": "separation.png", "air_quality": "air_quality.png"}
+PICTURES = {
+    "quickstart": "separation.png",
+    "air_quality": "air_quality.png",
+    "outliers": "outliers.png",
+}
 
 
 @pytest.fixture(autouse=True)
@@ -67,3 +71,19 @@ def test_a_bad_file_gets_a_message_and_no_traceback(name, text, cause, tmp_path)
         (tmp_path / "bad.csv").write_text(text)
     with pytest.raises(SystemExit, match=f"(?s)^error: .*{cause}"):
         run(name, "bad.csv")
+
+
+def test_quickstart_takes_channels(capsys):
+    np.save("curves.npy", simulate("white", 60, 16, channels=2, rank=1).curves)
+    run("quickstart", "curves.npy")
+    assert "60 curves of 16 points in 2 channels" in capsys.readouterr().out
+
+
+def test_outliers_finds_a_planted_spike(capsys):
+    curves = simulate("white", 80, 20, rank=1).curves
+    curves[17, 4] += 40
+    np.savez("curves.npz", curves=curves, grid=np.arange(20))
+    run("outliers", "curves.npz")
+    output = capsys.readouterr().out
+    assert re.search(r"Oddest locally.*\n +curve 17 ", output)
+    assert re.search(r"curve 17 +at 4:", output)
