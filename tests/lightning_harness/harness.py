@@ -33,6 +33,13 @@ def labelled(n_curves=200):
     return data.curves, data.smooth @ data.eigenfunctions.T / N_POINTS + 0.02 * noise
 
 
+def labelled_channels(n_curves=100):
+    """Curves of three channels with gaps, and a target."""
+    data = simulation(n_curves, 12, channels=3, delta=0.25)
+    noise = torch.randn(n_curves, generator=torch.Generator().manual_seed(2))
+    return with_gaps(data.curves), data.smooth[:, 1, :6].mean(1) + 0.1 * noise
+
+
 def covariance_module(optimizer, **options):
     options = {"rank": RANK, "bandwidth": BANDWIDTH, "refine": False} | options
     return CovarianceModule(optimizer=optimizer, **options)

@@ -10,6 +10,8 @@ from lightning_harness.harness import (
     RANK,
     covariance_module,
     labelled,
+    labelled_channels,
+    new_module,
     trainer,
     with_gaps,
 )
@@ -58,6 +60,11 @@ def run_all(index=0, count=1):
     trainer(callbacks=[PredictionWriter(f"predicted_by_{count}")], **options).predict(
         module, arrays()
     )
+    # `record` now predicts these. The last batch has shares of 0 and 1.
+    curves, targets = labelled_channels(84)
+    curves = curves * torch.tensor([[1], [10], [0.01]])
+    for kind in (*OPTIMIZERS, "regression"):
+        record(f"channels {kind}", new_module(kind, bandwidth=2), arrays())
     try:
         trainer(**options).fit(covariance_module("adam"), DataLoader(curves, 64))
     except ValueError as error:

@@ -9,7 +9,7 @@ from unittest import mock
 import numpy as np
 import pytest
 import torch
-from lightning_harness.harness import N_POINTS, assert_same_model, labelled, new_module, trainer
+from lightning_harness.harness import assert_same_model, labelled, new_module, trainer
 from lightning_harness.runs import alone_afterwards, run_all
 from support import ROOT
 
@@ -18,7 +18,8 @@ from torchfda.lightning import CurveDataModule
 
 
 def model_of(result):
-    model = BandedLowRankCovariance(N_POINTS)
+    *channels, n_points = result["state"]["mean"].shape
+    model = BandedLowRankCovariance(n_points, channels=channels[0] if channels else None)
     model.load_state_dict(result["state"])
     return model
 

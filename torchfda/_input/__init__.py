@@ -1,7 +1,13 @@
 """Conversion and checking of what users pass in."""
 
 from torchfda._input.arrays import TensorLike, as_curves, as_float_tensor, as_grid
-from torchfda._input.layout import Layout, standard_covariance, standard_rows
+from torchfda._input.layout import (
+    MAX_CHANNELS,
+    Layout,
+    channel_scale,
+    standard_covariance,
+    standard_rows,
+)
 from torchfda._input.samples import (
     as_batch,
     as_mean,

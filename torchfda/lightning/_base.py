@@ -12,13 +12,14 @@ from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
 from torchfda import BandedLowRankCovariance
-from torchfda._input import as_curves, check_bandwidth, check_choice, check_count
+from torchfda._input import MAX_CHANNELS, Layout, check_bandwidth, check_choice, check_count
 from torchfda._linalg import precise, without_autocast
 from torchfda.lightning import _checkpoints as checkpoints
 from torchfda.lightning._batches import Batch, as_batch, first_curves, has_float64
 from torchfda.lightning._data import CurveDataModule
 from torchfda.lightning._objective import BatchObjective
 from torchfda.lightning._processes import Processes
+from torchfda.lightning._units import Units, layout_of
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -37,6 +38,15 @@ def model_settings(
         "auto" if isinstance(bandwidth, str) else check_bandwidth(bandwidth),
         None if pretrained is None else os.fspath(pretrained),
     )
+
+
+def _check_shape(curves: Tensor, layout: Layout) -> None:
+    layout.as_curves(curves)
+    if curves.shape[1:] != layout.shape:  # the model would take any leading axes
+        raise ValueError(
+            f"A batch of curves must have shape (n, {', '.join(map(str, layout.shape))}), got "
+            f"{tuple(curves.shape)}."
+        )
 
 
 class _Ahead(Callback):
@@ -121,7 +131,7 @@ class CurveModule(LightningModule):
         """The `smooth` and `rough` curves and the `scores` of the whole batch, in order."""
         # Some kernels refuse an empty batch, which a process gets when curves are few.
         curves = self._checked(batch).curves
-        padded = curves if len(curves) else curves.new_zeros(1, curves.shape[1])
+        padded = curves if len(curves) else curves.new_zeros(1, *curves.shape[1:])
         outputs, gathered = self._predictions(padded), self._processes().gathered
         return {name: gathered(rows[: len(curves)]) for name, rows in outputs.items()}
 
@@ -143,7 +153,7 @@ class CurveModule(LightningModule):
         """Build what `state` needs. Parts that can take it stay, as an optimiser may hold them."""
         model = self._suited(checkpoints.model_of(state, f"{prefix}model."))
         old = getattr(self, "model", None)
-        if old is None or (old.n_points, old.mean.dtype) != (model.n_points, model.mean.dtype):
+        if old is None or (old.mean.shape, old.mean.dtype) != (model.mean.shape, model.mean.dtype):
             self.model = model
 
     def _prepare(self, stage: str) -> None:
@@ -205,7 +215,7 @@ class CurveModule(LightningModule):
     def _checked(self, batch: Any) -> Batch:
         self._require_model()
         batch = as_batch(batch)
-        as_curves(batch.curves, self.model.n_points)
+        _check_shape(batch.curves, Layout(self.model.n_points, self.model.channels))
         return batch
 
     def _predictions(self, curves: Tensor) -> dict[str, Tensor]:
@@ -242,21 +252,38 @@ class CurveModule(LightningModule):
 
     def _build_model(self, curves: Tensor) -> None:
         """Keep a model that is fitted, or else take the pretrained one, or else make a new one."""
-        settings, n_points = self.hparams, curves.shape[1]
+        settings, (n_points, channels) = self.hparams, layout_of(curves)
         grid = self._data().grid if isinstance(self._data(), CurveDataModule) else None
-        as_curves(curves, settings["n_points"] or n_points)
+        _check_shape(
+            curves, Layout(settings["n_points"] or n_points, settings.get("channels") or channels)
+        )
+        if (channels or 1) > MAX_CHANNELS:
+            raise ValueError(
+                f"Batches must have shape (n, c, K) with at most {MAX_CHANNELS} channels, got "
+                f"{tuple(curves.shape)}. If the channels come last, swap the last two axes; if "
+                "not, give groups of related channels a model each."
+            )
         if hasattr(self, "model") and self.model.is_fitted:
             model = self.model
         elif settings["pretrained"] is not None:
             model = self._pretrained_model()
         else:
             model = BandedLowRankCovariance(
-                n_points, settings["rank"], settings["bandwidth"], grid=grid, dtype=curves.dtype
+                n_points,
+                settings["rank"],
+                settings["bandwidth"],
+                channels=channels,
+                grid=grid,
+                dtype=curves.dtype,
             )
-        as_curves(curves, model.n_points)
+        _check_shape(curves, Layout(model.n_points, model.channels))
         if grid is not None and not torch.allclose(model.grid.to(grid), grid, atol=0):
             raise ValueError("The model was fitted on another grid than that of the curves.")
         self.model = self._suited(model)
+
+    def _start_objective(self, curves: Tensor) -> None:
+        units = Units.of_model(self.model) if self.model.is_fitted else None
+        self._objective = BatchObjective(curves, units)
 
     def _pretrained_model(self) -> BandedLowRankCovariance:
         model = checkpoints.read_model(self.hparams["pretrained"])

@@ -1,6 +1,7 @@
 """Batches that are the same whatever the number of processes: each takes a slice, unpadded."""
 
 import itertools
+import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -18,7 +19,7 @@ _SAMPLE_VALUES, _LEAST_SAMPLE = 2**24, 128
 
 
 class Batch(NamedTuple):
-    """Curves, (n, K), and their targets, (n, m), if they have any."""
+    """Curves, (n, K) or (n, c, K), and their targets, (n, m), if they have any."""
 
     curves: Tensor
     targets: Tensor | None = None
@@ -38,13 +39,22 @@ def has_float64(device: torch.device) -> bool:
     return precise(torch.empty(0, device=device)).dtype == torch.float64
 
 
-def as_batch(item: Any) -> Batch:
-    """Accept a curve, a matrix of curves, or either of them paired with targets."""
+def as_batch(item: Any, channels: int | None = None) -> Batch:
+    """Accept a curve or a batch, alone or with targets. With `channels`, a matrix is one curve."""
     paired = isinstance(item, tuple | list) and len(item) in (1, 2) and np.ndim(item[0]) > 0
     targets = item[1] if paired and len(item) == 2 else None
     curves = torch.atleast_2d(as_float_tensor(item[0] if paired else item, "curves"))
-    if curves.ndim != 2:
-        raise ValueError(f"A batch of curves must have shape (n, K), got {tuple(curves.shape)}.")
+    if curves.ndim > 3:
+        raise ValueError(
+            f"A batch of curves must have shape (n, K) or (n, c, K), got {tuple(curves.shape)}."
+        )
+    if channels is not None:
+        if curves.shape[-2] != channels:
+            raise ValueError(
+                f"With channels={channels}, curves must have shape (..., {channels}, K), got "
+                f"{tuple(curves.shape)}."
+            )
+        curves = curves if curves.ndim == 3 else curves[None]
     if curves.isinf().any():
         raise ValueError("curves hold an infinity. Mark a missing value with NaN.")
     curves = curves.to(torch.promote_types(curves.dtype, torch.float32))
@@ -69,7 +79,7 @@ def first_curves(batches: Iterable[Batch], size: int) -> Batch:
     for batch in batches:
         taken.append(batch)
         count += len(batch.curves)
-        size = _affordable(size, batch.curves.shape[1])
+        size = _affordable(size, batch)
         if count >= size:
             break
     if count == 0:
@@ -78,15 +88,17 @@ def first_curves(batches: Iterable[Batch], size: int) -> Batch:
 
 
 def joined(batches: list[Batch]) -> Batch:
-    if len(sizes := {batch.curves.shape[1] for batch in batches}) > 1:
+    if len(shapes := {tuple(batch.curves.shape[1:-1]) for batch in batches}) > 1:
+        raise ValueError(f"All curves must have the same channels, got axes {sorted(shapes)}.")
+    if len(sizes := {batch.curves.shape[-1] for batch in batches}) > 1:
         raise ValueError(f"All curves must have one length, got {sorted(sizes)}. Pad with NaN.")
     targets = [batch.targets for batch in batches if batch.targets is not None]
     curves = torch.cat([batch.curves for batch in batches])
     return as_batch((curves, torch.cat(targets) if targets else None))
 
 
-def _affordable(size: int, n_points: int) -> int:
-    return min(size, max(_LEAST_SAMPLE, _SAMPLE_VALUES // n_points))
+def _affordable(size: int, like: Batch) -> int:
+    return min(size, max(_LEAST_SAMPLE, _SAMPLE_VALUES // math.prod(like.curves.shape[1:])))
 
 
 class ArrayBatches:
@@ -127,7 +139,7 @@ class ArrayBatches:
         if self.n_curves == 0:
             raise ValueError("No curves are left for training. Lower `validation` or `test`.")
         with torch.random.fork_rng(devices=[]):  # a Dataset may draw, and differently in each
-            size = min(_affordable(size, self._read(self._rows[:1]).curves.shape[1]), self.n_curves)
+            size = min(_affordable(size, self._read(self._rows[:1])), self.n_curves)
             rows = self._rows[np.arange(size) * self.n_curves // size]
             return self._read(rows[self.processes.share(size)]).map(self.processes.gathered)
 

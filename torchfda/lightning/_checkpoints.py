@@ -60,12 +60,14 @@ def _check_format(version: int, what: str) -> None:
 def model_of(state: Any, prefix: str = "") -> BandedLowRankCovariance:
     """Build the model whose state is stored under `prefix`."""
     factor = state.get(f"{prefix}factor") if isinstance(state, Mapping) else None
-    if not isinstance(factor, Tensor) or factor.ndim != 2:
+    if not isinstance(factor, Tensor) or factor.ndim not in (2, 3):
         raise ValueError(f"The checkpoint is damaged: it has no matrix '{prefix}factor'.")
     if not factor.isfinite().all():
         raise ValueError("The checkpoint is damaged: its factor is not finite.")
     model = BandedLowRankCovariance(
-        len(factor), dtype=torch.promote_types(factor.dtype, torch.float32)
+        factor.shape[-2],
+        channels=len(factor) if factor.ndim == 3 else None,
+        dtype=torch.promote_types(factor.dtype, torch.float32),
     )
     own = {key.removeprefix(prefix): state[key] for key in state if key.startswith(prefix)}
     try:

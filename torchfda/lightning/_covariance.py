@@ -15,7 +15,8 @@ from torchfda.lightning._base import CurveModule, model_settings
 from torchfda.lightning._batches import Batch
 from torchfda.lightning._checkpoints import ENTRY, model_of
 from torchfda.lightning._moments import PassMoments
-from torchfda.lightning._objective import BatchObjective, decaying_adam
+from torchfda.lightning._objective import decaying_adam
+from torchfda.lightning._units import Units
 
 
 class CovarianceModule(CurveModule):
@@ -28,6 +29,7 @@ class CovarianceModule(CurveModule):
         n_points: The number of grid points; by default that of the data.
         rank: An integer, or "auto" to choose it from the sample.
         bandwidth: Likewise.
+        channels: The number c of channels in batches (n, c, K); by default that of the data.
         optimizer: "adam" takes a step for each batch. "lbfgs" pools the moments of one epoch,
             solves and stops. "streaming" calls `partial_fit` on each batch.
         learning_rate: Adam's first steps, relative to the scale of the data. They then shrink.
@@ -51,6 +53,7 @@ class CovarianceModule(CurveModule):
         rank: int | str = "auto",
         bandwidth: int | str = "auto",
         *,
+        channels: int | None = None,
         optimizer: str = "adam",
         learning_rate: float = 0.05,
         half_life: float | None = None,
@@ -69,11 +72,12 @@ class CovarianceModule(CurveModule):
         half_life = check_half_life(half_life)
         if half_life is not None and optimizer != "streaming":
             raise ValueError(f"half_life needs optimizer='streaming', got {optimizer!r}.")
+        channels = None if channels is None else check_count(channels, "channels", 1)
         self.save_hyperparameters()
         self._optimizer = optimizer
 
     def forward(self, curves: Tensor) -> Tensor:
-        """The smooth parts of curves, (..., K)."""
+        """The smooth parts of curves, (..., K) or (..., c, K)."""
         self._require_model()
         return self.model(curves)
 
@@ -95,7 +99,7 @@ class CovarianceModule(CurveModule):
             return self._step(batch)
         with without_autocast(self.device):
             if self._optimizer == "lbfgs":
-                self._current_pass().add(batch.curves)
+                self._current_pass().add(self._objective.units.rows(for_fitting(batch.curves)))
             elif not (curves := self._processes().gathered(batch.curves)).isnan().all():
                 self.model.partial_fit(curves, half_life=self.hparams["half_life"])
         return 0 * self.model.factor.sum()  # DDP waits for a gradient
@@ -146,12 +150,14 @@ class CovarianceModule(CurveModule):
         if self.trainer.sanity_checking and not self.model.is_fitted:
             return
         with without_autocast(self.device):
+            units = Units.of_model(self.model)
             if self._held_out is None:
-                self._held_out = PassMoments(self.model.mean, self._processes())
+                centre = units.rows(for_fitting(self.model.mean))[0]
+                self._held_out = PassMoments(centre, self._processes(), units.layout.width)
                 # An average is swapped out again before the epoch's end.
-                self._judged = precise(for_fitting(self.model.factor.detach())).clone()
+                self._judged = units.columns(for_fitting(self.model.factor.detach()))
                 self._log_prob, self._n_held_out = precise(curves.new_zeros(())), 0
-            self._held_out.add(curves)
+            self._held_out.add(units.rows(for_fitting(curves)))
             if len(curves):
                 self._log_prob = self._log_prob + self.model.log_prob(precise(curves)).sum()
                 self._n_held_out += len(curves)
@@ -178,19 +184,25 @@ class CovarianceModule(CurveModule):
         if automatic and not model.is_fitted:  # only the choices are kept, so no curve counts twice
             model.fit(curves, refine=False)
             self.model = model = BandedLowRankCovariance(
-                model.n_points, model.rank, model.bandwidth, grid=model.grid, dtype=model.mean.dtype
+                model.n_points,
+                model.rank,
+                model.bandwidth,
+                channels=model.channels,
+                grid=model.grid,
+                dtype=model.mean.dtype,
             )
         model.factor.requires_grad_()
         self._stale, self._pass, self._saved_pass = False, None, None
         if self._optimizer == "streaming":
             return
-        self._sample, self._objective = Batch(curves), BatchObjective(curves)
+        self._sample = Batch(curves)
+        self._start_objective(curves)
         if not model.is_fitted:
             start = Completion(self._objective.covariance, int(model.bandwidth)).start(
                 int(model.rank)
             )
             with torch.no_grad():
-                model.factor.copy_(start)
+                model.factor.copy_(self._objective.units.factor(start))
             self._objective.clip(model.factor)
             model.fit_rough(curves)
         self._objective.admit(model.factor)
@@ -226,7 +238,7 @@ class CovarianceModule(CurveModule):
                 message = "L-BFGS stopped short. Try a lower rank or a wider band."
                 warn(message, ConvergenceWarning)
             with torch.no_grad():
-                self.model.factor.copy_(minimum.point)
+                self.model.factor.copy_(self._objective.units.factor(minimum.point))
         self._fit_rough(self.model)
         self._stale = False
 
@@ -236,7 +248,8 @@ class CovarianceModule(CurveModule):
 
     def _current_pass(self) -> PassMoments:
         if self._pass is None:
-            self._pass = PassMoments(precise(self._objective.mean, self.device), self._processes())
+            centre = precise(self._objective.mean, self.device)
+            self._pass = PassMoments(centre, self._processes(), self.model.channels or 1)
         return self._pass
 
     def _before_averaging(self) -> None:

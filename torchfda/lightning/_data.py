@@ -11,7 +11,8 @@ from lightning.pytorch import LightningDataModule
 from torch import Tensor
 from torch.utils.data import Dataset, IterableDataset
 
-from torchfda._input import as_float_tensor, check_count, check_number
+from torchfda._input import MAX_CHANNELS, as_float_tensor, check_count, check_number
+from torchfda._warnings import warn
 from torchfda.datasets import CurveSet, Simulation, load_humidity, map_npy, read_curves, simulate
 from torchfda.lightning._batches import ArrayBatches, Batch, StreamBatches, as_batch, joined
 from torchfda.lightning._checkpoints import unversioned, versioned
@@ -28,6 +29,7 @@ class _Arrays(NamedTuple):
     targets: Any = None
     grid: Tensor | None = None
     text_targets: tuple[str, ...] = ()
+    channels: int | None = None
 
     def read(self, rows: np.ndarray) -> Batch:
         return as_batch((self.curves[rows], None if self.targets is None else self.targets[rows]))
@@ -38,7 +40,7 @@ class _Items(_Arrays):
 
     def read(self, rows: np.ndarray) -> Batch:
         # Even an empty share has the shapes of an item.
-        items = [as_batch(self.curves[row]) for row in rows.tolist() or [0]]
+        items = [as_batch(self.curves[row], self.channels) for row in rows.tolist() or [0]]
         return joined(items).take(slice(len(rows)))
 
 
@@ -50,9 +52,9 @@ class CurveDataModule(LightningDataModule):
 
     Args:
         source: "simulation", "humidity", or a file for `read_curves`; a .npy file is memory-mapped.
-            From Python also an (n, K) array, a tuple of curves and targets, a `CurveSet`, a
-            `Simulation`, a map-style `Dataset` of curves, or an iterable of batches. An item of
-            the last two may be a tuple with its targets.
+            From Python also an (n, K) or (n, c, K) array, a tuple of curves and targets, a
+            `CurveSet`, a `Simulation`, a map-style `Dataset` of curves, or an iterable of batches.
+            An item of the last two may be a tuple with its targets.
         options: Keyword arguments for `simulate` or `read_curves`.
         batch_size: Curves in a step, over all processes. An iterable keeps its own batches.
         validation: The share of the curves to hold out, or a source of its own. By default 0.2,
@@ -61,12 +63,16 @@ class CurveDataModule(LightningDataModule):
         shuffle: Whether each epoch has an order of its own. An iterable keeps its order.
         seed: Fixes those orders.
         sharded: Whether each process is given an iterable of its own curves, of any length.
+        channels: Says that a `Dataset`'s items of shape (c, K) are curves, and not batches. Other
+            sources show their channels by their shape.
 
     Example:
         >>> data = CurveDataModule("humidity", batch_size=100)
         >>> [len(batch.curves) for batch in data.train_dataloader()]
         [100, 22]
     """
+
+    _channels: int | None = None  # for pickles of the first release
 
     def __init__(
         self,
@@ -79,6 +85,7 @@ class CurveDataModule(LightningDataModule):
         shuffle: bool = True,
         seed: int = 0,
         sharded: bool = False,
+        channels: int | None = None,
     ) -> None:
         super().__init__()
         self._source, self._options = source, dict(options or {})
@@ -86,6 +93,7 @@ class CurveDataModule(LightningDataModule):
         self._batch_size = check_count(batch_size, "batch_size", 1)
         self._seed = check_count(seed, "seed") if shuffle else None
         self._sharded = sharded
+        self._channels = None if channels is None else check_count(channels, "channels", 1)
         self._loaders: dict[str, Batches] = {}
         self._settings: dict[str, Any] | None = None
         self._grid: Tensor | None = None
@@ -152,7 +160,7 @@ class CurveDataModule(LightningDataModule):
         vars(self).update(unversioned(state), _loaders={})
 
     def _build_loaders(self) -> dict[str, Batches]:
-        source = _open(self._source, self._options)
+        source = _open(self._source, self._options, self._channels)
         shares = {"validation": 0.0, "test": 0.0}
         loaders: dict[str, Batches] = {}
         for name, held_out in self._held_out.items():
@@ -160,7 +168,8 @@ class CurveDataModule(LightningDataModule):
                 shares[name] = check_number(held_out, name)
             elif held_out is not None:
                 both_files = _is_file(held_out) and _is_file(self._source)
-                loaders[name] = self._whole(_open(held_out, self._options if both_files else {}))
+                options = self._options if both_files else {}
+                loaders[name] = self._whole(_open(held_out, options, self._channels))
             elif name == "validation" and type(source) is _Arrays:
                 shares[name] = _DEFAULT_VALIDATION
         loaders["predict"] = self._whole(source)
@@ -223,7 +232,7 @@ def _is_file(source: Any) -> bool:
     return isinstance(source, str | os.PathLike) and source not in ("simulation", "humidity")
 
 
-def _open(source: Any, options: dict[str, Any]) -> _Arrays | Iterable[Any]:
+def _open(source: Any, options: dict[str, Any], channels: int | None) -> _Arrays | Iterable[Any]:
     if _is_file(source):
         path = Path(source).expanduser()
         if not path.is_file():
@@ -238,15 +247,17 @@ def _open(source: Any, options: dict[str, Any]) -> _Arrays | Iterable[Any]:
         source = load_humidity()
 
     if isinstance(source, CurveSet):
-        return _Arrays(source.curves, source.targets, source.grid, tuple(source.class_names))
+        return _checked(source.curves, source.targets, channels)._replace(
+            grid=source.grid, text_targets=tuple(source.class_names)
+        )
     if isinstance(source, Simulation):
-        return _Arrays(source.curves, None, source.grid)
+        return _checked(source.curves, None, channels)._replace(grid=source.grid)
     if isinstance(source, tuple) and len(source) == 2:
-        return _checked(*source)
+        return _checked(source[0], source[1], channels)
     if hasattr(source, "__array__"):
-        return _checked(source, None)
-    if _is_map_of_curves(source):
-        return _Items(source)
+        return _checked(source, None, channels)
+    if _is_map_of_curves(source, channels):
+        return _Items(source, channels=channels)
     if isinstance(source, Iterable) or hasattr(source, "__getitem__"):
         return source
     raise TypeError(f"A source must be a name, a file, an array or an iterable, got {source!r}.")
@@ -260,20 +271,30 @@ def _called(function: Any, /, *args: Any, **options: Any) -> Any:
     return function(*args, **options)
 
 
-def _is_map_of_curves(source: Any) -> bool:
+def _is_map_of_curves(source: Any, channels: int | None) -> bool:
     """A list, or a dataset whose items are whole batches, is an iterable like any other."""
     is_map = isinstance(source, Dataset) or not isinstance(source, Iterable)
     indexed = hasattr(source, "__getitem__") and hasattr(source, "__len__")
-    if not (is_map and indexed) or isinstance(source, IterableDataset):
+    if not (is_map and indexed) or isinstance(source, IterableDataset) or len(source) == 0:
         return False
-    return len(source) > 0 and len(as_batch(source[0]).curves) == 1
+    item = source[0]
+    shape = np.shape(item[0] if isinstance(item, tuple) and item else item)
+    if channels is None and len(shape) == 2 and 1 < shape[0] <= MAX_CHANNELS:
+        warn(
+            f"The dataset's items of shape {tuple(shape)} are taken as batches of {shape[0]} "
+            f"curves. If each is one curve, give the CurveDataModule channels={shape[0]}; if not, "
+            "wrap the dataset in DataLoader(dataset, batch_size=None).",
+            UserWarning,
+        )
+    return len(as_batch(item, channels).curves) == 1
 
 
-def _checked(curves: Any, targets: Any) -> _Arrays:
+def _checked(curves: Any, targets: Any, channels: int | None) -> _Arrays:
     if not isinstance(curves, np.ndarray):  # a memory map must not be copied
         curves = as_float_tensor(curves, "curves").detach()
-    if curves.ndim != 2:
-        raise ValueError(f"curves must have shape (n, K), got {tuple(curves.shape)}.")
+    if curves.ndim not in (2, 3) or (channels is not None and curves.shape[1:-1] != (channels,)):
+        wanted = "(n, K) or (n, c, K)" if channels is None else f"(n, {channels}, K)"
+        raise ValueError(f"curves must have shape {wanted}, got {tuple(curves.shape)}.")
     if targets is None:
         return _Arrays(curves)
     targets = as_float_tensor(targets, "targets").detach()

@@ -22,16 +22,17 @@ _CURVES_PER_POINT = 3
 class PassMoments:
     """Keeps the curves or their sums of products, whichever is smaller.
 
-    `centre`, (K,), must be near the mean and the same in every process. Sums about it lose no
-    digits, and those of several processes simply add up.
+    Curves are flat rows of K values. `centre`, (K,), must be near the mean and the same in every
+    process. Sums about it lose no digits, and those of several processes simply add up.
     """
 
     _count: int
     _kept: list[Tensor]
     _sums: Tensor | None
 
-    def __init__(self, centre: Tensor, processes: Processes = ALONE) -> None:
+    def __init__(self, centre: Tensor, processes: Processes = ALONE, channels: int = 1) -> None:
         self._centre, self._processes = precise(for_fitting(centre.detach())).clone(), processes
+        self._channels = channels
         self._clear()
 
     def add(self, curves: Tensor) -> None:
@@ -50,10 +51,10 @@ class PassMoments:
         covariance: Covariance | None
         if count > _CURVES_PER_POINT * len(self._centre):
             self._sums = self._processes.summed(self._fold())
-            covariance = _centred(self._sums, count)
+            covariance = _centred(self._sums, count, self._channels)
         else:
             self._kept = [self._processes.gathered(self._curves())]
-            covariance = moments_of_curves(self._kept[0])[1] if count > 1 else None
+            covariance = moments_of_curves(self._kept[0], self._channels)[1] if count > 1 else None
         self._count = count
         if self._processes.own > 0:
             self._clear()
@@ -86,8 +87,8 @@ class PassMoments:
         return self._sums
 
 
-def _centred(sums: Tensor, count: int) -> DenseCovariance:
+def _centred(sums: Tensor, count: int, channels: int) -> DenseCovariance:
     weight, deviations, _ = sums
     mean = deviations.diagonal() / weight.diagonal().clamp_min(1)
     products = PairwiseSums(torch.zeros_like(mean), *sums).about(mean).products
-    return DenseCovariance(products / weight.clamp_min(1), weight / count)
+    return DenseCovariance(products / weight.clamp_min(1), weight / count, channels)

@@ -8,63 +8,87 @@ from torch import Tensor
 
 from torchfda._estimation import covariance_of_rows, moments_of_curves, within_variance
 from torchfda._linalg import precise
+from torchfda.lightning._units import Units
 
 # After this many steps a learning rate has halved. Falling as 1/t, it averages out the batches.
 _HALVING_STEPS = 50
 
 
 class BatchObjective:
-    """Takes the mean, the variance bound and the units from a sample of curves, (n, K).
+    """Takes the mean, the variance bound and the units from a sample of curves.
 
     A batch is centred on that mean and not on its own, so it may be of any size and be cut up in
-    any way.
+    any way. `mean` and `covariance` are of rows in `units`, by default those of the sample.
     """
 
-    def __init__(self, sample: Tensor) -> None:
-        self.mean, self.covariance = moments_of_curves(precise(sample))
+    def __init__(self, sample: Tensor, units: Units | None = None) -> None:
+        self.units = units = units or Units.of_curves(sample)
+        self.mean, self.covariance = moments_of_curves(units.rows(sample), units.layout.width)
         self._bound = self.covariance.variance().nan_to_num(0)
         self.scale = math.sqrt(self._bound.mean()) or 1.0
 
     def loss(self, factor: Tensor, curves: Tensor, bandwidth: int) -> Tensor:
         """The loss of a batch, free of units."""
-        factor = precise(factor) / self.scale
+        factor, layout = self.units.columns(factor) / self.scale, self.units.layout
         if len(curves) == 0:
             return 0 * factor.sum()
-        rows = (precise(curves) - precise(self.mean, curves.device)) / self.scale
+        rows = (self.units.rows(curves) - precise(self.mean, curves.device)) / self.scale
         seen, root_n = ~rows.isnan(), math.sqrt(len(rows))
         shares = None if seen.all() else seen.to(rows) / root_n
-        off_band = covariance_of_rows(rows.nan_to_num(0) / root_n, shares).off_band(bandwidth)
-        misfit, pull = off_band.misfit_and_pull(factor.detach())
+        covariance = covariance_of_rows(rows.nan_to_num(0) / root_n, shares, layout.width)
+        misfit, pull = covariance.off_band(bandwidth).misfit_and_pull(factor.detach())
         misfit = misfit - 4 * (pull * (factor - factor.detach())).sum()  # the known gradient
-        return misfit / ((len(factor) - bandwidth) * (len(factor) - bandwidth - 1))
+        beyond = layout.n_points - bandwidth
+        return misfit / (layout.width**2 * beyond * (beyond - 1))
 
     def admit(self, factor: Tensor) -> None:
         """Widen the bound to hold `factor`, which was fitted with more to go on than the sample."""
-        self._bound = self._bound.maximum(factor.detach().to(self._bound).square().sum(1))
+        columns = self.units.columns(factor.detach()).to(self._bound)
+        self._bound = self._bound.maximum(columns.square().sum(1))
 
     @torch.no_grad()
     def clip(self, factor: Tensor) -> None:
         """Enforce `diag(C Cᵀ) ≤ diag(R)`, without which C can explode inside the band."""
-        factor.copy_(within_variance(precise(factor), precise(self._bound, factor.device)))
+        columns = within_variance(self.units.columns(factor), precise(self._bound, factor.device))
+        factor.copy_(self.units.factor(columns))
 
     def parameter_group(self, factor: Tensor, learning_rate: float) -> dict[str, object]:
-        """Adam's settings for C, whose entries are of the size `unit`."""
-        unit = self.scale / math.sqrt(max(factor.shape[1], 1))
-        return {"params": [factor], "lr": learning_rate, "unit": unit, "eps": 1e-12 / unit}
+        """Adam's settings for C, whose entries are about `unit` times their channel's scale."""
+        unit = self.scale / math.sqrt(max(factor.shape[-1], 1))
+        group = {"params": [factor], "lr": learning_rate, "unit": unit, "eps": 1e-12 / unit}
+        return group | {"channel_scale": self.units.scale.tolist()}
 
 
 class RelativeAdam(torch.optim.Adam):
-    """Steps by `lr` times a group's `unit`, so that whatever sets `lr` need not know the units."""
+    """Steps by `lr` times a group's `unit`, so that whatever sets `lr` need not know the units.
+
+    A factor takes its step, and keeps its moments, in units of its group's `channel_scale`.
+    """
 
     def step(self, closure: Any = None) -> Any:
+        with torch.enable_grad():
+            loss = None if closure is None else closure()
+        self._rescale(-1)
         rates = [group["lr"] for group in self.param_groups]
         for group in self.param_groups:
             group["lr"] = group["lr"] * group.get("unit", 1)  # older checkpoints have it in `lr`
         try:
-            return super().step(closure)
+            super().step()
         finally:
+            self._rescale(1)
             for group, rate in zip(self.param_groups, rates, strict=True):
                 group["lr"] = rate
+        return loss
+
+    @torch.no_grad()
+    def _rescale(self, power: int) -> None:
+        for group in self.param_groups:
+            factor = group["params"][0]
+            if "channel_scale" in group and factor.grad is not None:
+                scale = factor.new_tensor(group["channel_scale"]) ** power
+                scale = scale.view(-1, *[1] * (factor.ndim - 1))
+                factor.mul_(scale)
+                factor.grad.div_(scale)
 
 
 def decaying_adam(groups: list[dict[str, object]]) -> dict[str, object]:

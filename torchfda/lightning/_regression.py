@@ -10,7 +10,7 @@ from torchfda._input import check_choice, check_count, check_number
 from torchfda._linalg import precise, without_autocast
 from torchfda.lightning._base import CurveModule, model_settings
 from torchfda.lightning._batches import Batch
-from torchfda.lightning._objective import BatchObjective, decaying_adam
+from torchfda.lightning._objective import decaying_adam
 from torchfda.nn._regression import fitted_stiffness
 
 
@@ -28,6 +28,7 @@ class RegressionModule(CurveModule):
         n_points: The number of grid points; by default that of the data.
         rank: An integer, or "auto" to choose it from the sample.
         bandwidth: Likewise.
+        channels: The number c of channels in batches (n, c, K); by default that of the data.
         features: What the head sees: the "smooth" part, the "rough" part or "both".
         joint: Whether the factor C is trained with the head. The rough covariance stays fixed.
         covariance_weight: In joint training, the weight of the masked loss of standardised curves.
@@ -49,6 +50,7 @@ class RegressionModule(CurveModule):
         rank: int | str = "auto",
         bandwidth: int | str = "auto",
         *,
+        channels: int | None = None,
         features: str = "smooth",
         joint: bool = False,
         covariance_weight: float = 1.0,
@@ -65,20 +67,24 @@ class RegressionModule(CurveModule):
         covariance_weight = check_number(covariance_weight, "covariance_weight")
         learning_rate = check_number(learning_rate, "learning_rate", positive=True)
         sample_size = check_count(sample_size, "sample_size", 3)
+        channels = None if channels is None else check_count(channels, "channels", 1)
         self.save_hyperparameters()
         self._output, self._joint = features, joint
 
     def forward(self, curves: Tensor) -> Tensor:
-        """The predicted targets: (..., K) -> (..., m)."""
+        """The predicted targets: (..., K) or (..., c, K) -> (..., m)."""
         self._require_model()
         standard = self._standard_prediction(curves)
         return standard * self._target_scale.to(standard) + self._target_mean.to(standard)
 
     def coefficient(self) -> Tensor:
-        """β on the grid in the units of the data: (m, K), or (m, 2, K) for both parts."""
+        """β on the grid in the units of the data: (m, K), or (m, 2, K) for both parts.
+
+        With c channels it is (m, c, K), or (m, 2 c, K) with the smooth parts first.
+        """
         self._require_model()
         scaled = self.head.coefficient() * self._target_scale[:, None, None] / self._curve_scale
-        return scaled.squeeze(1)
+        return scaled.squeeze(1) if self.model.channels is None else scaled
 
     def configure_optimizers(self) -> Any:
         rate = self.hparams["learning_rate"]
@@ -130,7 +136,7 @@ class RegressionModule(CurveModule):
             self.model.fit(sample.curves)
         if not hasattr(self, "head"):
             self._start_head(sample.curves, precise(targets))
-        self._objective = BatchObjective(sample.curves)
+        self._start_objective(sample.curves)
         self._objective.admit(self.model.factor)
 
     def _make_room(self, state: dict[str, Tensor], prefix: str) -> None:
@@ -159,7 +165,10 @@ class RegressionModule(CurveModule):
         return super()._predictions(curves) | {"prediction": self(curves)}
 
     def _build_head(self, n_targets: int) -> None:
-        model, channels = self.model, 2 if self._output == "both" else 1
+        model, channels = (
+            self.model,
+            (self.model.channels or 1) * (2 if self._output == "both" else 1),
+        )
         like = model.factor.detach()
         with torch.random.fork_rng(devices=[]):
             self.head = FunctionalLinear(
@@ -189,12 +198,14 @@ class RegressionModule(CurveModule):
         self._stiffness.copy_(sampled * fitted_stiffness(self.head))
 
     def _features(self, curves: Tensor) -> Tensor:
-        """The centred parts: (..., K) -> (..., channels, K)."""
-        parts = self.denoiser(curves)
-        parts = parts if self._output == "both" else parts[..., None, :]
+        """The centred parts, as the head's channels: (..., channels, K)."""
+        parts, width = self.denoiser(curves), self.model.channels or 1
+        if self._output != "both" and self.model.channels is None:
+            parts = parts[..., None, :]
         if self._output == "rough":
             return parts
-        return torch.cat([parts[..., :1, :] - self.model.mean.to(parts), parts[..., 1:, :]], -2)
+        smooth, rough = parts[..., :width, :], parts[..., width:, :]
+        return torch.cat([smooth - self.model.mean.to(parts), rough], -2)
 
     def _standard_prediction(self, curves: Tensor) -> Tensor:
         features = self._features(curves)
