@@ -238,3 +238,44 @@ def test_the_approximation_recovers_from_steps_that_are_too_long(monkeypatch):
     monkeypatch.setattr(approximate, "_STEP_SIZE", 4 * approximate._STEP_SIZE)
     matrix, truth = planted(60, 5)
     assert relative_error(to_dense(approximate_projection(to_band(matrix, 5))), truth) < 1e-2
+
+
+@pytest.mark.parametrize(
+    ("channels", "n_points", "bandwidth"), [(2, 10, 1), (3, 7, 2), (3, 4, 0), (2, 4, 9)]
+)
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+def test_channels_agree_with_clarabel(channels, n_points, bandwidth):
+    cvxpy = pytest.importorskip("cvxpy")
+    matrix = symmetric(channels * n_points)
+    mask = band_mask(n_points, bandwidth).repeat(channels, channels).numpy()
+    free = cvxpy.Variable(matrix.shape, symmetric=True)
+    distance = cvxpy.sum_squares(free - matrix.numpy() * mask)
+    problem = cvxpy.Problem(cvxpy.Minimize(distance), [cvxpy.multiply(mask, free) >> 0])
+    problem.solve("CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
+    result = project_banded_psd(matrix, bandwidth, channels=channels)
+    assert relative_error(result, torch.from_numpy(free.value * mask)) < 1e-5
+    assert not result.numpy()[~mask].any()
+    assert_in_cone(project_banded_psd(matrix.float(), bandwidth, channels=channels), len(matrix))
+
+
+def test_channels_have_the_gradient_of_finite_differences():
+    def project(matrices):
+        return project_banded_psd(matrices, 1, channels=2, tol=1e-10)
+
+    matrices = torch.stack([randn(10, 10), randn(10, 10, seed=1) + 9 * torch.eye(10)])
+    assert torch.autograd.gradcheck(project, matrices.requires_grad_(), eps=1e-4, fast_mode=True)
+    each = torch.vmap(torch.func.grad(lambda x: project(x).sum()))(matrices.detach())
+    torch.testing.assert_close(each, torch.autograd.grad(project(matrices).sum(), matrices)[0])
+
+
+@pytest.mark.parametrize(
+    ("shape", "options", "message"),
+    [
+        ((7, 7), {}, "2 K rows"),
+        ((258, 258), {}, "at most 256"),
+        ((2, 8), {"storage": "band"}, "dense"),
+    ],
+)
+def test_what_does_not_suit_channels_is_refused(shape, options, message):
+    with pytest.raises(ValueError, match=message):
+        project_banded_psd(torch.zeros(shape), 1, channels=2, **options)

@@ -5,10 +5,18 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torchfda._input import TensorLike, as_float_tensor, check_bandwidth, check_choice, check_number
+from torchfda._input import (
+    TensorLike,
+    as_float_tensor,
+    check_bandwidth,
+    check_choice,
+    check_count,
+    check_number,
+)
 from torchfda._linalg import (
     Projection,
     ahead,
+    block_pattern,
     check_size,
     precise,
     to_band,
@@ -17,6 +25,8 @@ from torchfda._linalg import (
     without_autocast,
 )
 
+_MOST_ROWS_WITH_CHANNELS = 256  # each of hundreds of steps is a dense eigendecomposition
+
 
 def project_banded_psd(
     matrix: TensorLike,
@@ -24,6 +34,7 @@ def project_banded_psd(
     *,
     tol: float = 1e-6,
     storage: Literal["dense", "band"] = "dense",
+    channels: int | None = None,
 ) -> Tensor:
     """The nearest banded, positive semidefinite matrix in the Frobenius norm.
 
@@ -39,6 +50,9 @@ def project_banded_psd(
             short. Rounding to the dtype of `matrix` comes on top.
         storage: with "band", input and result are (..., bandwidth + 1, K), and `band[d, i]` holds
             `matrix[i + d, i]`. The last d places of row d are ignored, and zero in the result.
+        channels: with c channels, `matrix` is (..., c K, c K), ordered as `curves.flatten(-2)`.
+            The result is banded in time and free across channels. Several channels need dense
+            storage and c K ≤ 256.
 
     Returns:
         A tensor with the shape, floating dtype and device of `matrix`.
@@ -54,9 +68,12 @@ def project_banded_psd(
     tol = check_number(tol, "tol", positive=True)
     check_choice(storage, "storage", ("dense", "band"))
     _check_shape(matrix, bandwidth, storage)
+    block = 1 if channels is None else check_count(channels, "channels", 1)
+    if block > 1:
+        _check_channels(matrix.shape[-1], block, storage)
     if matrix.numel() == 0 or matrix.is_meta:
         return matrix.clone()
-    width = min(bandwidth, matrix.shape[-1] - 1)
+    width = min(block * (bandwidth + 1), matrix.shape[-1]) - 1
     check_size(matrix.shape[-1], width)
 
     with without_autocast(matrix.device):
@@ -64,21 +81,47 @@ def project_banded_psd(
             inside = ahead(matrix.new_ones(matrix.shape[-1]), width) > 0
             band = precise(with_bandwidth(matrix, width)).where(inside, 0)
             return with_bandwidth(_project(band, tol, matrix.dtype), bandwidth)
+        if block > 1:  # in order of time, it is a band of blocks
+            matrix = _transposed_order(matrix, block)
         band = precise(to_band(matrix, width)).lerp(precise(to_band(matrix.mT, width)), 0.5)
         # vmap allows no branch on values here, so hand a fault outside the band on to the check.
         band = band.where(matrix.isfinite().all(), torch.nan)
-        return to_dense(_project(band, tol, matrix.dtype))
+        if block == 1:
+            return to_dense(_project(band, tol, matrix.dtype))
+        pattern = block_pattern(band.new_ones(band.shape[-1]), width // block, block)
+        band = _project(band * pattern, tol, matrix.dtype, block) * pattern.to(matrix.dtype)
+        return _transposed_order(to_dense(band), matrix.shape[-1] // block)
 
 
-def _project(band: Tensor, tol: float, dtype: torch.dtype) -> Tensor:
+def _transposed_order(matrix: Tensor, outer: int) -> Tensor:
+    """Reorder rows and columns that come in `outer` equal runs, so that the runs interleave."""
+    order = torch.arange(matrix.shape[-1], device=matrix.device).view(outer, -1).mT.flatten()
+    return matrix[..., order[:, None], order]
+
+
+def _project(band: Tensor, tol: float, dtype: torch.dtype, block: int = 1) -> Tensor:
     # The solvers branch on values and catch failed factorisations, which a compiled graph cannot.
     apply = Projection.apply
     if torch.compiler.is_compiling():
         apply = torch.compiler.disable(apply)
     if band.shape[-2] > 1:
-        return apply(band, tol, dtype)[0]
+        return apply(band, tol, dtype, block)[0]
     # A diagonal is a batch of 1 × 1 matrices.
-    return apply(band.mT[..., None], tol, dtype)[0][..., 0].mT
+    return apply(band.mT[..., None], tol, dtype, 1)[0][..., 0].mT
+
+
+def _check_channels(size: int, channels: int, storage: str) -> None:
+    if storage != "dense":
+        raise ValueError('With several channels, storage must be "dense".')
+    if size % channels:
+        raise ValueError(
+            f"With channels={channels}, matrix must have {channels} K rows, got {size}."
+        )
+    if size > _MOST_ROWS_WITH_CHANNELS:
+        raise ValueError(
+            f"With several channels, matrix can have at most {_MOST_ROWS_WITH_CHANNELS} rows, got "
+            f"{size}. Use a coarser grid, or write the matrix as G Gᵀ with G lower banded in time."
+        )
 
 
 def _check_shape(matrix: Tensor, bandwidth: int, storage: str) -> None:

@@ -2,6 +2,7 @@
 
 The projection of A is X = (A + Y)₊, the PSD part of A + Y, for the Y outside the band that makes X
 banded. Each step takes one eigendecomposition, and Anderson's method extrapolates the steps.
+With `block` above 1, the band is that of square blocks of that size.
 """
 
 import torch
@@ -24,18 +25,18 @@ def memory(n_points: int, bandwidth: int) -> int:
     return (8 if bandwidth == n_points - 1 else 2 * _HISTORY + 14) * n_points**2
 
 
-def solve(bands: Tensor, tol: float, max_steps: int = MAX_STEPS) -> Solution:
+def solve(bands: Tensor, tol: float, max_steps: int = MAX_STEPS, block: int = 1) -> Solution:
     """Project bands of shape (B, b + 1, K). The state is A + Y."""
     bandwidth = bands.shape[1] - 1
     matrices = to_dense(bands)
     if bandwidth == bands.shape[2] - 1:
         exact = to_band(_psd_part(matrices), bandwidth)
         return Solution(exact, bands.new_zeros(len(bands)), matrices.flatten(1))
-    parts = [_split(matrix, bandwidth, tol, max_steps) for matrix in matrices]
+    parts = [_split(matrix, bandwidth, tol, max_steps, block) for matrix in matrices]
     return Solution(*map(torch.stack, zip(*parts, strict=True)))
 
 
-def differentiate(state: Tensor, direction: Tensor) -> Tensor:
+def differentiate(state: Tensor, direction: Tensor, block: int = 1) -> Tensor:
     """The change of X when A moves along `direction`: (B, b + 1, K) -> (B, b + 1, K).
 
     Conjugate gradients find the change of Y that keeps X banded.
@@ -52,7 +53,7 @@ def differentiate(state: Tensor, direction: Tensor) -> Tensor:
     def dot(first: Tensor, second: Tensor) -> Tensor:
         return (first * second).sum((1, 2), keepdim=True)
 
-    outside = 1 - _inside(vectors[0], bandwidth)
+    outside = 1 - _inside(vectors[0], bandwidth, block)
     scale = norm(direction)[:, None, None].clamp(min=torch.finfo(values.dtype).tiny)
     response = respond(to_dense(direction / scale))
     search = residual = outside * response
@@ -77,8 +78,10 @@ def differentiate(state: Tensor, direction: Tensor) -> Tensor:
     return scale * to_band(best, bandwidth)
 
 
-def _split(matrix: Tensor, bandwidth: int, tol: float, max_steps: int) -> tuple[Tensor, ...]:
-    inside = _inside(matrix, bandwidth)
+def _split(
+    matrix: Tensor, bandwidth: int, tol: float, max_steps: int, block: int
+) -> tuple[Tensor, ...]:
+    inside = _inside(matrix, bandwidth, block)
     point, earlier, check = matrix, to_band(matrix, bandwidth), 4
     anderson = _Anderson(matrix)
     for step in range(1, max_steps + 1):
@@ -86,7 +89,7 @@ def _split(matrix: Tensor, bandwidth: int, tol: float, max_steps: int) -> tuple[
         mirror = 2 * cone - point
         move = _RELAXATION * (inside * mirror.lerp(matrix, 1 / (1 + _PENALTY)) - cone)
         if step in (check, max_steps):
-            band = to_band(cone, bandwidth)
+            band = to_band(cone * inside, bandwidth)
             lift = -torch.linalg.eigvalsh(cone * inside)[0].clamp(max=0)
             # A small move need not mean a small error, so look at the last fifth of the way too.
             travel = norm(band - earlier) + _PENALTY * move.norm()
@@ -131,5 +134,6 @@ def _psd_part(matrices: Tensor) -> Tensor:
     return vectors * values.clamp(min=0)[..., None, :] @ vectors.mT
 
 
-def _inside(matrix: Tensor, bandwidth: int) -> Tensor:
-    return torch.ones_like(matrix).triu(-bandwidth).tril(bandwidth)
+def _inside(matrix: Tensor, bandwidth: int, block: int) -> Tensor:
+    blocks = torch.arange(len(matrix), device=matrix.device) // block
+    return ((blocks[:, None] - blocks).abs() <= bandwidth // block).to(matrix)

@@ -14,7 +14,7 @@ class Derivative(torch.autograd.Function):
     """The gradient in the projections, (..., b + 1, K) -> the gradient in the bands."""
 
     @staticmethod
-    def forward(gradient: Tensor, routes: Tensor, states: Tensor) -> Tensor:
+    def forward(gradient: Tensor, routes: Tensor, states: Tensor, block: int) -> Tensor:
         size, n_points = gradient.shape[-2:]
         # The derivative is self-adjoint in the Frobenius product, where off-diagonals count twice.
         weights = gradient.new_full((size, 1), 2)
@@ -25,6 +25,7 @@ class Derivative(torch.autograd.Function):
                 routes.flatten(),
                 states.reshape(routes.numel(), states.shape[-1]),
                 directions.reshape(-1, size, n_points),
+                block,
             )
         return weights * changes.reshape(gradient.shape)
 
@@ -37,9 +38,10 @@ class Derivative(torch.autograd.Function):
         raise NotImplementedError("project_banded_psd has no second derivative.")
 
     @staticmethod
-    def vmap(info: Any, in_dims: Any, *tensors: Tensor) -> tuple[Tensor, int]:
+    def vmap(info: Any, in_dims: Any, *inputs: Any) -> tuple[Tensor, int]:
+        *tensors, block = inputs
         batched = [
             tensor.expand(info.batch_size, *tensor.shape) if dim is None else tensor.movedim(dim, 0)
-            for tensor, dim in zip(tensors, in_dims, strict=True)
+            for tensor, dim in zip(tensors, in_dims[:-1], strict=True)
         ]
-        return Derivative.apply(*batched), 0
+        return Derivative.apply(*batched, block), 0

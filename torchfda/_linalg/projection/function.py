@@ -17,11 +17,15 @@ class Projection(torch.autograd.Function):
     """Bands (..., b + 1, K) -> their projections in `dtype`, the routes and the solvers' states."""
 
     @staticmethod
-    def forward(bands: Tensor, tol: float, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
+    def forward(
+        bands: Tensor, tol: float, dtype: torch.dtype, block: int
+    ) -> tuple[Tensor, Tensor, Tensor]:
         check_finite(bands, "matrix")
         batch = bands.shape[:-2]
         with without_autocast(bands.device):
-            (result, errors, states), routes = project(bands.reshape(-1, *bands.shape[-2:]), tol)
+            (result, errors, states), routes = project(
+                bands.reshape(-1, *bands.shape[-2:]), tol, block
+            )
         if (errors > tol).any():
             worst = float(errors.max())
             warn(
@@ -37,14 +41,20 @@ class Projection(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
         ctx.save_for_backward(*output[1:])
+        ctx.block = inputs[3]
         ctx.set_materialize_grads(False)
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor | None, *_: Any) -> tuple[Tensor | None, None, None]:
+    def backward(ctx: Any, gradient: Tensor | None, *_: Any) -> tuple[Tensor | None, ...]:
         if gradient is None:
-            return None, None, None
+            return None, None, None, None
         routes, states = ctx.saved_tensors
-        return Derivative.apply(gradient.to(states.dtype), routes, states), None, None
+        return (
+            Derivative.apply(gradient.to(states.dtype), routes, states, ctx.block),
+            None,
+            None,
+            None,
+        )
 
     @staticmethod
     def vmap(info: Any, in_dims: Any, bands: Tensor, *options: Any) -> tuple[Any, Any]:

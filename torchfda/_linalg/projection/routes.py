@@ -40,8 +40,11 @@ def check_size(n_points: int, bandwidth: int) -> None:
     )
 
 
-def project(bands: Tensor, tol: float) -> tuple[Solution, Tensor]:
-    """The projections of bands (B, b + 1, K), and the route that each took, (B,)."""
+def project(bands: Tensor, tol: float, block: int = 1) -> tuple[Solution, Tensor]:
+    """The projections of bands (B, b + 1, K), and the route that each took, (B,).
+
+    A band of square blocks, with zeros in the rest of its storage, has only the dense route.
+    """
     bandwidth, n_points = bands.shape[1] - 1, bands.shape[2]
     states = bands.new_zeros(len(bands), 0)
     if n_points == 1:
@@ -58,7 +61,7 @@ def project(bands: Tensor, tol: float) -> tuple[Solution, Tensor]:
         elif _projects_to_zero(band):
             errors[item] = 0
 
-    attempts = [(errors > tol, *attempt) for attempt in _plan(n_points, bandwidth, tol)]
+    attempts = [(errors > tol, *attempt) for attempt in _plan(n_points, bandwidth, tol, block)]
     if attempts[0][1] == Route.INTERIOR and n_points <= _MOST_POINTS_AT_KINKS:
         # Zeros in the band can put the input on a kink. Splitting then gives each entry's own
         # derivative, where the interior point would give an average over the sides.
@@ -66,7 +69,10 @@ def project(bands: Tensor, tol: float) -> tuple[Solution, Tensor]:
         attempts.insert(0, (has_zeros, Route.DENSE, tol, 60))
     for eligible, route, goal, max_steps in attempts:
         for items in _chunks(eligible & (errors > tol), route, n_points, bandwidth):
-            found = _SOLVERS[route].solve(scaled[items], goal, max_steps)
+            if route == Route.DENSE:
+                found = dense.solve(scaled[items], goal, max_steps, block)
+            else:
+                found = interior.solve(scaled[items], goal, max_steps)
             better = found.error < errors[items]
             items, size = items[better], found.state.shape[1]
             states = pad(states, (0, size - states.shape[1])) if size > states.shape[1] else states
@@ -75,20 +81,21 @@ def project(bands: Tensor, tol: float) -> tuple[Solution, Tensor]:
     return Solution(result, errors, states), routes
 
 
-def differentiate(routes: Tensor, states: Tensor, directions: Tensor) -> Tensor:
+def differentiate(routes: Tensor, states: Tensor, directions: Tensor, block: int = 1) -> Tensor:
     """How the projections change when the bands move along `directions`, (B, b + 1, K)."""
     bandwidth, n_points = directions.shape[1] - 1, directions.shape[2]
     changes = directions.masked_fill((routes == Route.ZERO)[:, None, None], 0)
-    for route, solver in _SOLVERS.items():
-        for items in _chunks(routes == route, route, n_points, bandwidth):
-            changes[items] = solver.differentiate(states[items], directions[items])
+    for items in _chunks(routes == Route.DENSE, Route.DENSE, n_points, bandwidth):
+        changes[items] = dense.differentiate(states[items], directions[items], block)
+    for items in _chunks(routes == Route.INTERIOR, Route.INTERIOR, n_points, bandwidth):
+        changes[items] = interior.differentiate(states[items], directions[items])
     return changes
 
 
-def _plan(n_points: int, bandwidth: int, tol: float) -> list[tuple[Route, float, int]]:
+def _plan(n_points: int, bandwidth: int, tol: float, block: int) -> list[tuple[Route, float, int]]:
     """The solvers to try in turn, each with its tolerance and its most steps."""
     by_interior = Route.INTERIOR, tol, interior.MAX_STEPS
-    if bandwidth == n_points - 1 or not _fits(interior.memory(n_points, bandwidth)):
+    if block > 1 or bandwidth == n_points - 1 or not _fits(interior.memory(n_points, bandwidth)):
         return [(Route.DENSE, tol, dense.MAX_STEPS)]
     if not _fits(dense.memory(n_points, bandwidth)):
         return [by_interior]
