@@ -15,11 +15,11 @@ _SPARSE = {
     "cd4": ("cd4.csv", {}),
     "child_length": (
         "child_growth_long.csv",
-        {"ids": "child", "time": "age_days", "values": "length_z"},
+        {"values": "length_z"},
     ),
     "child_weight": (
         "child_growth_long.csv",
-        {"ids": "child", "time": "age_days", "values": "weight_z"},
+        {"values": "weight_z"},
     ),
 }
 _LOGS = ("ETTh1.csv",)

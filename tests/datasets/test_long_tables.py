@@ -135,11 +135,11 @@ def test_several_measurements_are_channels(read, key):
     data = read(text)
     assert_array_equal(data.curves, CHANNELS)
     assert (data.channel_names, data.target_names) == (("fat", "acc_x"), ("herd",))
-    assert_array_equal(read(text, values=["acc_x", "fat"]).curves, CHANNELS[:, ::-1])
+    assert_array_equal(read(text, values=["acc_x", "fat"], layout="long").curves, CHANNELS[:, ::-1])
     alone = read(text, values="fat")
     assert_array_equal(alone.curves, CURVES)
     assert alone.channel_names == ()
-    assert read(text, values=["fat", "acc_x"], layout="wide").curves.shape == (5, 2)
+    assert read(text, values=["fat", "acc_x"]).curves.shape == (5, 2)
 
 
 @pytest.mark.parametrize("header", ["cow,when,fat,milk,herd", "cow,age_days,fat,sleep_hours,herd"])

@@ -31,6 +31,8 @@ from torchfda import (
 
 UNITS = torch.tensor([[1e-4], [1.0], [1e5]], dtype=torch.float64)
 
+pytestmark = pytest.mark.filterwarnings("ignore:The projected B")
+
 
 def beyond_band(n_points, bandwidth):
     times = torch.arange(n_points).repeat(3)

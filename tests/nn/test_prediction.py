@@ -9,6 +9,8 @@ from torchfda import BandedLowRankCovariance
 from torchfda._gaussian import restriction
 from torchfda.datasets import simulate
 
+pytestmark = pytest.mark.filterwarnings("ignore:The projected B")
+
 
 def awkward_gaps(curves):
     curves = torch.cat(

@@ -176,3 +176,9 @@ def test_a_plain_fit_warns_of_gross_outliers(dirt, refine):
         curves[3, 7 if dirt == "code" else slice(None)] = -999
     with pytest.warns(ModelMismatchWarning, match="robust=True"):
         BandedLowRankCovariance(50, 3, 3).fit(curves, refine=refine)
+
+
+def test_outliers_of_an_unrefined_fit_come_with_a_warning():
+    model, curves = fitted(refine=False)
+    with pytest.warns(UserWarning, match="refine=True"):
+        model.outliers(curves)

@@ -40,7 +40,8 @@ def calibrate(sample: Sample, turn: Turn, mean: Tensor, rough: RoughCovariance) 
     at_floor = turn.estimate.floor * float(turn.estimate.rough.cholesky.inverse_band(0).mean())
     live = max(1 - at_floor, 1 / sample.channels)
     spread = _best_spread(within, most_tails)
-    spread = spread._replace(scale=spread.scale * (n_curves + 1) / most_tails)
+    # New curves have larger scores, except on jagged columns, which hold noise of the old ones.
+    spread = spread._replace(scale=spread.scale * ((n_curves + 1) / most_tails) ** (1 - jagged))
     return Calibration(variance, spread, _best_spread(outside, _TAILS[-1]), 1 / n_curves, live)
 
 

@@ -28,7 +28,7 @@ def find_layout(table: Table, options: Options) -> str:
     if options.time is not None or options.grid is not None:
         return "long"
     if options.values is not None:
-        return "long" if len(options.values) == 1 or _has_channels(table, options) else "wide"
+        return "long" if len(options.values) == 1 else "wide"
     if table.header is None:
         if table.width == 3 and any(_repeats(table, column) for column in (0, 1)):
             raise ValueError(

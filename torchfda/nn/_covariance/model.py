@@ -365,6 +365,12 @@ class BandedLowRankCovariance(StoredModule):
 
     def outliers(self, curves: TensorLike) -> Outliers:
         """P-values for being odd globally (`smooth`) or locally (`rough`), and z-scores."""
+        if (report := self.report) is not None and not report.refined:
+            warn(
+                "The projected B of an unrefined fit is nearly singular, so ordinary curves look "
+                "odd. Call fit(curves), or fit_rough(curves, refine=True).",
+                UserWarning,
+            )
         with self._predictor(curves) as predictor:
             return predictor.outliers()
 
