@@ -34,12 +34,13 @@ def test_objective_and_gradient_match_dense_autograd(n_points):
         + 0.05 * (sigma.logdet() - rough.logdet())
         + (detail.T @ rough.inverse() @ detail).sum()
     )
+    value = value - 0.02 * rough.logdet()
     strains = [400 * stiffness[d] * dense.diagonal(-d).diff().square() for d in range(4)]
     penalty = 3 / 400 * (torch.cat(strains) / 2).log1p().sum()
     (gradient,) = torch.autograd.grad(value + penalty, dense)
 
     lower = to_band(dense.detach(), 3)
-    likelihood = Likelihood(factor, rough_of(lower, 0.25), rows, Charge(0.05, detail))
+    likelihood = Likelihood(factor, rough_of(lower, 0.25), rows, Charge(0.02, 0.05, detail))
     scoring = scoring_of(likelihood, lower, stiffness, 400)
     assert likelihood.value == pytest.approx(value.item())
     assert scoring.penalty(scoring.start) == pytest.approx(penalty.item())

@@ -180,3 +180,8 @@ def test_real_curves_fit_with_defaults_and_bridge_gaps_better_than_lines(name):
     filled = model.impute(test.index_fill(1, torch.arange(15, 21), torch.nan))[:, 15:21]
     line = test[:, 14:15].lerp(test[:, 21:22], (grid[15:21] - grid[14]) / (grid[21] - grid[14]))
     assert (filled - test[:, 15:21]).norm() < (line - test[:, 15:21]).norm()
+
+
+def test_priors_that_go_in_a_circle_do_not_pass_for_a_failure_to_converge():
+    sample = simulate("E", 600, rank=5, delta=0.1, noise_variance=0.05, seed=2_139_005)
+    assert BandedLowRankCovariance(100).fit(sample.curves[:300], progress=False).report.converged

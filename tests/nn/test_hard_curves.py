@@ -63,7 +63,7 @@ def test_a_sparse_fit_is_free_of_units_and_keeps_a_held_factor():
     assert_close(first.fit_rough(curves, refine=True).factor.detach(), factor)
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", range(5))
 def test_ten_long_curves_get_no_component_of_noise(seed):
     angles = 2 * math.pi * torch.linspace(0, 1, 1000, dtype=torch.float64)
     smooth = randn(50, 2, seed=seed) @ torch.stack([angles.sin(), (2 * angles).sin() / 2])

@@ -166,6 +166,18 @@ def test_a_robust_fit_ignores_spikes_foreign_curves_and_a_code():
     assert relative_error(published.smooth_covariance(), clean.smooth_covariance()) < 0.25
 
 
+def test_foreign_curves_do_not_hide_in_a_wider_band():
+    sample = simulate("E", 600, 50, delta=0.1, noise_variance=0.05)
+    train, test, walks = sample.curves[:300], sample.curves[300:], randn(15, 50).cumsum(1)
+    dirty = torch.cat([walks * train.std() / walks.std(), train[15:]])
+    models = (
+        BandedLowRankCovariance(50).fit(dirty, robust=True),
+        BandedLowRankCovariance(50).fit(train),
+    )
+    robust, clean = (relative_error(model(test), sample.smooth[300:]) ** 2 for model in models)
+    assert robust < 1.3 * clean
+
+
 @pytest.mark.parametrize("dirt", ["spikes", "code", "row of codes"])
 @pytest.mark.parametrize("refine", [False, True])
 def test_a_plain_fit_warns_of_gross_outliers(dirt, refine):

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from torchfda._estimation.fit import Fit
-from torchfda._estimation.likelihood import Sample, some_centred
+from torchfda._estimation.likelihood import Sample, best_spread, some_centred
 from torchfda._gaussian import (
+    Distances,
     RoughCovariance,
     Spread,
     find_spikes,
@@ -18,7 +19,9 @@ from torchfda._gaussian import (
 _GROSS, _ABSURD = 6.0, 100.0  # robust standard deviations: beyond Gaussian tails, and heavy ones
 _NORMAL_MAD = 1.4826
 _FEWEST_FOR_MEDIAN, _MOST_FOR_MEDIAN = 20, 64
-_MAX_ROUNDS = 4
+_MAX_ROUNDS = 5
+_FIRST_LEVEL = 0.02  # the first fit has adapted to the outliers, so it must judge harshly
+_SLOW_WAVES = 12  # up to five periods, where a foreign curve has most of its variation
 _FALSE_ALARMS = 0.1  # the number of clean curves that each test may drop
 
 
@@ -30,26 +33,36 @@ def cleaned(sample: Sample, fit: Callable[[Sample], Fit]) -> tuple[Sample, Fit]:
     assert sample.curves is not None
     curves, gaps = sample.curves, sample.curves.isnan()
     rejected = _marginal_scores(sample).abs() > _GROSS
-    for _ in range(_MAX_ROUNDS):
+    for level in [_FIRST_LEVEL] + [_FALSE_ALARMS / len(curves)] * (_MAX_ROUNDS - 1):
         kept = curves.masked_fill(rejected, torch.nan)
-        rest = Sample.of_curves(kept[~kept.isnan().all(1)], sample.grid)
+        rest = Sample.of_curves(kept[~kept.isnan().all(1)], sample.grid, is_dirty=True)
         result = fit(rest)
         assert result.rough is not None
-        assert result.calibration is not None
         rough, centred = RoughCovariance(result.rough), (curves - result.mean).nan_to_num()
         spikes = find_spikes(result.factor, rough, centred, gaps)
-        distances = split_distances(
-            result.factor, rough, centred.masked_fill(spikes, 0), gaps | spikes
+        p_values = _least_p_values(
+            rest, result, rough, centred.masked_fill(spikes, 0), gaps | spikes
         )
-        spreads = result.calibration.smooth, result.calibration.rough
-        p_values = torch.minimum(*map(Spread.p_values, spreads, distances))
         # Outliers are a minority, whatever a poor fit may say.
-        odd = (p_values < _FALSE_ALARMS / len(curves)) & (p_values < p_values.median())
+        odd = (p_values < level) & (p_values < p_values.median())
         before, rejected = rejected, (spikes | odd[:, None]) & ~gaps
-        # Values that come back do no harm, and one stray in a thousand does little.
+        # Settled, once the new rejections are few. Values that come back matter less.
         if (rejected & ~before).sum() + (before & ~rejected).sum() / 10 <= rejected.sum() / 20:
             break
     return rest, result
+
+
+def _least_p_values(
+    sample: Sample, fit: Fit, rough: RoughCovariance, centred: Tensor, missing: Tensor
+) -> Tensor:
+    """Of the two distances, and of the slow waves outside C, which the fast ones would hide."""
+    assert fit.calibration is not None
+    within, outside = split_distances(fit.factor, rough, centred, missing)
+    waves = sample.basis.functions[:, : _SLOW_WAVES * sample.channels] * rough.variance.sqrt()
+    fast = split_distances(torch.cat([fit.factor, waves], dim=1), rough, centred, missing)[1]
+    slow = Distances((outside.squares - fast.squares).clamp_min(0), outside.freedom - fast.freedom)
+    laws = fit.calibration.smooth, fit.calibration.rough, best_spread(slow)
+    return torch.stack(list(map(Spread.p_values, laws, (within, outside, slow)))).amin(0)
 
 
 def has_gross_outliers(sample: Sample, fit: Fit) -> bool:

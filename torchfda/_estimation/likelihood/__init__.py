@@ -1,7 +1,7 @@
 """The refinement: a penalised Gaussian likelihood."""
 
 from torchfda._estimation.likelihood.alternation import updated_factor
-from torchfda._estimation.likelihood.calibration import calibrate, some_centred
+from torchfda._estimation.likelihood.calibration import best_spread, calibrate, some_centred
 from torchfda._estimation.likelihood.complete import Likelihood
 from torchfda._estimation.likelihood.estimate import Estimate, first_estimate, rough_of
 from torchfda._estimation.likelihood.expectation import drawn_moments

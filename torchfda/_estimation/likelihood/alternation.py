@@ -50,14 +50,15 @@ def updated_factor(
     """
     factor, rough, (size, rank) = estimate.factor, estimate.rough, estimate.factor.shape
     slopes, freedom = factor, torch.full_like(factor[0], size)
+    of_mean = (1 - rank / size) / max(sample.n_curves, rank + 2)
     if rank == 0:
-        return factor, freedom, Charge(0, factor)
+        return factor, freedom, Charge(of_mean, 0, factor)
     if len(rows) >= rank:  # fewer rows leave the regression open
         scores = thin_product(rows, rough.cholesky.solve(factor))
         slopes = thin_product(rows.mT, torch.linalg.qr(scores).Q)
     in_basis, detail = freedom, factor[:, :0]
     if smoothing != 0:
-        smoother = Smoother(sample.basis, rough, max(sample.n_curves - 1, 1))
+        smoother = Smoother(sample.basis, rough, sample.n_curves)
         slopes, freedom, in_basis, beyond = smoother.smooth(
             slopes @ smoother.by_roughness(slopes), smoothing
         )
@@ -68,7 +69,7 @@ def updated_factor(
     per_freedom = (
         1 - rank / size
     ) / sample.n_curves  # within the span of C, noise is not seen anyway
-    charge = Charge(per_freedom * float(in_basis.mean()), detail * math.sqrt(per_freedom))
+    charge = Charge(of_mean, per_freedom * float(in_basis.mean()), detail * math.sqrt(per_freedom))
     return aligned(_with_best_core(slopes, rough, rows), factor), freedom, charge
 
 

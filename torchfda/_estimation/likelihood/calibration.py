@@ -39,10 +39,10 @@ def calibrate(sample: Sample, turn: Turn, mean: Tensor, rough: RoughCovariance) 
     outside = outside._replace(squares=outside.squares * of_rough / (1 - leverage).square())
     at_floor = turn.estimate.floor * float(turn.estimate.rough.cholesky.inverse_band(0).mean())
     live = max(1 - at_floor, 1 / sample.channels)
-    spread = _best_spread(within, most_tails)
+    spread = best_spread(within, most_tails)
     # New curves have larger scores, except on jagged columns, which hold noise of the old ones.
     spread = spread._replace(scale=spread.scale * ((n_curves + 1) / most_tails) ** (1 - jagged))
-    return Calibration(variance, spread, _best_spread(outside, _TAILS[-1]), 1 / n_curves, live)
+    return Calibration(variance, spread, best_spread(outside), 1 / n_curves, live)
 
 
 def some_centred(curves: Tensor, mean: Tensor) -> tuple[Tensor, Tensor]:
@@ -52,7 +52,7 @@ def some_centred(curves: Tensor, mean: Tensor) -> tuple[Tensor, Tensor]:
     return centred.nan_to_num(), centred.isnan()
 
 
-def _best_spread(distances: Distances, most_tails: float) -> Spread:
+def best_spread(distances: Distances, most_tails: float = _TAILS[-1]) -> Spread:
     """The law under which the p-values are most nearly uniform. A few outliers do not move it."""
     squares, freedom = (x[distances.freedom > 0].cpu() for x in distances)
     if len(squares) < 2 or not squares.median() > 0:

@@ -1,7 +1,7 @@
 """The likelihood of complete curves, or of the moments that curves with gaps are expected to have.
 
-Fitting C takes some of the noise with it, and integrating C out charges for that. Without the
-charge, B collapses when curves are few and components many.
+Fitting μ and C takes some of the noise along, and integrating them out charges for that. Without
+the charge, B collapses when curves are few and components many.
 """
 
 import copy
@@ -15,12 +15,11 @@ from torchfda._linalg import band_of_gram
 
 
 class Charge(NamedTuple):
-    """What integrating C out adds to the objective: `weight log det(I + Cᵀ B⁻¹ C)` for the smooth
-    coordinates of its columns, and `tr(detailᵀ B⁻¹ detail)` for what they hold beyond those.
-    """
+    """What integrating out μ and C adds to the objective."""
 
-    weight: float
-    detail: Tensor  # (K, p)
+    of_mean: float  # times -log det B
+    weight: float  # times log det(I + Cᵀ B⁻¹ C), for the smooth coordinates of the columns
+    detail: Tensor  # (K, p): tr(detailᵀ B⁻¹ detail), for what they hold beyond those
 
 
 class Likelihood:
@@ -31,12 +30,13 @@ class Likelihood:
     def __init__(
         self, factor: Tensor, rough: RoughCovariance, rows: Tensor, charge: Charge | None = None
     ) -> None:
-        self.charge = charge or Charge(0, factor[:, :0])
+        self.charge = charge or Charge(0, 0, factor[:, :0])
         self._cholesky, self._bandwidth = rough.cholesky, len(rough.band) - 1
         chunks = in_chunks(rows, rows.shape[1])
         self._white = [self._cholesky.whiten(chunk.mT) for chunk in chunks]
         distance = sum(torch.linalg.vector_norm(white).square() for white in self._white)
-        self._without_factor = self._cholesky.log_det() + distance
+        self._log_det = self._cholesky.log_det()
+        self._without_factor = self._log_det + distance
         self._set_factor(factor)
 
     def with_factor(self, factor: Tensor, charge: Charge) -> "Likelihood":
@@ -58,18 +58,24 @@ class Likelihood:
         information = 2 * root.diagonal().log().sum()
         self.misfit = float(self._without_factor + information - explained)
         self.value = self.misfit + float(
-            self.charge.weight * information + self._detail.square().sum()
+            self.charge.weight * information
+            - self.charge.of_mean * self._log_det
+            + self._detail.square().sum()
         )
 
     def bands(self) -> tuple[Tensor, Tensor]:
         """The bands of Σ⁻¹ and of the gradient, `Σ⁻¹ - Σ⁻¹ R Σ⁻¹`."""
         explained = self._band(self._explained)
-        precision = self._cholesky.inverse_band(self._bandwidth) - explained
+        inverse = self._cholesky.inverse_band(self._bandwidth)
+        precision = inverse - explained
         residuals = (w - self._explained @ (self._explained.mT @ w) for w in self._white)
         observed = sum(map(self._band, residuals))
         if self._detail.shape[1]:
             observed = observed + self._band(self._detail)
-        return precision, precision - self.charge.weight * explained - observed
+        return (
+            precision,
+            precision - self.charge.of_mean * inverse - self.charge.weight * explained - observed,
+        )
 
     def _band(self, white: Tensor) -> Tensor:
         return band_of_gram(self._cholesky.whiten_transposed(white).mT, self._bandwidth)

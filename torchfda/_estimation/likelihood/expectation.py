@@ -45,7 +45,7 @@ def expected_moments(
 
 def drawn_curves(curves: Tensor, mean: Tensor, factor: Tensor, rough: RoughCovariance) -> Tensor:
     """A root of the covariance with the gaps drawn, which is as noisy as that of whole curves."""
-    if not _is_short(curves):
+    if not _is_short(curves) and curves.isnan().any():
         rows, gappy = drawn_moments(curves, mean, factor, rough).root, curves.isnan().any(1)
         return rows[: len(curves)].index_add(0, gappy.nonzero()[:, 0], rows[len(curves) :])
     centred, noise = curves - mean, fixed_noise(*curves.shape, like=curves)
@@ -63,8 +63,10 @@ def _fill_in_place(
     centred: Tensor, factor: Tensor, rough: RoughCovariance
 ) -> Iterator[tuple[Tensor, GapPrecision]]:
     """Put conditional means at the gaps, a few rows at a time, and yield their precision."""
+    if not (missing := centred.isnan()).any():
+        return
     precision = residual_precision(factor, rough, torch.ones_like(centred[0]).diag())
-    precision, missing = (precision + precision.mT) / 2, centred.isnan()
+    precision = (precision + precision.mT) / 2
     centred.nan_to_num_()
     for group, most in by_count(missing):
         for rows in in_chunks(group, most**2 + len(precision)) if most else ():

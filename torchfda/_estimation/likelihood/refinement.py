@@ -9,7 +9,7 @@ from torchfda._estimation.likelihood.estimate import Estimate, Turn
 from torchfda._estimation.likelihood.joint import joint_turns
 from torchfda._estimation.likelihood.sample import Sample
 
-_PATIENCE = 15  # turns without a better fit, after which the gains are rounding errors
+_PATIENCE = 15  # turns without a better fit, after which the priors or the rounding go in circles
 _FULL_POINT = 100  # values; a grid point with fewer counts in proportion
 _EM_SLACK = 30  # the more is missing, the longer EM creeps along what the data hardly determine
 
@@ -47,11 +47,12 @@ def refine(
     tying = sample.tying(estimate.lower)
     estimate = estimate.with_lower(tying.entries(tying.parameters(estimate.lower)))
     turns = alternating_turns if sample.seen_values is None else joint_turns
-    best = math.inf, 0
+    best, best_count = math.inf, 0
     for count, turn in enumerate(turns(sample, estimate, tying, smoothing, hold), 1):
         on_turn()
-        best = min(best, (turn.misfit, count))
-        converged = turn.gain < enough or count - best[1] >= _PATIENCE
+        if turn.misfit < best - enough:
+            best, best_count = turn.misfit, count
+        converged = turn.gain < enough or count - best_count >= _PATIENCE
         if converged or count == max_turns:
             break
     return Refined(turn, count, converged)

@@ -34,12 +34,13 @@ class Sample:
     curves: Tensor | None = None
     kurtosis: float = 1.0  # E‖w‖⁴ / (E‖w‖²)² of the rough parts: near 1 unless tails are heavy
     mean_is_given: bool = False
+    is_dirty: bool = False  # whether some curves may be foreign
     filling: Filled | None = None  # if set, it stands for every expectation step
 
     @classmethod
-    def of_curves(cls, curves: Tensor, grid: Tensor) -> "Sample":
+    def of_curves(cls, curves: Tensor, grid: Tensor, is_dirty: bool = False) -> "Sample":
         mean, covariance = moments_of_curves(curves, curves.shape[1] // len(grid))
-        return cls(grid, mean, covariance, len(curves), curves)
+        return cls(grid, mean, covariance, len(curves), curves, is_dirty=is_dirty)
 
     @property
     def channels(self) -> int:
@@ -86,7 +87,9 @@ class Sample:
         # The plain mean would put a share of every outlier into all the other curves.
         weights = scale[:, None] * ~self.curves.isnan()
         centre = (weights * self.curves).nansum(0) / weights.sum(0)
-        return Sample.of_curves(centre.lerp(self.curves, scale[:, None]), self.grid).prepared()
+        return Sample.of_curves(
+            centre.lerp(self.curves, scale[:, None]), self.grid, self.is_dirty
+        ).prepared()
 
     @property
     def n_curves(self) -> float:
@@ -149,7 +152,9 @@ class Sample:
 
     def tying(self, lower: Tensor) -> Tying:
         """The parameters of G that these data support."""
-        return Tying(lower, self.channels, self.n_effective, self.pairs_per_lag)
+        # Sparse channels would overfit their many cross terms, so those vary only in long steps.
+        values = self.n_effective / (self.channels**3 if self.seen_values else 1)
+        return Tying(lower, self.channels, values, self.pairs_per_lag)
 
     @property
     def has_gaps(self) -> bool:
@@ -196,7 +201,7 @@ class Sample:
 
     def drawn_root(self, mean: Tensor, factor: Tensor, rough: RoughCovariance) -> Tensor:
         """A root of the covariance, with the gaps drawn so that it is as noisy as a full sample."""
-        if self.curves is None or not self.has_gaps:
+        if self.curves is None or not (self.has_gaps or self.is_dirty):
             return self.complete_root
         return drawn_curves(self.curves, mean, factor, rough)
 
@@ -209,7 +214,9 @@ class Sample:
 
         if self.curves is not None:
             curves = thin(self.curves)
-            return Sample.of_curves(curves[~curves.isnan().all(1)], self.grid[kept]).prepared()
+            return Sample.of_curves(
+                curves[~curves.isnan().all(1)], self.grid[kept], self.is_dirty
+            ).prepared()
         covariance = covariance_of_rows(thin(self.complete_root), None, self.channels)
         return Sample(self.grid[kept], thin(self.mean), covariance, self.weight)
 

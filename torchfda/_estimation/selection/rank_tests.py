@@ -18,6 +18,7 @@ from torchfda._gaussian import in_chunks
 from torchfda._linalg import leading_eigenpairs, thin_product
 
 LEVEL = 0.01
+_FOREIGN = 5.0  # times the median size of a score, which 1 Gaussian curve in 1,300 passes
 # Smooth directions compete with less noise, so they are also tested apart, in nested spaces.
 _SMOOTH_SPACES = (3, 6, 12, 24, 48)
 # The shifted gamma law with the first three moments of the Tracy-Widom law: shape, scale, shift.
@@ -63,17 +64,36 @@ def misfit_p_value(sample: Sample, off_band: OffBand, factor: Tensor, misfit: fl
 def residual_test(sample: Sample, estimate: Estimate, most: int = 1) -> Residual:
     """Compare the `most` largest variances of the whitened residuals with the Tracy-Widom law."""
     rough, (n_points, rank) = estimate.rough, estimate.factor.shape
-    basis = torch.cat([estimate.factor, sample.basis.functions], dim=1)[:, :n_points]
-    axes = torch.linalg.qr(rough.whiten(basis)).Q
-    span, smooth_axes = axes[:, :rank], axes[:, rank:]
+    span = torch.linalg.qr(rough.whiten(estimate.factor)).Q
+    # The smooth directions that are orthogonal to C, without any of the detail that C has.
+    smooth = torch.linalg.qr(rough.whiten(sample.basis.functions)).Q
+    within = torch.cat([smooth.mT @ span, torch.ones_like(smooth[0]).diag()], dim=1)
+    smooth_axes = smooth @ torch.linalg.qr(within).Q[:, rank:]
     rows = sample.drawn_root(estimate.mean, estimate.factor, rough)
     white = torch.cat([rough.whiten(chunk.mT).mT for chunk in in_chunks(rows, n_points)])
     white.addmm_(thin_product(white, span), span.mT, alpha=-1)
 
+    while True:
+        p_value, count, values, vectors = _largest(sample, white, smooth_axes, rank, most)
+        if not sample.is_dirty or p_value >= LEVEL:
+            break
+        # A direction that only a few curves take marks them as foreign, and is no component.
+        sizes = (white @ vectors[:, 0]).abs()
+        foreign = sizes > _FOREIGN * sizes.median().clamp_min(0.6745 / math.sqrt(len(white)))
+        if not foreign.any():
+            break
+        white[foreign] = 0
+    return Residual(p_value, rough.colour(vectors) * (values - 1).clamp_min(0.1).sqrt(), count)
+
+
+def _largest(
+    sample: Sample, white: Tensor, smooth_axes: Tensor, rank: int, most: int
+) -> tuple[float, int, Tensor, Tensor]:
+    """Of the space with the most excess: the p-value, how many are clear, and the eigenpairs."""
     values, vectors = leading_eigenpairs(covariance_of_rows(white).times, white[0], most, depth=5)
     # The mean, and each component that took noise with it, leave one curve less to vary.
     n_curves = sample.n_for_variances * max(1 - (1 + rank) / sample.n_curves, 0.1)
-    spaces = [(_p_values(values, n_curves, n_points - rank), values, vectors)]
+    spaces = [(_p_values(values, n_curves, len(sample.mean) - rank), values, vectors)]
     scores = white @ smooth_axes
     covariance = scores.mT @ scores
     for size in _smooth_sizes(sample, len(covariance)):
@@ -82,11 +102,9 @@ def residual_test(sample: Sample, estimate: Estimate, most: int = 1) -> Residual
         )
         p_values = _p_values(values, sample.n_for_variances, size)
         spaces.append((p_values, values, smooth_axes[:, :size] @ vectors))
-
     p_values, values, vectors = min(spaces, key=lambda space: space[0][0])
     count = max(1, sum(len(spaces) * p < LEVEL for p, _ in p_values))
-    directions = rough.colour(vectors) * (values - 1).clamp_min(0.1).sqrt()
-    return Residual(min(1.0, len(spaces) * p_values[0][0]), directions, count)
+    return min(1.0, len(spaces) * p_values[0][0]), count, values, vectors
 
 
 def sparse_direction(sample: Sample, estimate: Estimate) -> Tensor:

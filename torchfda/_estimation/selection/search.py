@@ -61,7 +61,9 @@ def _starting_point(
         return settings.bandwidth, 0
     n_points, channels, rank = len(sample.grid), sample.channels, settings.rank or 0
     stride = n_points // _COARSE_POINTS
-    if stride < 2 or rank > MAX_RANK or sample.seen_values is not None:
+    if sample.seen_values is not None:
+        return widest_bandwidth(n_points, rank, channels), 0
+    if stride < 2 or rank > MAX_RANK:
         # Tied columns would leave local variation to the components, so channels start narrower.
         untied = (
             max(int(FREE_ENTRIES / channels ** (4 / 3)) - 1, NARROW_BAND // 2)
