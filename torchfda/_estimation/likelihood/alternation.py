@@ -15,6 +15,9 @@ from torchfda._estimation.likelihood.tying import Tying
 from torchfda._gaussian import RoughCovariance
 from torchfda._linalg import aligned, thin_product
 
+# The data say little about B along C, where a lighter charge lets it drift toward too little noise.
+_LEAST_FREEDOM = 20
+
 
 def alternating_turns(
     sample: Sample, estimate: Estimate, tying: Tying, smoothing: float | None, hold: str | None
@@ -69,7 +72,10 @@ def updated_factor(
     per_freedom = (
         1 - rank / size
     ) / sample.n_curves  # within the span of C, noise is not seen anyway
-    charge = Charge(of_mean, per_freedom * float(in_basis.mean()), detail * math.sqrt(per_freedom))
+    least = min(_LEAST_FREEDOM, sample.n_curves / 10)
+    charge = Charge(
+        of_mean, per_freedom * max(float(in_basis.mean()), least), detail * math.sqrt(per_freedom)
+    )
     return aligned(_with_best_core(slopes, rough, rows), factor), freedom, charge
 
 

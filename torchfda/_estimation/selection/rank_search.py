@@ -171,7 +171,9 @@ class RankSearch:
             most = min(
                 most, admissible_rank(len(self.sample.grid), bandwidth, self.sample.channels)
             )
-        return max(min(max(1, rank // 2) if rank < self._small else rank, most - rank), 0)
+        # Among the first few, a second direction is often local variation.
+        few = max(1, rank * min(self.sample.channels, 2) // 4)
+        return max(min(few if rank < self._small else rank, most - rank), 0)
 
     def _with_columns(self, estimate: Estimate, columns: Tensor, *, anew: bool) -> Refined:
         """B may start anew: one that has stood in for a component is slow to let go of it."""

@@ -153,19 +153,7 @@ class Predictor:
         smooth, metric = self.smooth(posterior.latent), metric.on(factor.device)
         axes = principal_axes(factor, metric)
         scores = posterior.latent @ axes * safe_root(metric.diagonal @ (factor @ axes).square())
-        covariance = posterior.latent_root @ posterior.latent_root.mT
-        variance = covariance.flatten(1) @ (factor[:, :, None] * factor[:, None]).flatten(1).mT
-        scale, weight, _, live = precise(self._state["calibration_scalars"], factor.device)[2:]
-        live = live.where(scale > 0, 1)
-        own = own_scale(scale, weight, live, posterior.distance, self.curves.isnan())[0]
-        # Where new curves are farther than B says, the predictor relies on that B, and errs doubly.
-        variance = variance * torch.where(scale > 0, own * (scale / live).clamp_min(1), 1)[:, None]
-        # The error of the mean, and that of each column of C times its score.
-        squared_scores = 1 + posterior.latent.square().sum(1, keepdim=True)
-        variance = variance + squared_scores * precise(
-            self._state["function_variance"], factor.device
-        )
-        parts = smooth, self.filled(posterior) - smooth, safe_root(variance)
+        parts = smooth, self.filled(posterior) - smooth, safe_root(self._smooth_variance(posterior))
         smooth, rough, deviation = map(self.as_curves, parts)
         return Separation(smooth, rough, self.shaped(scores), deviation)
 
@@ -202,6 +190,19 @@ class Predictor:
         """The curves with their gaps filled, and every seen value as it was."""
         values = (posterior.filled + self.mean).to(self.curves.dtype)
         return values.where(self.curves.isnan(), self.curves)
+
+    def _smooth_variance(self, posterior: Posterior) -> Tensor:
+        """That of z, and of the errors in μ and C. It reads no value, so that it can be traced."""
+        factor, device = self.factor, self.factor.device
+        covariance = posterior.latent_root @ posterior.latent_root.mT
+        variance = covariance.flatten(1) @ (factor[:, :, None] * factor[:, None]).flatten(1).mT
+        scale, weight, leverage, live = precise(self._state["calibration_scalars"], device)[2:]
+        live, squares = live.where(scale > 0, 1), 1 + posterior.latent.square().sum(1)
+        own = own_scale(scale, weight, live, posterior.distance, self.curves.isnan())[0]
+        # Where new curves are farther than B says, the predictor relies on that B, and errs doubly.
+        widening = own * (scale / live).clamp_min(1) * (1 + leverage * squares)
+        of_functions = squares[:, None] * precise(self._state["function_variance"], device)
+        return variance * widening.where(scale > 0, 1)[:, None] + of_functions
 
     def _centred(self) -> tuple[Tensor, Tensor]:
         """The curves about the mean and zero at their gaps, and those gaps."""
