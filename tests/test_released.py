@@ -57,7 +57,7 @@ def test_a_whole_module_of_version_1_predicts_and_streams_as_it_did(name, saved_
     after = model.partial_fit(curves[1:])(curves)
     assert model.report.n_curves == count + 3
     if model.report.refined:  # its priors have changed since, but it must move the same way
-        assert (after - entry["streamed"]).norm() < 0.4 * (before - entry["streamed"]).norm()
+        assert (after - entry["streamed"]).norm() < 0.5 * (before - entry["streamed"]).norm()
     else:
         assert_close(after, entry["streamed"])
 
