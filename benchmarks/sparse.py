@@ -83,7 +83,7 @@ def pulls(curves: Tensor, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Ten
 
 
 def simulations(seed: int, scenarios: str) -> None:
-    print("Squared error of the smooth part of new curves, over the oracle's")
+    print(f"\n{scenarios}: squared error of the smooth part of new curves, over the oracle's")
     print("seen   torchfda  worst    PACE  coverage  seconds")
     for name, design in DESIGNS.items():
         rows = []
@@ -151,11 +151,11 @@ def real_sets(folder: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="the folder of the real sets")
-    parser.add_argument("--scenarios", default="ABCDEFGHI", help="empty for none")
+    parser.add_argument("--scenarios", nargs="*", default=["ABCABC", "DEFGHI"], help="a table each")
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
-    if arguments.scenarios:
-        simulations(arguments.seed, arguments.scenarios)
+    for scenarios in arguments.scenarios:
+        simulations(arguments.seed, scenarios)
     if arguments.data:
         real_sets(arguments.data)
 

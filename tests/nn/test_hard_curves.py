@@ -123,3 +123,10 @@ def test_cell_counts_fit_with_no_setting_and_beat_each_subjects_own_mean():
     hidden = torch.arange(61) == point[:, None]
     others, truth = test[owner].masked_fill(hidden, torch.nan), test[owner, point]
     assert (model.impute(others)[hidden] - truth).norm() < 0.9 * (others.nanmean(1) - truth).norm()
+
+
+def test_a_wide_band_does_not_stand_in_for_every_component_of_sparse_curves():
+    sample = simulate("B", 400, 50, regime=2, delta=0.1, noise_variance=0.05, seed=1001)
+    curves = sample.curves.where(randn(400, 50).argsort(1) < 5, torch.nan)
+    model = BandedLowRankCovariance(50).fit(curves, progress=False)
+    assert error_over_oracle(model, sample, curves, sample.smooth) < 1.15

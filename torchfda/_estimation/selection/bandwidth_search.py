@@ -36,11 +36,14 @@ def with_best_bandwidth(search: RankSearch, fit: Refined) -> tuple[Refined, list
     ):
         to_beat = criterion(sample, fit)
         trial = search.trial(fit.estimate.with_bandwidth(proposals[0]))
-        if criterion(sample, trial) > to_beat:
-            trial = search.with_more(trial)  # the wider band may have stood in for a component
+        # The wider band may have stood in for a component, or among sparse curves for several.
+        if sample.seen_values:
+            trial = search.with_enough_rank(trial)
+        elif criterion(sample, trial) > to_beat:
+            trial = search.with_more(trial)
         trials.append(scored(trial))
         if trials[-1].criterion <= to_beat:
-            fit = search.with_enough_rank(trial)
+            fit = trial if sample.seen_values else search.with_enough_rank(trial)
         else:
             too_narrow = proposals[0]
     return fit, trials

@@ -43,15 +43,11 @@ def small_rank(channels: int) -> int:
 
 def criterion(sample: Sample, fit: Refined) -> float:
     """Akaike's, with margins for the narrower band and for the lower rank."""
-    return (
-        sample.n_for_likelihood * fit.last.misfit
-        + 2 * _freedom(fit)
-        + float(fit.last.factor_freedom.sum())
-    )
-
-
-def _freedom(fit: Refined) -> float:
-    return float((fit.last.scoring.freedom_by_lag() + 1).sum() + fit.last.factor_freedom.sum())
+    of_rough, each = (fit.last.scoring.freedom_by_lag() + 1).sum(), fit.last.factor_freedom
+    # Few values show a true component only faintly, and a spare one does little harm unless it
+    # is wiggly enough to soak up local variation.
+    price = (1.3 + each / 12).clamp_max(3) if sample.seen_values else 3
+    return sample.n_for_likelihood * fit.last.misfit + float(2 * of_rough + (price * each).sum())
 
 
 class RankSearch:
@@ -151,14 +147,12 @@ class RankSearch:
         larger = self._with_columns(estimate, sparse_direction(self.sample, estimate), anew=True)
         if self._rank is not None:
             return larger
-        gain = self.sample.n_for_likelihood * (fit.last.misfit - larger.last.misfit)
-        # B may have let go of some freedom, but the new component pays in full.
-        after, before = larger.last.factor_freedom, fit.last.factor_freedom
-        own = max(float(after.sum() - before.sum()), float(after.min()))
-        freedom = max(_freedom(larger) - _freedom(fit), own)
-        p_value = float(special.chdtrc(freedom, max(gain, 0)))
+        gain = criterion(self.sample, fit) - criterion(self.sample, larger)
+        # The gain before the price of the new column is about χ².
+        freedom = float(larger.last.factor_freedom.min())
+        p_value = float(special.chdtrc(freedom, max(gain + 2 * freedom, 0)))
         self.tests.append(RankTest(estimate.rank, estimate.bandwidth, p_value))
-        return larger if gain > 2 * freedom + own else fit
+        return larger if gain > 0 else fit
 
     def _refill(self, estimate: Estimate) -> None:
         self.sample = self.sample.filled_once(estimate.mean, estimate.factor, estimate.rough)
