@@ -159,7 +159,7 @@ def cost(channels: int, n_points: int) -> str:
 
 def size(options: argparse.Namespace) -> None:
     print("\nchannels  points  rank, band  seconds  peak GB")
-    for channels, n_points in [(3, 1000), (3, 10_000), (12, 1000), (32, 100)]:
+    for channels, n_points in [(3, 1000), (3, 4000), (12, 1000), (32, 100)]:
         with ProcessPoolExecutor(1, get_context("spawn")) as process:
             print(
                 f"{channels:8} {n_points:7}",

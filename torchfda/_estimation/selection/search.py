@@ -63,18 +63,17 @@ def _starting_point(
     stride = n_points // _COARSE_POINTS
     if sample.seen_values is not None:
         return widest_bandwidth(n_points, rank, channels), 0
+    # Tied columns would leave local variation to the components, so channels start narrower.
+    untied = n_points
+    if channels > 1:
+        untied = max(int(FREE_ENTRIES / channels ** (4 / 3)) - 1, NARROW_BAND // 2)
     if stride < 2 or rank > MAX_RANK:
-        # Tied columns would leave local variation to the components, so channels start narrower.
-        untied = (
-            max(int(FREE_ENTRIES / channels ** (4 / 3)) - 1, NARROW_BAND // 2)
-            if channels > 1
-            else n_points
-        )
         return min(untied, widest_bandwidth(n_points, rank, channels)), 0
     coarse = select(sample.thinned(stride), settings, "lbfgs", on_turn, small_only=True).estimate
-    # A thinned grid may be too coarse to show a narrow band.
-    is_narrow = coarse.bandwidth == 0 or (
-        settings.rank is None and coarse.rank >= small_rank(channels)
-    )
-    wanted = NARROW_BAND if is_narrow else stride * (coarse.bandwidth + 2)
+    if settings.rank is None and coarse.rank >= small_rank(channels):
+        wanted = NARROW_BAND
+    elif coarse.bandwidth == 0:  # a thinned grid may be too coarse to show a narrow band
+        wanted = min(untied, NARROW_BAND)
+    else:
+        wanted = stride * (coarse.bandwidth + 2)
     return min(wanted, widest_bandwidth(n_points, coarse.rank, channels)), coarse.rank
