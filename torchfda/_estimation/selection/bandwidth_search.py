@@ -39,6 +39,9 @@ def with_best_bandwidth(search: RankSearch, fit: Refined) -> tuple[Refined, list
         # The wider band may have stood in for a component, or among sparse curves for several.
         if sample.seen_values:
             trial = search.with_enough_rank(trial)
+            # Those may in turn stand in for a few lags, so they pay for their freedom once more.
+            added = trial.estimate.rank - fit.estimate.rank
+            to_beat -= float(trial.last.factor_freedom.sort().values[:added].sum())
         elif criterion(sample, trial) > to_beat:
             trial = search.with_more(trial)
         trials.append(scored(trial))
