@@ -35,7 +35,9 @@ LOWEST_FIRST = [
     "_compat",
     "",
     "plot",
+    "sklearn",
     "lightning",
+    "_separate",
     "__main__",
 ]
 FILES = sorted((ROOT / "torchfda").rglob("*.py"))

@@ -116,6 +116,8 @@ def test_numbers_can_mark_missing_values(read):
         (b"\x01\x02\x00\x00\x00\x07", "not plain text"),
         (gzip.compress(CLEAN.encode())[:-9], "damaged"),
     ],
+    # Compressed bytes hold the time, and parallel workers must agree on the names of the tests.
+    ids=lambda value: "bytes" if isinstance(value, bytes) else None,
 )
 def test_what_is_no_table_is_refused(read, content, message):
     with pytest.raises(ValueError, match=message):
