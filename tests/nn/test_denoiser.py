@@ -10,11 +10,13 @@ from torch.testing import assert_close
 from torchfda import BandedLowRankCovariance, Denoiser, FunctionalLinear
 from torchfda.datasets import simulate
 
-outputs = pytest.mark.parametrize("output", ["smooth", "rough", "scores", "both"])
+outputs = pytest.mark.parametrize("output", ["smooth", "rough", "filled", "scores", "both"])
 
 
 def expected(model, curves, output):
     parts = model.separate(curves)
+    if output == "filled":
+        return parts.smooth + parts.rough
     return torch.stack(parts[:2], dim=-2) if output == "both" else getattr(parts, output)
 
 
@@ -33,6 +35,14 @@ def test_outputs_are_those_of_separate(output, share):
     with torch.autocast("cpu", torch.bfloat16):
         assert_close(layer(curves.float()), truth.float())
     assert relative_error(layer.half()(curves.half()).double(), truth) < 0.02
+
+
+def test_filled_curves_keep_every_seen_value_and_are_a_copy():
+    model, curves = fitted()
+    layer, gappy = Denoiser(model, "filled"), with_gaps(curves)
+    assert torch.equal(layer(gappy), model.impute(gappy))
+    layer(curves).zero_()
+    assert torch.equal(layer(curves), fitted()[1])
 
 
 @pytest.mark.parametrize("output", ["scores", "both"])

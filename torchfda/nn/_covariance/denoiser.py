@@ -21,9 +21,9 @@ class Denoiser(StoredModule):
 
     Args:
         model: It is shared, not copied, and its `factor.requires_grad` is set to `trainable`.
-        output: "smooth" or "rough" give (..., K), "scores" gives (..., rank), and "both" gives
-            (..., 2, K) with the smooth part first. With c channels, curves are (..., c, K), and
-            "both" gives (..., 2 c, K).
+        output: "smooth", "rough" or their sum "filled" give (..., K), "scores" gives (..., rank),
+            and "both" gives (..., 2, K) with the smooth part first. With c channels, curves are
+            (..., c, K), and "both" gives (..., 2 c, K).
         despike: Treat the spikes that `model.despike` finds as gaps, also when tracking.
         trainable: Let the downstream loss fine-tune C. B stays as it is, and so PSD;
             `model.loss(curves)` is the regulariser that ties C to the data.
@@ -58,7 +58,7 @@ class Denoiser(StoredModule):
         super().__init__()
         if not isinstance(model, BandedLowRankCovariance):
             raise TypeError(f"model must be a BandedLowRankCovariance, got {type(model).__name__}.")
-        check_choice(output, "output", ("smooth", "rough", "scores", "both"))
+        check_choice(output, "output", ("smooth", "rough", "filled", "scores", "both"))
         half_life = check_half_life(half_life)
         if half_life is not None and not track:
             raise ValueError("half_life has no effect without track=True.")
@@ -83,7 +83,9 @@ class Denoiser(StoredModule):
         with self.model._predictor(curves) as predictor:
             if self.despike:
                 predictor.despike()
-            latent, filled = predictor.latent(fill=self.output in ("rough", "both"))
+            latent, filled = predictor.latent(fill=self.output not in ("smooth", "scores"))
+            if self.output == "filled":
+                return predictor.as_curves(filled.clone())  # an in-place layer may come next
             if self.output == "scores":
                 return predictor.shaped(precise(latent) @ self._to_scores(predictor.factor))
             smooth = predictor.smooth(latent)
