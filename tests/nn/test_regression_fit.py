@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import torch
 from sklearn.linear_model import RidgeCV
-from support import REAL_DATA, needs_real_data, randn, relative_error
+from support import REAL_DATA, needs_real_data, randn, relative_error, with_gaps
 
 from torchfda._gaussian.grid import domain
 from torchfda.nn._regression.linear import FunctionalLinear, FunctionToFunction
@@ -148,6 +148,31 @@ def test_a_surface_is_smoothed_along_both_arguments():
     assert relative_error(head(curves[60:]), signal[60:]) < 0.3 * relative_error(peer, signal[60:])
     assert relative_error(head.coefficient(), surface) < 0.1
     assert head.intercept([1.5, 3]).tolist() == pytest.approx(np.cos([1.5, 3]), abs=0.03)
+
+
+@pytest.mark.parametrize("bias", [True, False])
+def test_a_given_penalty_minimises_the_loss_on_the_seen_responses(bias):
+    head = FunctionToFunction(15, 6, channels=2, basis="fourier", n_out_basis=5, bias=bias).double()
+    curves, targets = 1 + randn(20, 2, 15), with_gaps(3 + randn(20, 6, seed=1), 0.4)
+    targets[0] = torch.nan
+    head.fit(curves, targets, penalty=1e-5)
+    misfit = (head(curves) - targets.nan_to_num()) * ~targets.isnan()
+    loss = misfit[1:].square().mean() + 1e-5 * head.penalty()
+    assert all(x.abs().max() < 1e-6 for x in torch.autograd.grad(loss, list(head.parameters())))
+    assert head.report.n_curves == 19
+
+
+@pytest.mark.parametrize("share", [0.1, 0.7])
+def test_gaps_in_every_response_cost_about_the_values_that_they_hold(share):
+    out_grid, curves = torch.linspace(0, 1, 40, dtype=torch.float64), randn(200, 4) @ WAVES
+    signal = curves @ torch.sin(3 * out_grid[:, None] + 4 * GRID).T / 50 + out_grid
+    targets = signal[:100] + 0.3 * randn(100, 40, seed=1)
+    gappy = with_gaps(targets, share, seed=2).index_fill(1, torch.tensor([7]), torch.nan)
+    whole, partial = (
+        relative_error(FunctionToFunction(50, 40).fit(curves[:100], y)(curves[100:]), signal[100:])
+        for y in (targets, gappy)
+    )
+    assert partial < 1.2 * whole / (1 - share) ** 0.5
 
 
 @pytest.mark.parametrize("basis", ["spline", "fourier"])

@@ -99,7 +99,7 @@ class Head(AxisModule):
         Args:
             curves: (..., K) or (..., channels, K), without gaps.
             targets: (..., outputs), or (...) for one output; one-hot rows for classes. A row that
-                holds NaN is unlabelled and left out.
+                holds NaN is unlabelled and left out, but a response curve may have gaps.
             penalty: "auto" chooses a roughness and a ridge penalty for each channel and output by
                 marginal likelihood, whatever the units. A number minimises the mean squared error,
                 summed over outputs or averaged along an output curve, plus that number times
@@ -111,9 +111,9 @@ class Head(AxisModule):
             penalty = check_number(penalty, "penalty")
         curves, targets = self._labelled(curves, targets)
         with without_autocast(self.weight.device):
-            solution, intercept = self._solve(curves, targets, penalty)
+            solution, slopes, intercept = self._solve(curves, targets, penalty)
 
-        weight = (solution.slopes / _GAIN).reshape_as(self.weight).to(self.weight)
+        weight = (slopes / _GAIN).reshape_as(self.weight).to(self.weight)
         intercept = intercept.to(self.weight)
         if not (weight.isfinite().all() and intercept.isfinite().all()):
             raise ValueError(
@@ -145,30 +145,38 @@ class Head(AxisModule):
         """The outputs without the intercept."""
         raise NotImplementedError
 
-    def _regress(self, problem: ridge.Problem, penalty: float | str) -> ridge.Solution:
-        """The slopes for each row of `weight`."""
+    def _regress(
+        self, problem: ridge.Problem, targets: Tensor, penalty: float | str
+    ) -> tuple[ridge.Solution, Tensor]:
+        """The map from targets to the rows of `weight`, and the targets to apply it to."""
         raise NotImplementedError
 
     def _expand(self, rows: Tensor) -> Tensor:
         """Take one value for each row of `weight` to the outputs, in full precision."""
         return rows
 
+    def _has_label(self, targets: Tensor) -> Tensor:
+        return ~targets.isnan().any(-1)
+
     def _solve(
         self, curves: Tensor, targets: Tensor, penalty: float | str
-    ) -> tuple[ridge.Solution, Tensor]:
+    ) -> tuple[ridge.Solution, Tensor, Tensor]:
+        """With the solution come the slopes and the intercept."""
         axis, device = self._axes[""], self.weight.device
-        resolution = torch.finfo(curves.dtype).eps
-        curves = precise(curves, device).reshape(len(curves), -1, self.n_points)
-        problem, feature_mean, target_mean = ridge.prepare(
-            curves,
-            precise(targets, device),
+        problem, feature_mean = ridge.prepare(
+            precise(curves, device).reshape(len(curves), -1, self.n_points),
             precise(axis.integrator(), device),
             precise(axis.basis.roughness, device),
-            resolution,
+            torch.finfo(curves.dtype).eps,
             centre=self.bias is not None,
         )
-        solution = self._regress(problem, penalty)
-        return solution, target_mean - self._expand((solution.slopes * feature_mean).sum((1, 2)))
+        solution, targets = self._regress(problem, precise(targets, device), penalty)
+        level = self._level(targets)
+        slopes = solution.slopes_for(targets - level)
+        return solution, slopes, level - self._expand((slopes * feature_mean).sum((1, 2)))
+
+    def _level(self, targets: Tensor) -> Tensor:
+        return (self.bias is not None) * ridge.exact_mean(targets)
 
     def _as_curves(self, curves: TensorLike) -> Tensor:
         curves = as_curves(curves, self.n_points, self.weight.device)
@@ -202,7 +210,7 @@ class Head(AxisModule):
         check_finite(curves, "curves")
         if targets.isinf().any():
             raise ValueError("targets hold an infinity. Mark a missing label with NaN.")
-        labelled = ~targets.isnan().any(-1)
+        labelled = self._has_label(targets)
         if labelled.sum() < 3:
             raise ValueError(f"fit needs at least 3 labelled curves, got {int(labelled.sum())}.")
         return curves[labelled], targets[labelled]

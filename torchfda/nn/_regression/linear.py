@@ -9,6 +9,9 @@ from torchfda._linalg import precise, without_autocast
 from torchfda.nn._regression import ridge
 from torchfda.nn._regression.axis import Axis
 from torchfda.nn._regression.head import Head
+from torchfda.nn._regression.response_gaps import as_noisy_as_seen, mean_responses, self_consistent
+
+_ROUNDS = 3  # of choosing the penalty and filling the gaps of responses; more change little
 
 
 class FunctionalLinear(Head):
@@ -70,11 +73,15 @@ class FunctionalLinear(Head):
         kernel = self.weight.to(curves) @ self._integrator.to(curves).T
         return curves.flatten(-1 - len(self._channel_shape)) @ kernel.flatten(1).T
 
-    def _regress(self, problem: ridge.Problem, penalty: float | str) -> ridge.Solution:
-        outputs = torch.arange(self.out_features, device=self.weight.device)
+    def _regress(
+        self, problem: ridge.Problem, targets: Tensor, penalty: float | str
+    ) -> tuple[ridge.Solution, Tensor]:
         if isinstance(penalty, str):
-            return ridge.solve_automatically(problem, groups=outputs)
-        return ridge.solve(problem, penalty, ridge=problem.targets.new_zeros(self.out_features))
+            outputs = torch.arange(self.out_features, device=targets.device)
+            return ridge.solve_automatically(
+                problem, targets - self._level(targets), outputs
+            ), targets
+        return ridge.solve(problem, penalty, ridge=torch.zeros_like(targets[0])), targets
 
 
 class FunctionToFunction(Head):
@@ -82,7 +89,8 @@ class FunctionToFunction(Head):
 
     Maps (..., n_points) to (..., out_points). The surface β is expanded in a basis along each
     argument; the intercept function α has one free value for each output point. With a given
-    penalty, `fit` integrates along the output curve by quadrature on its grid.
+    penalty, `fit` integrates along the output curve by quadrature on its grid. NaN marks a gap in
+    a response, and every seen value counts.
 
     Args:
         n_points: The number of input grid points.
@@ -156,21 +164,44 @@ class FunctionToFunction(Head):
         features = (curves @ self._integrator.to(curves)).flatten(-1 - len(self._channel_shape))
         return features @ self.weight.to(curves).flatten(1).T @ self._out_values.to(curves).T
 
-    def _regress(self, problem: ridge.Problem, penalty: float | str) -> ridge.Solution:
-        axis, targets = self._axes["out_"], problem.targets
-        automatic = isinstance(penalty, str)
+    def _has_label(self, targets: Tensor) -> Tensor:
+        return ~targets.isnan().all(-1)
+
+    def _regress(
+        self, problem: ridge.Problem, targets: Tensor, penalty: float | str
+    ) -> tuple[ridge.Solution, Tensor]:
+        axis, automatic = self._axes["out_"], isinstance(penalty, str)
         # To the likelihood every point is one observation; a given penalty goes with an integral.
         weights = torch.ones_like(axis.grid) if automatic else quadrature_weights(axis.grid)
         analysis, expansions, roughness = (part.to(targets) for part in axis.harmonics(weights))
-        problem = problem._replace(targets=targets @ analysis)
-        if isinstance(penalty, str):
-            # One strength for each octave of frequencies: alone, some would fit their noise.
-            octaves = [index.bit_length() for index in range(len(roughness))]
-            groups = torch.tensor(octaves, device=targets.device)
-            solution = ridge.solve_automatically(problem, groups)
-        else:
-            solution = ridge.solve(problem, penalty, ridge=penalty * roughness)
-        return solution._replace(slopes=torch.tensordot(expansions, solution.slopes, dims=1))
+        # One strength for each octave of frequencies: alone, some would fit their noise.
+        octaves = [index.bit_length() for index in range(len(roughness))]
+
+        def chosen_for(whole: Tensor) -> ridge.Solution:
+            if isinstance(penalty, str):
+                harmonics = (whole - self._level(whole)) @ analysis
+                groups = torch.tensor(octaves, device=whole.device)
+                found = ridge.solve_automatically(problem, harmonics, groups)
+            else:
+                found = ridge.solve(problem, penalty, ridge=penalty * roughness)
+            return found._replace(
+                slopes_for=lambda y: torch.tensordot(expansions, found.slopes_for(y @ analysis), 1)
+            )
+
+        if not targets.isnan().any():
+            return chosen_for(targets), targets
+        out_values = axis.values().to(targets)
+
+        def fitted(whole: Tensor) -> Tensor:
+            slopes = solution.slopes_for(whole - self._level(whole)).flatten(1)
+            return self._level(whole) + problem.features.flatten(1) @ slopes.T @ out_values.T
+
+        guess = mean_responses(targets, axis.grid).expand_as(targets)
+        for _ in range(_ROUNDS if automatic else 1):
+            solution = chosen_for(as_noisy_as_seen(targets, guess))
+            filled = self_consistent(targets, guess, fitted, weights.to(targets))
+            guess = fitted(filled)
+        return solution, filled
 
     def _expand(self, rows: Tensor) -> Tensor:
         return precise(self._axes["out_"].values(), rows.device) @ rows

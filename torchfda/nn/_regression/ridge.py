@@ -7,7 +7,7 @@ For each target the slopes w, of shape (C, m), minimise
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -20,19 +20,18 @@ _MAX_SWEEPS = 4
 
 
 class Problem(NamedTuple):
-    """A regression without an intercept."""
+    """The features of a regression without an intercept."""
 
     features: Tensor  # (n, C, m)
-    targets: Tensor  # (n, q)
     roughness: Tensor  # (m,)
     rank: int  # summed over the channels
     n_free: int  # the dimensions in which the targets vary: n, or n - 1 after centring
 
 
 class Solution(NamedTuple):
-    """The slopes and the weights that gave them."""
+    """The weights of the penalty, and the linear map from targets to slopes that they give."""
 
-    slopes: Tensor  # (q, C, m)
+    slopes_for: Callable[[Tensor], Tensor]  # (n, q) -> (q, C, m)
     penalty: Tensor  # (q, C)
     ridge: Tensor  # (q, C)
     degrees_of_freedom: Tensor  # (q,)
@@ -40,21 +39,20 @@ class Solution(NamedTuple):
 
 def prepare(
     curves: Tensor,
-    targets: Tensor,
     integrator: Tensor,
     roughness: Tensor,
     resolution: float,
     *,
     centre: bool,
-) -> tuple[Problem, Tensor, Tensor]:
+) -> tuple[Problem, Tensor]:
     """Pose the problem for curves (n, C, K) that were rounded to a relative `resolution`.
 
-    `integrator`, (K, m), takes curves to features. Also return the means that were removed from the
-    features, (C, m), and from the targets, (q,): zero unless `centre` is set.
+    `integrator`, (K, m), takes curves to features. Also return the mean that was removed from them,
+    (C, m): zero unless `centre` is set.
     """
     n_curves = len(curves)
     features = curves @ integrator
-    feature_mean, target_mean = (centre * _mean(values) for values in (features, targets))
+    feature_mean = centre * exact_mean(features)
 
     # Denoised curves span few dimensions. The others hold only rounding error, which a weak penalty
     # would fit with huge slopes. Float64 curves may have been float32 on their way.
@@ -65,13 +63,10 @@ def prepare(
     floors = rounding * (math.sqrt(n_curves) + math.sqrt(min(integrator.shape))) / 2
     kept = values > torch.maximum(floors[:, None], 2e-7 * values[:, :1])
     features = ((left * (values * kept)[:, None]) @ right).transpose(0, 1)
-    problem = Problem(
-        features, targets - target_mean, roughness, int(kept.sum()), n_curves - centre
-    )
-    return problem, feature_mean, target_mean
+    return Problem(features, roughness, int(kept.sum()), n_curves - centre), feature_mean
 
 
-def _mean(values: Tensor) -> Tensor:
+def exact_mean(values: Tensor) -> Tensor:
     """The mean of the rows, exact where they are all equal."""
     return values[0] + (values - values[0]).mean(0)
 
@@ -81,9 +76,9 @@ def solve(problem: Problem, penalty: float, ridge: Tensor) -> Solution:
 
     Where that leaves the slopes undetermined, return the smallest.
     """
-    features, targets, roughness = problem.features, problem.targets, problem.roughness
-    n_curves, n_channels, n_basis = features.shape
-    design, targets = features.flatten(1) / math.sqrt(n_curves), targets / math.sqrt(n_curves)
+    features, roughness = problem.features, problem.roughness
+    n_curves, n_channels, _ = features.shape
+    design = features.flatten(1) / math.sqrt(n_curves)
     # A stiffer penalty than this changes nothing, and would drown the data in rounding error.
     stiffness = (penalty * roughness).sqrt().clamp(max=1e6 * design.norm()).repeat(n_channels)
     stacked = torch.cat([design, stiffness.diag()])
@@ -91,18 +86,22 @@ def solve(problem: Problem, penalty: float, ridge: Tensor) -> Solution:
     left, values = left[:n_curves], values[:, None]
     kept = values > 100 * torch.finfo(values.dtype).eps * values[0]
     inverse = torch.where(kept, values / (values**2 + ridge), 0)
-    slopes = (inverse * (left.T @ targets)).T @ right
     ridge = ridge[:, None].repeat(1, n_channels)
+
+    def slopes_for(targets: Tensor) -> Tensor:
+        slopes = (inverse * (left.T @ targets)).T @ right / math.sqrt(n_curves)
+        return slopes.unflatten(1, features.shape[1:])
+
     return Solution(
-        slopes.view(-1, n_channels, n_basis),
+        slopes_for,
         torch.full_like(ridge, penalty),
         ridge,
         left.square().sum(0) @ (values * inverse),
     )
 
 
-def solve_automatically(problem: Problem, groups: Tensor) -> Solution:
-    """Choose the weights by restricted marginal likelihood, and solve.
+def solve_automatically(problem: Problem, targets: Tensor, groups: Tensor) -> Solution:
+    """Choose the weights by the restricted marginal likelihood of `targets`, (n, q).
 
     The slopes have independent normal priors of variance `strength · share / (1 + length⁴ ·
     roughness)` times the noise variance. Each channel has its own length and share, searched in
@@ -111,7 +110,7 @@ def solve_automatically(problem: Problem, groups: Tensor) -> Solution:
     Cross-validation, generalised or leave-one-out, does about as well most of the time, but with
     few curves it now and then interpolates them and errs several times as much.
     """
-    evidence = _Evidence(problem, groups)
+    evidence = _Evidence(problem, targets, groups)
     n_channels = problem.features.shape[1]
     settings = [0.025] * n_channels + [1.0] * n_channels
     options = [_LENGTHS] * n_channels + [_CHANNEL_SHARES] * (n_channels if n_channels > 1 else 0)
@@ -138,13 +137,13 @@ def solve_automatically(problem: Problem, groups: Tensor) -> Solution:
 class _Evidence:
     """The marginal likelihood of one regression problem, at a cost that does not grow with n."""
 
-    def __init__(self, problem: Problem, groups: Tensor) -> None:
-        features, targets, self.roughness, self.rank, self.n_free = problem
+    def __init__(self, problem: Problem, targets: Tensor, groups: Tensor) -> None:
+        features, self.roughness, self.rank, self.n_free = problem
         self.n_curves, self.groups = len(features), groups
-        rotation, triangle = torch.linalg.qr(features.flatten(1))
+        self.rotation, triangle = torch.linalg.qr(features.flatten(1))
         self.features = triangle.unflatten(1, features.shape[1:])
-        self.targets = rotation.T @ targets
-        self.unexplained = (targets - rotation @ self.targets).square().sum(0)
+        self.targets = self.rotation.T @ targets
+        self.unexplained = (targets - self.rotation @ self.targets).square().sum(0)
         self.varies = targets.any(0)
         # Signal-to-noise ratios, up to where the eigenvalues below stop being accurate.
         highest = round(-0.8 * math.log10(torch.finfo(features.dtype).eps))
@@ -174,12 +173,16 @@ class _Evidence:
         posterior, best = (pooled + self._log_prior(freedom)).max(0)
         best = best[self.groups]
         strength = self.strengths[best]
-        dual = (strength * unfitted[best] * (values > 0) * rotated.T) @ vectors.T
-        slopes = (dual @ design * variances).unflatten(1, self.features.shape[1:])
+        gain = strength * unfitted[best] * (values > 0)
+
+        def slopes_for(targets: Tensor) -> Tensor:
+            dual = (gain * (targets.T @ self.rotation @ vectors)) @ vectors.T
+            return (dual @ design * variances).unflatten(1, self.features.shape[1:])
+
         ridge = 1 / (self.n_curves * strength * scales)  # infinite for a constant channel
         penalty = torch.where(scales > 0, ridge * stiffness.T, 0)
         total = posterior[self.groups[self.varies].unique()].sum()
-        return float(total), Solution(slopes, penalty, ridge, freedom[best, 0])
+        return float(total), Solution(slopes_for, penalty, ridge, freedom[best, 0])
 
     def _log_prior(self, freedom: Tensor) -> Tensor:
         """Mend the likelihood's two faults on small samples.
