@@ -2,6 +2,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from matplotlib import pyplot
@@ -12,6 +13,7 @@ from torchfda import BandedLowRankCovariance, FunctionalLinear, FunctionToFuncti
 from torchfda.datasets import simulate
 
 GRID = torch.linspace(1, 3, 30, dtype=torch.float64).square()
+BACKWARDS = pd.DataFrame(randn(5, 30).numpy(), columns=GRID.flip(0).tolist())
 
 
 @pytest.fixture(autouse=True)
@@ -92,6 +94,7 @@ def test_eigenfunctions_are_drawn_on_the_grid(model):
 
 def test_rank_zero_says_so(curves):
     assert "rank is 0" in plot.eigenfunctions(fitted(curves, 0)).texts[0].get_text()
+    assert "rank is 0" in plot.modes(fitted(curves, 0))[0].get_title()
 
 
 def test_separation_shows_both_parts_the_band_and_the_gaps(model, curves):
@@ -140,6 +143,9 @@ def test_given_axes_are_used_and_returned(model, curves):
         (lambda model: plot.covariances(model, randn(30)), "at least 2 curves"),
         (lambda model: plot.covariances(model, randn(30, 5)), "Transpose"),
         (lambda model: plot.eigenfunctions(model, "both"), "part must be"),
+        (lambda model: plot.modes(model, rotation="oblimin"), "rotation must be"),
+        (lambda model: plot.separation(model, BACKWARDS.iloc[0]), "another order"),
+        (lambda model: plot.covariances(model, BACKWARDS), "another order"),
         (lambda model: plot.scree_ratios([1.0]), "2 or more"),
         (lambda model: plot.coefficient(model), "regression head"),
         (lambda model: plot.coefficient(FunctionalLinear(9), channel=1), "below 1"),
@@ -203,3 +209,28 @@ def test_outliers_are_marked_and_named(channels):
     assert ax.get_xscale() == ax.get_yscale() == "log"
     with pytest.raises(ValueError, match="each of 80 curves"):
         plot.outliers(model, curves, names=names[1:])
+
+
+@pytest.mark.parametrize("rotation", [None, "varimax"])
+def test_modes_swing_about_the_mean_of_each_channel(channels, rotation):
+    model = channels[0]
+    values, functions, _ = model.smooth_components(rotation=rotation)
+    axes = np.reshape(plot.modes(model, rotation=rotation), (2, 2))
+    for (channel, mode), ax in np.ndenumerate(axes):
+        mean, swing = model.mean[channel], 2 * values[mode].sqrt() * functions[mode, channel]
+        expected = torch.stack([mean, mean + swing, mean - swing])
+        assert_close([line.get_ydata() for line in ax.lines], expected)
+    (only,) = plot.modes(model, 1, channel=1)
+    assert_close(only.lines[0].get_ydata(), model.mean[1])
+
+
+def test_a_descending_grid_runs_from_left_to_right(curves):
+    grid = GRID.flip(0)
+    model = BandedLowRankCovariance(30, 2, 2, grid=grid).fit(curves, refine=False)
+    maps = plot.covariances(model, curves)
+    heads = FunctionalLinear(30, grid=grid), FunctionToFunction(30, 9, grid=grid)
+    others = [*plot.modes(model), *plot.separation(model, curves[0]), plot.eigenfunctions(model)]
+    for ax in (*maps, *others, *map(plot.coefficient, heads)):
+        left, right = ax.get_xlim()
+        assert left > 9 > 1 > right
+    assert not maps[0].yaxis_inverted()

@@ -47,6 +47,8 @@ BAD_CALLS = {
     r"covariance must have shape \(30, 30\)": lambda m, x: m.fit_covariance(x, n_curves=50),
     "n_curves must be at least": lambda m, x: m.fit_covariance(covariance_of(x), n_curves=1),
     "mean must have shape": lambda m, x: m.partial_fit_covariance(covariance_of(x), 9, mean=x),
+    "rotation must be one of None, 'varimax'": lambda m, x: m.smooth_components(rotation="promax"),
+    "n_components must be at least 1": lambda m, x: m.smooth_components(n_components=0),
     "at most 30": lambda m, x: m.rough_components(31),
 }
 
@@ -68,6 +70,7 @@ def test_bad_input_is_named_and_changes_nothing(message):
         ({"rank": "best"}, "rank must be an integer"),
         ({"smoothing": -1}, "smoothing must be"),
         ({"grid": randn(30)}, "sorted and strictly increasing"),
+        ({"grid": [*range(29, 0, -1), 1]}, r"or decreasing, but grid\[29\] = 1 follows 1"),
         ({"grid": [1, 2]}, "grid must have shape"),
         ({"dtype": torch.int32}, "floating dtype"),
     ],

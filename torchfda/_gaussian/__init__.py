@@ -7,6 +7,7 @@ from torchfda._gaussian.components import (
     principal_axes,
     rough_components,
     smooth_components,
+    varimax,
 )
 from torchfda._gaussian.conditioning import (
     Posterior,

@@ -7,9 +7,11 @@ from torch import Tensor
 
 from torchfda._linalg import for_fitting, leading_eigenpairs_of_band, precise, scaled_band
 
+_MAX_SWEEPS = 200  # of varimax; only a nearly flat criterion takes more, and then gains nothing
+
 
 class Components(NamedTuple):
-    """Eigenpairs of a covariance operator, largest first."""
+    """Eigenpairs of a covariance operator, largest first, or a rotation of them."""
 
     eigenvalues: Tensor  # (m,)
     eigenfunctions: Tensor  # (m, K), of unit L² norm
@@ -73,6 +75,46 @@ def rough_components(band: Tensor, metric: Metric, count: int) -> Components:
         (functions * _signs(functions / metric.units[:, None])).mT,
         values / operator[0].sum(),
     )
+
+
+def varimax(found: Components, metric: Metric) -> Components:
+    """Rotate orthonormal functions to the greatest sum of `∫ φ⁴`, which is Kaiser's criterion.
+
+    Each pair is turned in turn by its best angle. Gradient steps would stay at the saddle where
+    even and odd functions start.
+    """
+    functions, count = found.eigenfunctions / metric.units, len(found.eigenvalues)
+    if count < 2:
+        return found
+    # The rotation is turned along with the functions, as columns without weight.
+    turned = torch.cat([functions, torch.ones_like(found.eigenvalues).diag()], 1)
+    weights = torch.cat([metric.weights, torch.zeros_like(found.eigenvalues)])
+    tolerance = torch.finfo(turned.dtype).eps ** 0.6 * (turned**4 @ weights).mean()
+    rounds = [torch.tensor(pairs, device=turned.device).unbind(1) for pairs in _rounds(count)]
+    for _ in range(_MAX_SWEEPS):
+        slope = torch.zeros_like(tolerance)
+        for left, right in rounds:
+            x, y = turned[left], turned[right]
+            u, v = x.square() - y.square(), 2 * x * y
+            sine, cosine = (2 * u * v) @ weights, (u.square() - v.square()) @ weights
+            angle = torch.atan2(sine, cosine)[:, None] / 4
+            turned[left] = x * angle.cos() + y * angle.sin()
+            turned[right] = y * angle.cos() - x * angle.sin()
+            slope = slope.maximum(sine.abs().maximum(-cosine).max())
+        if slope <= tolerance:
+            break
+    functions, shares = turned[:, :-count], turned[:, -count:].square()
+    values, order = (shares @ found.eigenvalues).sort(descending=True)
+    functions = functions * _signs(functions.mT).mT * metric.units
+    return Components(values, functions[order], (shares @ found.explained_variance_ratio)[order])
+
+
+def _rounds(count: int) -> list[list[tuple[int, int]]]:
+    """Every pair once, in rounds of pairs that share no member."""
+    rounds = (
+        [(i, j) for i in range(count) if i < (j := (total - i) % count)] for total in range(count)
+    )
+    return [pairs for pairs in rounds if pairs]
 
 
 def _signs(columns: Tensor) -> Tensor:

@@ -12,21 +12,22 @@ def quadrature_weights(grid: Tensor) -> Tensor:
     Cells meet halfway between points and the end cells are centred on theirs, so the default grid
     gets 1 / K throughout. Unlike Simpson's, these weights are positive on every grid.
     """
-    steps = grid.diff()
+    steps = grid.diff().abs()
     return (torch.cat([steps[:1], steps]) + torch.cat([steps, steps[-1:]])) / 2
 
 
 def domain(grid: Tensor) -> tuple[Tensor, Tensor]:
-    """The ends of the interval that the grid's cells cover: half a step beyond the end points."""
+    """Where the grid's cells start and end: half a step beyond its first and its last point."""
     return grid[0] - (grid[1] - grid[0]) / 2, grid[-1] + (grid[-1] - grid[-2]) / 2
 
 
 def to_unit_interval(points: Tensor, grid: Tensor, name: str = "points") -> Tensor:
-    """Map the grid's domain onto [0, 1], refusing points outside it."""
+    """Map the grid's domain onto [0, 1], so that the grid ascends. Refuse points outside it."""
     check_finite(points, name)
     grid = grid if grid.dtype == torch.float64 else precise(grid)  # never rounded
-    low, high = domain(grid)
-    unit = (points.to(grid) - low) / (high - low)
+    start, end = domain(grid)
+    unit = (points.to(grid) - start) / (end - start)
+    low, high = torch.minimum(start, end), torch.maximum(start, end)
     # The ends themselves must pass, though the points or the grid were rounded.
     rounding = torch.finfo(points.dtype).eps * torch.maximum(low.abs(), high.abs())
     outside = (unit - 0.5).abs() > 0.5 + 1e-6 + rounding / (high - low)

@@ -8,6 +8,7 @@ from torchfda._input.layout import (
     standard_covariance,
     standard_rows,
 )
+from torchfda._input.names import NAMED_AXES, Names, checked_names, covariance_names, merged_names
 from torchfda._input.samples import (
     as_batch,
     as_mean,

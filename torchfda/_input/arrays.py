@@ -1,5 +1,6 @@
 """Turning arrays, frames and lists into tensors of the right shape."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -21,13 +22,28 @@ def as_float_tensor(values: TensorLike, name: str, device: torch.device | None =
     return values if values.is_floating_point() else values.to(torch.get_default_dtype())
 
 
+def is_nested(values: Any) -> bool:
+    """Whether `values` is a list, or the like, of anything but plain numbers."""
+    if not isinstance(values, Sequence) or isinstance(values, str | bytes):
+        return False
+    return not all(issubclass(kind, int | float | np.generic) for kind in set(map(type, values)))
+
+
+def _with_nan(values: Any) -> np.ndarray:
+    """An array with NaN for what is masked or missing, at any depth: NumPy drops inner masks."""
+    if is_nested(values):
+        return np.asarray([_with_nan(item) for item in values])
+    if isinstance(values, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(values), np.nan, values.data)
+    array = np.asarray(values)
+    if array.dtype == object and hasattr(values, "to_numpy"):  # nullable data frame columns
+        return values.to_numpy(dtype=float, na_value=np.nan)
+    return array
+
+
 def _as_array(values: Any, name: str) -> np.ndarray:
     try:
-        if isinstance(values, np.ma.MaskedArray):
-            values = np.where(np.ma.getmaskarray(values), np.nan, values.data)
-        array = np.asarray(values)
-        if array.dtype == object and hasattr(values, "to_numpy"):  # nullable data frame columns
-            array = values.to_numpy(dtype=float, na_value=np.nan)
+        array = _with_nan(values)
         if array.dtype.kind not in "fiubcO":
             raise TypeError(f"got values of type {array.dtype}")
         if array.dtype.kind != "c" and array.dtype.char not in "ef":
@@ -58,10 +74,11 @@ def as_grid(grid: TensorLike | None, n_points: int, name: str = "grid") -> Tenso
     if grid.shape != (n_points,):
         raise ValueError(f"{name} must have shape ({n_points},), got {tuple(grid.shape)}.")
     check_finite(grid, name)
-    if (grid.diff() <= 0).any():
-        at = int((grid.diff() <= 0).nonzero()[0]) + 1
+    steps = grid.diff().sign()
+    if (astray := steps * (-1 if steps.sum() < 0 else 1) <= 0).any():
+        at = int(astray.nonzero()[0]) + 1
         raise ValueError(
-            f"{name} must be sorted and strictly increasing, but {name}[{at}] = {grid[at]:g} "
-            f"follows {grid[at - 1]:g}."
+            f"{name} must be sorted and strictly increasing or decreasing, but {name}[{at}] = "
+            f"{grid[at]:g} follows {grid[at - 1]:g}."
         )
     return grid

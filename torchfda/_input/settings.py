@@ -31,7 +31,7 @@ def check_half_life(half_life: Any) -> float | None:
     return None if half_life is None else check_number(half_life, "half_life", positive=True)
 
 
-def check_choice(value: Any, name: str, choices: tuple[str, ...]) -> None:
+def check_choice(value: Any, name: str, choices: tuple[str | None, ...]) -> None:
     """Refuse a value that is not one of `choices`."""
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}.")

@@ -2,11 +2,13 @@
 
 import inspect
 from collections.abc import Callable, Iterator
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
+from torchfda._input import NAMED_AXES, Names
 from torchfda._linalg import precise
 
 if TYPE_CHECKING:
@@ -27,11 +29,16 @@ def check_version(version: Tensor | int, newest: int) -> int:
 
 
 class StoredModule(nn.Module):
-    """Every entry of the state is a parameter or a buffer, so torch's tools find all of it."""
+    """Every entry of the state is a parameter or a buffer, so torch's tools find all of it.
+
+    Only a module that was fitted to a data frame saves more: `_names`, which no result depends on.
+    """
 
     _VERSION: ClassVar[int] = 1
     _VERSION_KEY: ClassVar[str | None] = "format_version"
     _EXACT: ClassVar[tuple[str, ...]] = ()  # buffers that casts move, but leave in their dtype
+
+    _names: Names = MappingProxyType({})
 
     def _description(self) -> dict[str, Tensor]:
         """Entries that are saved from the settings, since averaging or a device may round them."""
@@ -82,7 +89,9 @@ class StoredModule(nn.Module):
         self._settle()
         super()._save_to_state_dict(destination, prefix, keep_vars)
         if not keep_vars:
-            destination.update({prefix + name: x for name, x in self._description().items()})
+            names = {axis: torch.tensor(keys, device="cpu") for axis, keys in self._names.items()}
+            entries = self._description() | names
+            destination.update({prefix + name: values for name, values in entries.items()})
 
     @torch.inference_mode(False)  # it may be trained after that mode has ended
     def _load_from_state_dict(
@@ -104,6 +113,9 @@ class StoredModule(nn.Module):
         others = {
             key: x for key, x in state_dict.items() if key.removeprefix(prefix) not in entries
         }
+        labels = {
+            axis: entries.pop(axis).flatten().tolist() for axis in NAMED_AXES if axis in entries
+        }
         own = {**self._parameters, **self._buffers}
         names = [n for n in own if own[n] is not None and n not in self._non_persistent_buffers_set]
         try:
@@ -121,6 +133,8 @@ class StoredModule(nn.Module):
         super()._load_from_state_dict(
             state, prefix, local_metadata, strict, missing_keys, unexpected_keys, error_msgs
         )
+        if labels or not missing:
+            self._names = labels
         self._after_load()
 
     def __getstate__(self) -> dict[str, Any]:

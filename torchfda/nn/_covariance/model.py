@@ -32,9 +32,11 @@ from torchfda._gaussian import (
     rough_components,
     smooth_components,
     standard_normal,
+    varimax,
 )
 from torchfda._input import (
     Layout,
+    Names,
     TensorLike,
     as_curves,
     as_float_tensor,
@@ -50,6 +52,8 @@ from torchfda._input import (
     check_number,
     check_scale,
     check_spread,
+    checked_names,
+    covariance_names,
     standard_covariance,
     standard_rows,
 )
@@ -97,7 +101,7 @@ class BandedLowRankCovariance(StoredModule):
             halves. 0 switches it off; "auto" chooses one for each component when refining.
         channels: With c channels, curves are (..., c, K) wherever (..., K) is written. They share
             the components, and B links them all within the band. Their units do not matter.
-        grid: The increasing grid points, by default the midpoints of K equal cells of [0, 1].
+        grid: Increasing or decreasing points, by default the midpoints of K equal cells of [0, 1].
         device: Where the fit is kept. Computation happens where the curves are.
         dtype: Of `factor`, `mean` and the results; by default that of the first data fitted.
 
@@ -162,7 +166,7 @@ class BandedLowRankCovariance(StoredModule):
     def reset_parameters(self) -> None:
         """Forget any fit, and start `factor` afresh."""
         rank = self._settings.rank or 0
-        self._unprojected = None
+        self._unprojected, self._names = None, {}
         self._register_grid()
         # Not zero, which is a stationary point of the loss.
         start = fixed_noise(*self.mean.shape, rank, like=self.mean) / 10
@@ -212,11 +216,12 @@ class BandedLowRankCovariance(StoredModule):
             robust: Set spikes and foreign curves aside, at the cost of fitting a few times.
             progress: Show a progress bar; "auto" does after a few seconds.
         """
-        curves = for_fitting(self._as_curves(curves))
+        curves, names = self._to_learn_from(curves, {})
         with quietly(curves.device):
             sample, scale = self._sample(curves, None, self._fewest_curves(), refine)
             fit = self._estimate(sample, self._settings, optimizer, refine, robust, progress)
             self._store(fit, scale, curves.dtype)
+        self._names = names
         return self
 
     def fit_covariance(
@@ -246,6 +251,7 @@ class BandedLowRankCovariance(StoredModule):
                 'Choosing an "auto" rank or bandwidth needs the noise level of the covariance. '
                 "Pass n_curves, or give the module a rank and a bandwidth."
             )
+        names = covariance_names(covariance, mean, {}, self._grid, self.channels)
         covariance = for_fitting(as_float_tensor(covariance, "covariance", self.mean.device))
         with quietly(covariance.device):
             matrix, scale = standard_covariance(self._layout, covariance, None, unknown=True)
@@ -263,6 +269,7 @@ class BandedLowRankCovariance(StoredModule):
             sample = Sample(grid, mean, moments, n_curves or 0, mean_is_given=True)
             fit = self._estimate(sample, settings, optimizer, refine, False, progress)
             self._store(fit, scale, covariance.dtype)
+        self._names = names
         return self
 
     def partial_fit(self, curves: TensorLike, *, half_life: float | None = None) -> "Self":
@@ -271,16 +278,17 @@ class BandedLowRankCovariance(StoredModule):
         Args:
             half_life: The number of curves after which an old one counts half; by default never.
         """
-        curves = for_fitting(self._as_curves(curves))
+        curves, names = self._to_learn_from(curves, self._names)
         with quietly(curves.device):
             rows, scale = standard_rows(self._layout, curves, self._known_scale(), 1, "an update")
             half_life = check_half_life(half_life)
             fit = self._stream_so_far(len(rows), curves.device)
             if fit is None and "auto" in (self.rank, self.bandwidth):
-                return self.fit(curves)
-            self._update(
-                fit, batch_of_curves(rows, len(scale), fit), scale, half_life, curves.dtype
-            )
+                self.fit(curves)
+            else:
+                batch = batch_of_curves(rows, len(scale), fit)
+                self._update(fit, batch, scale, half_life, curves.dtype)
+        self._names = names
         return self
 
     def partial_fit_covariance(
@@ -296,17 +304,20 @@ class BandedLowRankCovariance(StoredModule):
         Without `mean`, the batch is taken to share the mean of the curves so far.
         """
         n_curves = check_count(n_curves, "n_curves", 1)
+        names = covariance_names(covariance, mean, self._names, self._grid, self.channels)
         covariance = for_fitting(as_float_tensor(covariance, "covariance", self.mean.device))
         with quietly(covariance.device):
             matrix, scale = standard_covariance(self._layout, covariance, self._known_scale())
             half_life = check_half_life(half_life)
             fit = self._stream_so_far(n_curves, covariance.device)
             if fit is None and "auto" in (self.rank, self.bandwidth):
-                return self.fit_covariance(covariance, n_curves=n_curves, mean=mean)
-            so_far = torch.zeros_like(matrix[0]) if fit is None else fit.history.mean
-            mean = so_far if mean is None else self._standard_mean(mean, scale)
-            batch = Batch(n_curves, mean, DenseCovariance(matrix, None, len(scale)))
-            self._update(fit, batch, scale, half_life, covariance.dtype)
+                self.fit_covariance(covariance, n_curves=n_curves, mean=mean)
+            else:
+                so_far = torch.zeros_like(matrix[0]) if fit is None else fit.history.mean
+                mean = so_far if mean is None else self._standard_mean(mean, scale)
+                batch = Batch(n_curves, mean, DenseCovariance(matrix, None, len(scale)))
+                self._update(fit, batch, scale, half_life, covariance.dtype)
+        self._names = names
         return self
 
     def loss(self, curves: TensorLike) -> Tensor:
@@ -317,6 +328,7 @@ class BandedLowRankCovariance(StoredModule):
     def covariance_loss(self, covariance: TensorLike) -> Tensor:
         """The masked loss of `factor` on a (K, K) covariance, over its entries that are not NaN."""
         bandwidth, scale = self._known_bandwidth(), self._known_scale()
+        covariance_names(covariance, None, self._names, self._grid, self.channels)
         covariance = as_float_tensor(covariance, "covariance", self.mean.device)
         return loss_on_covariance(self._layout, self.factor, covariance, bandwidth, scale)
 
@@ -327,12 +339,13 @@ class BandedLowRankCovariance(StoredModule):
             refine: Take B from the penalised likelihood: slower, but it predicts better.
         """
         bandwidth = self._known_bandwidth()
-        curves = for_fitting(self._as_curves(curves))
+        curves, names = self._to_learn_from(curves, self._names)
         with quietly(curves.device):
             sample, scale = self._sample(curves, self._known_scale(), 2, refine)
             factor = self._standard_factor(scale)
             fit = fit_rough_part(sample, factor, bandwidth, refine, self._settings.smoothing)
             self._store(fit, scale, self.factor.dtype)  # an optimiser's state has that dtype
+        self._names = names
         return self
 
     def forward(self, curves: TensorLike) -> Tensor:
@@ -408,20 +421,32 @@ class BandedLowRankCovariance(StoredModule):
         return self.smooth_covariance() + self.rough_covariance()
 
     def smooth_components(
-        self, points: TensorLike | None = None, *, smoothing: float = 0.0
+        self,
+        points: TensorLike | None = None,
+        *,
+        smoothing: float = 0.0,
+        n_components: int | None = None,
+        rotation: str | None = None,
     ) -> Components:
         """The functional PCA of the smooth part.
 
         Args:
             points: Where to evaluate the eigenfunctions, by default on the grid.
             smoothing: Smooth the covariance first, halving waves of this share of the domain.
+            n_components: Keep at most this many, before any rotation; by default all.
+            rotation: "varimax" turns them into orthonormal functions of the same span that are
+                each as local as can be. `eigenvalues` then holds the variances of their scores.
         """
         self._fitted_band()
+        check_choice(rotation, "rotation", (None, "varimax"))
+        if n_components is not None:
+            check_count(n_components, "n_components", 1)
         with without_autocast(self.mean.device):
             factor = precise(for_fitting(self._columns()))
             grid, metric = self._grid.to(factor), self._metric().on(factor.device)
             factor = smooth_afterwards(factor, grid, check_number(smoothing, "smoothing"))
-            return self._evaluated(smooth_components(factor, metric), points)
+            found = Components(*(part[:n_components] for part in smooth_components(factor, metric)))
+            return self._evaluated(varimax(found, metric) if rotation else found, points)
 
     def rough_components(self, n_components: int) -> Components:
         """The leading `n_components` of the functional PCA of the rough part."""
@@ -434,6 +459,7 @@ class BandedLowRankCovariance(StoredModule):
 
     def interpolate(self, values: TensorLike, points: TensorLike) -> Tensor:
         """Evaluate smooth functions between grid points, by local cubics: (..., K) -> (..., P)."""
+        checked_names(values, self._names, self._grid, self.channels)
         values = as_curves(values, self.n_points, self.mean.device)
         return interpolate(values, self._grid, as_float_tensor(points, "points"))
 
@@ -454,7 +480,15 @@ class BandedLowRankCovariance(StoredModule):
         return Layout(self.n_points, self.channels)
 
     def _as_curves(self, curves: TensorLike) -> Tensor:
-        return self._layout.as_curves(curves, self.mean.device)
+        tensor = self._layout.as_curves(curves, self.mean.device)
+        if not isinstance(curves, Tensor):  # which keeps the names out of recorded graphs
+            checked_names(curves, self._names, self._grid, self.channels)
+        return tensor
+
+    def _to_learn_from(self, curves: TensorLike, known: Names) -> tuple[Tensor, Names]:
+        """The curves, and the names to keep once they are learnt."""
+        tensor = for_fitting(self._layout.as_curves(curves, self.mean.device))
+        return tensor, checked_names(curves, known, self._grid, self.channels)
 
     def _columns(self) -> Tensor:
         return precise(self._layout.columns(self.factor.detach()))

@@ -6,7 +6,15 @@ import torch
 from torch import Tensor
 
 from torchfda._estimation import PairwiseSums, pooled, sums_of_curves
-from torchfda._input import TensorLike, as_batch, as_curves, check_count, check_half_life
+from torchfda._input import (
+    TensorLike,
+    as_batch,
+    as_curves,
+    check_count,
+    check_half_life,
+    checked_names,
+    merged_names,
+)
 from torchfda._linalg import check_memory, precise, quietly
 from torchfda.nn._covariance.context import is_shared
 from torchfda.nn._stored import StoredModule, check_shapes
@@ -59,12 +67,14 @@ class RunningCovariance(StoredModule):
 
     def update(self, curves: TensorLike) -> "Self":
         """Add curves, (..., K), with NaN at gaps. The moments move to their device."""
+        names = checked_names(curves, self._names)
         curves = as_curves(curves, self.n_points, self.count.device)
         with quietly(curves.device):
             rows = as_batch(curves.reshape(-1, self.n_points))
             ages = torch.arange(len(rows), dtype=rows.dtype, device=rows.device).flip(0)
             sums = sums_of_curves(rows, self._decay(1) ** ages)
             self._add(sums, self._decay(len(rows)), len(rows), torch.finfo(curves.dtype).bits)
+        self._names = names
         return self
 
     def merge(self, other: "RunningCovariance") -> "Self":
@@ -73,8 +83,10 @@ class RunningCovariance(StoredModule):
             raise TypeError(f"other must be a RunningCovariance, got {type(other).__name__}.")
         if (other.n_points, other.half_life) != (self.n_points, self.half_life):
             raise ValueError(f"n_points and half_life must agree to merge {other} into {self}.")
+        names = merged_names(self._names, other._names)
         with quietly(self.count.device):
             self._add(other._sums(self.count.device), 1.0, other.n_curves, int(other.bits))
+        self._names = names
         return self
 
     def mean(self) -> Tensor:

@@ -55,8 +55,8 @@ class Axis:
     @property
     def length(self) -> float:
         """The length of the domain in the grid's units."""
-        low, high = domain(self.grid)
-        return float(high - low)
+        start, end = domain(self.grid)
+        return abs(float(end - start))
 
     def as_points(self, points: TensorLike | None, name: str = "points") -> Tensor:
         """Return `points` as a vector, by default the grid."""

@@ -1,0 +1,209 @@
+"""What a module has learnt: covariances, components and coefficients."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfda._input import (
+    TensorLike,
+    check_choice,
+    check_count,
+)
+from torchfda.nn._covariance import BandedLowRankCovariance
+from torchfda.nn._regression import FunctionalLinear, FunctionToFunction
+from torchfda.plot._drawing import (
+    NEUTRAL,
+    SMOOTH,
+    add_colour_bar,
+    as_array,
+    chosen_channels,
+    curves_for,
+    follow_grid,
+    heat_map,
+    largest,
+    layout_of,
+    one_axes,
+    several_axes,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@torch.no_grad()
+def covariances(
+    model: BandedLowRankCovariance, curves: TensorLike, *, axes: Sequence[Axes] | None = None
+) -> tuple[Axes, ...]:
+    """Heat maps of the covariance R of `curves` (n, K), of L, of B and of R - L - B, on four axes.
+
+    They share one colour scale. A pair of points that no curve has both of is left blank. Channels
+    give a block for each pair, in units of `model.channel_scale`.
+    """
+    layout, units = layout_of(model), as_array(model.channel_scale).repeat(model.n_points)
+    total = _sample_covariance(curves_for(model, curves).reshape(-1, layout.size))
+    smooth, rough = as_array(model.smooth_covariance()), as_array(model.rough_covariance())
+    total, smooth, rough = (x / np.outer(units, units) for x in (total, smooth, rough))
+    panels = {
+        "sample, R": total,
+        "smooth, L": smooth,
+        "rough, B": rough,
+        "residual, R − L − B": total - smooth - rough,
+    }
+    chosen = several_axes(axes, 4, ncols=4, figsize=(12, 3), sharex=True, sharey=True)
+    grid, limit = as_array(model.grid), largest(total, smooth, rough)
+    if layout.width > 1:  # channel i runs from i - 1/2 to i + 1/2
+        grid = (np.arange(layout.size) + 0.5) / model.n_points - 0.5
+    for ax, (title, matrix) in zip(chosen, panels.items(), strict=True):
+        image = heat_map(ax, grid, grid, matrix, limit)
+        ax.set(title=title, aspect="equal")
+        ax.yaxis.set_inverted(grid[0] < grid[-1])  # the first point is at the top
+        if layout.width > 1:
+            ax.set_xlabel("channel")
+            ax.locator_params(integer=True)
+            for border in np.arange(layout.width - 1) + 0.5:
+                ax.axhline(border, color=NEUTRAL, linewidth=0.5)
+                ax.axvline(border, color=NEUTRAL, linewidth=0.5)
+    add_colour_bar(chosen[-1], image, "covariance" + ", standardised" * (layout.width > 1))
+    return chosen
+
+
+@torch.no_grad()
+def eigenfunctions(
+    model: BandedLowRankCovariance,
+    part: str = "smooth",
+    n_components: int | None = None,
+    *,
+    channel: int | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The leading eigenfunctions of the "smooth" or "rough" part, with their shares of variance.
+
+    By default these are all of the smooth part, or three of the rough part. Channels stand
+    side by side in units of `model.channel_scale`, unless `channel` picks one, in its own units.
+    """
+    channels = chosen_channels(model.channels, channel)
+    check_choice(part, "part", ("smooth", "rough"))
+    if n_components is not None:
+        check_count(n_components, "n_components", 1)
+    if part == "smooth":
+        components = model.smooth_components()
+    else:
+        components = model.rough_components(n_components or min(3, model.n_points))
+    functions = as_array(components.eigenfunctions[:n_components])
+    functions = functions.reshape(-1, model.channels or 1, model.n_points)[:, channels]
+    ax, places = one_axes(ax), as_array(model.grid)[None]
+    if len(channels) > 1:
+        functions = functions / as_array(model.channel_scale)[:, None]
+        places = 0.94 * (abs(places - places[0, 0]) / np.ptp(places) - 0.5) + np.c_[channels]
+        ax.set_xlabel("channel")
+        ax.locator_params(axis="x", integer=True)
+    for index, function in enumerate(functions):
+        share = float(components.explained_variance_ratio[index])
+        lines = ax.plot(places.T, function.T, color=f"C{index}")
+        lines[0].set_label(f"{index + 1}: {share:.1%}")
+    if len(functions):
+        ax.margins(y=0.15)  # room for the legend
+        ax.legend(fontsize="small", ncols=min(len(functions), 4))
+    else:
+        ax.text(0.5, 0.6, "none: the rank is 0", ha="center", transform=ax.transAxes)
+    ax.axhline(0, color=NEUTRAL, linewidth=0.8, zorder=0)
+    ax.set_title(f"eigenfunctions of the {part} part")
+    follow_grid(ax, places[0])
+    return ax
+
+
+@torch.no_grad()
+def modes(
+    model: BandedLowRankCovariance,
+    n_components: int = 4,
+    *,
+    rotation: str | None = None,
+    channel: int | None = None,
+    axes: Sequence[Axes] | None = None,
+) -> tuple[Axes, ...]:
+    """Each leading mode as the mean plus and minus two standard deviations of its component.
+
+    It takes one axes for each of `n_components` modes, or of all if the rank is lower, and a row
+    of those for each channel, unless `channel` picks one. `rotation="varimax"` rotates the modes
+    that are shown.
+    """
+    channels, grid = chosen_channels(model.channels, channel), as_array(model.grid)
+    found = model.smooth_components(n_components=n_components, rotation=rotation)
+    mean, count = as_array(model.mean).reshape(-1, len(grid)), len(found.eigenvalues)
+    swings = as_array(found.eigenfunctions).reshape(count, *mean.shape)
+    swings = 2 * np.sqrt(as_array(found.eigenvalues))[:, None, None] * swings
+    rows, columns = len(channels), max(count, 1)
+    size = (1.5 + 2.5 * columns, 1 + 1.8 * rows)
+    chosen = several_axes(
+        axes, rows * columns, nrows=rows, ncols=columns, figsize=size, sharex=True, sharey="row"
+    )
+    for ax, (index, mode) in zip(chosen, itertools.product(channels, range(columns)), strict=True):
+        ax.plot(grid, mean[index], color=NEUTRAL, label="mean")
+        title = "no modes: the rank is 0"
+        if count:
+            ax.plot(grid, mean[index] + swings[mode, index], color="tab:red", label="plus")
+            ax.plot(grid, mean[index] - swings[mode, index], "--", color=SMOOTH, label="minus")
+            title = f"mode {mode + 1}: {float(found.explained_variance_ratio[mode]):.1%}"
+        if index == channels[0]:
+            ax.set_title(title)
+        if mode == 0 and len(mean) > 1:
+            ax.set_ylabel(f"channel {index}")
+        follow_grid(ax, grid)
+    chosen[0].legend(fontsize="small")
+    return chosen
+
+
+@torch.no_grad()
+def coefficient(
+    head: FunctionalLinear | FunctionToFunction,
+    *,
+    channel: int | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The coefficient of a regression head: a function for each output, or a surface.
+
+    With channels, `channel` picks one. Functions show all by default; a surface needs the choice.
+    """
+    if not isinstance(head, FunctionalLinear | FunctionToFunction):
+        raise TypeError(f"head must be a regression head, got {type(head).__name__}.")
+    n_channels, grid = head.channels or 1, as_array(head.grid)
+    channels = chosen_channels(head.channels, channel)
+    values = as_array(head.coefficient()).reshape(-1, n_channels, len(grid))
+
+    if isinstance(head, FunctionToFunction):
+        if len(channels) > 1:
+            raise ValueError(f"The head has {n_channels} surfaces. Pick one with channel=.")
+        ax, surface = one_axes(ax), values[:, channels[0]]
+        image = heat_map(ax, grid, as_array(head.out_grid), surface, largest(surface))
+        add_colour_bar(ax, image, "β(s, t)")
+        ax.set(xlabel="input, t", ylabel="output, s")
+        return ax
+
+    ax = one_axes(ax)
+    for output, functions in enumerate(values):
+        for index in channels:
+            names = [f"output {output}"] * (len(values) > 1)
+            names += [f"channel {index}"] * (n_channels > 1)
+            ax.plot(grid, functions[index], label=", ".join(names))
+    if len(values) * n_channels > 1:
+        ax.legend(fontsize="small")
+    ax.axhline(0, color=NEUTRAL, linewidth=0.8, zorder=0)
+    ax.set(xlabel="t", ylabel="β(t)")
+    follow_grid(ax, grid)
+    return ax
+
+
+def _sample_covariance(curves: Tensor) -> np.ndarray:
+    """Each entry from the curves in which both of its points were seen; NaN if there is none."""
+    values = np.ma.masked_invalid(as_array(curves).reshape(-1, curves.shape[-1]))
+    if len(values) < 2:
+        raise ValueError(f"A covariance needs at least 2 curves, got {len(values)}.")
+    centred, seen = (values - values.mean(0)).filled(0), 1.0 - np.ma.getmaskarray(values)
+    counts = seen.T @ seen
+    return centred.T @ centred / np.where(counts > 0, counts, np.nan)
