@@ -1,26 +1,24 @@
-"""Regression behind the denoiser, beside ridge and principal-component regression.
+"""Simulated regression behind the denoiser, beside ridge and principal-component regression.
 
-python -m benchmarks.regression [--data FOLDER]
+python -m benchmarks.regression
 """
 
 import argparse
 from collections.abc import Iterator, Sequence
 from itertools import product
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
-from sklearn.linear_model import Ridge, RidgeCV
+from sklearn.linear_model import RidgeCV
 from torch import Tensor
 from tqdm import tqdm
 
-from benchmarks.peers import run_peer
-from torchfda import BandedLowRankCovariance, Denoiser, FunctionalLinear
-from torchfda.datasets import read_curves, simulate
+from torchfda import BandedLowRankCovariance, Denoiser, FunctionalLinear, fit_regression
+from torchfda.datasets import simulate
 
-N_CURVES, N_LABELS, N_TEST, N_FOLDS = 300, 30, 1000, 5
+N_CURVES, N_LABELS, N_TEST = 300, 30, 1000
 Record = dict[str, Any]
 
 
@@ -72,7 +70,9 @@ def few_labels(scenario: str, seed: int) -> Iterator[Record]:
         ridge = RidgeCV(ridge_penalties(labelled)).fit(labelled.numpy(), targets.numpy())
         behind = fit_head(model, model(labelled), targets[:, None])
         alone = fit_head(model, labelled, targets[:, None])
+        averaged, line = (fit_regression(model, labelled, targets, linear=x) for x in (False, True))
         fits = {
+            "fit_regression": (averaged(test), line.coefficient()[0]),
             "layer + head": (behind(model(test))[:, 0], behind.coefficient()[0]),
             "head alone": (alone(test)[:, 0], alone.coefficient()[0]),
         }
@@ -107,78 +107,8 @@ def rough_signal(scenario: str, seed: int) -> Record:
         if name == "both":
             peak = head.coefficient()[0, 1].argmax()
             record["peak of rough β (0.625)"] = float(data.grid[peak])
-    return record
-
-
-def ridge_by_folds(curves: Tensor, targets: Tensor, folds: Tensor) -> Tensor:
-    """Predict each fold from the others, which also choose the penalty among themselves."""
-
-    def predict(penalty: float, train: Tensor, test: Tensor) -> Tensor:
-        ridge = Ridge(penalty).fit(curves[train].numpy(), targets[train].numpy())
-        return torch.from_numpy(ridge.predict(curves[test].numpy())).view_as(targets[test])
-
-    def inner_error(penalty: float, train: Tensor) -> float:
-        helds = [folds == fold for fold in folds[train].unique()]
-        misfits = [predict(penalty, train & ~held, held) - targets[held] for held in helds]
-        return float(torch.cat(misfits).square().sum())
-
-    predictions = torch.empty_like(targets)
-    for fold in folds.unique():
-        train = folds != fold
-        penalties = ridge_penalties(curves[train])
-        best = penalties[np.argmin([inner_error(penalty, train) for penalty in penalties])]
-        predictions[~train] = predict(best, train, ~train)
-    return predictions
-
-
-def cross_validate(path: Path, target: str, *, classes: bool = False, by: str = "") -> Record:
-    """RMSE, or the percentage misclassified. Curves of one group, or equal ones, share a fold."""
-    data = read_curves(path)
-    assert data.targets is not None
-    columns = dict(zip(data.target_names, data.targets.T, strict=True))
-    curves, values = data.curves, columns[target]
-    targets = (values[:, None] == values.unique()).double() if classes else values[:, None]
-    groups = (columns[by] if by else curves).unique(dim=0, return_inverse=True)[1]
-    order = torch.randperm(int(groups.max()) + 1, generator=torch.Generator().manual_seed(0))
-    folds, known = order[groups] % N_FOLDS, values.isfinite()
-    # Methods that take no gaps get them filled by straight lines.
-    filled = torch.tensor(
-        pd.DataFrame(curves.numpy()).T.interpolate(limit_direction="both").values
-    ).T
-
-    names = ("smooth", "both", "head alone")
-    ours = {name: torch.empty_like(targets) for name in names}
-    ranks = []
-    for fold in tqdm(range(N_FOLDS), desc=path.stem, leave=False):
-        train = folds != fold
-        model = fit_denoiser(curves[train], data.grid)
-        ranks.append(model.rank)
-        for name in names:
-            inputs = filled if name == "head alone" else Denoiser(model, name)(curves)
-            ours[name][~train] = fit_head(model, inputs[train], targets[train])(inputs[~train])
-
-    filled, targets, folds = filled[known], targets[known], folds[known]
-    peer = run_peer(
-        "regression",
-        "fpca_regression",
-        curves=filled,
-        targets=targets,
-        grid=model.grid,
-        folds=folds,
-    )
-    predictions = {name: predicted[known] for name, predicted in ours.items()} | {
-        "ridge": ridge_by_folds(filled, targets, folds),
-        "scikit-fda": torch.from_numpy(peer["predictions"]),
-    }
-
-    def score(predicted: Tensor) -> float:
-        if classes:
-            return 100 * float((predicted.argmax(1) != targets.argmax(1)).double().mean())
-        return float((predicted - targets).square().mean().sqrt())
-
-    predictions["constant"] = targets.mean(0).expand_as(targets)
-    scores = {name: score(predicted) for name, predicted in predictions.items()}
-    return {"data": f"{path.stem}: {target}", **scores, "ranks": f"{min(ranks)} to {max(ranks)}"}
+    errors = fit_regression(model, train, targets)(test) - truth
+    return record | {"fit_regression": float(1 - errors.square().mean() / truth.var())}
 
 
 def show(title: str, table: pd.DataFrame) -> None:
@@ -204,27 +134,11 @@ def simulated(replications: int) -> None:
     show("Signal in the rough part: held-out R²", rough.set_index("scenario"))
 
 
-def real(folder: Path) -> None:
-    records = [
-        cross_validate(folder / "tecator.csv", "fat"),
-        cross_validate(folder / "phoneme.csv", "phoneme", classes=True),
-        cross_validate(folder / "dti_rcst.csv", "pasat", by="subject"),
-    ]
-    show("Cross-validated RMSE, or % misclassified", pd.DataFrame(records).set_index("data"))
-
-
 @torch.no_grad()
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, help="has tecator.csv, phoneme.csv and dti_rcst.csv")
-    parser.add_argument("--replications", type=int, default=3, help="a scenario; 0 skips them")
-    arguments = parser.parse_args(argv)
-    if arguments.data and not arguments.data.is_dir():
-        parser.error(f"there is no folder {arguments.data}")
-    if arguments.replications > 0:
-        simulated(arguments.replications)
-    if arguments.data:
-        real(arguments.data)
+    parser.add_argument("--replications", type=int, default=3, help="samples of each scenario")
+    simulated(parser.parse_args(argv).replications)
 
 
 if __name__ == "__main__":

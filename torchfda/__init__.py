@@ -16,7 +16,13 @@ from torchfda.nn._covariance import (
     scree,
 )
 from torchfda.nn._projection import project_banded_psd
-from torchfda.nn._regression import FunctionalLinear, FunctionToFunction
+from torchfda.nn._regression import (
+    FunctionalLinear,
+    FunctionalPredictor,
+    FunctionToFunction,
+    fit_classifier,
+    fit_regression,
+)
 
 __all__ = [
     "BandedLowRankCovariance",
@@ -26,10 +32,13 @@ __all__ = [
     "FitReport",
     "FunctionToFunction",
     "FunctionalLinear",
+    "FunctionalPredictor",
     "ModelMismatchWarning",
     "RunningCovariance",
     "Separation",
     "datasets",
+    "fit_classifier",
+    "fit_regression",
     "masked_covariance_loss",
     "project_banded_psd",
     "scree",
@@ -43,7 +52,7 @@ _compat.install_aliases()
 
 
 def __getattr__(name: str) -> _ModuleType:
-    """Load the two submodules with heavy imports on first use."""
-    if name in ("lightning", "plot"):
+    """Load the submodules with heavy imports on first use."""
+    if name in ("lightning", "plot", "sklearn"):
         return _importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -27,3 +27,4 @@ from torchfda._input.settings import (
     check_level,
     check_number,
 )
+from torchfda._input.targets import FEWEST_LABELS, as_labels, as_targets

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchfda._input import (
+    FEWEST_LABELS,
     TensorLike,
     as_curves,
     as_float_tensor,
@@ -211,8 +212,8 @@ class Head(AxisModule):
         if targets.isinf().any():
             raise ValueError("targets hold an infinity. Mark a missing label with NaN.")
         labelled = self._has_label(targets)
-        if labelled.sum() < 3:
-            raise ValueError(f"fit needs at least 3 labelled curves, got {int(labelled.sum())}.")
+        if (count := int(labelled.sum())) < FEWEST_LABELS:
+            raise ValueError(f"fit needs at least {FEWEST_LABELS} labelled curves, got {count}.")
         return curves[labelled], targets[labelled]
 
     def _constants(self) -> dict[str, Tensor]:

@@ -1,0 +1,159 @@
+"""Linear and Gaussian-kernel fits on every view of the curves, averaged by their scores."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfda._linalg import pad
+from torchfda.nn._regression.posteriors import Posterior
+
+Likelihood = Callable[[Tensor, Tensor], Posterior]
+
+_MOST_CENTRES = 512  # of a kernel, which keeps the time linear in the labels
+_MOST_DIRECTIONS = 2048  # likewise, of the plain curves
+_WIDTHS = (16, 2, 1 / 4, 1 / 32)  # of a kernel, over the mean squared distance between curves
+_SCREENING, _FINALISTS = 1000, 6  # so many labels pick so many experts to meet all the rest
+# No expert is the truth, so weights are flatter than Bayes's rule has them. From 4 to 8 does alike.
+_TEMPERATURE = 6
+_NEGLIGIBLE = 0.01  # a kernel of less weight is not worth evaluating
+
+
+class Expert(NamedTuple):
+    """A view, (N, d), or None for the plain curves, and the width of a kernel on it, if any."""
+
+    name: str
+    view: Tensor | None
+    width: float | None = None
+
+
+class Average(NamedTuple):
+    """`intercept + rows slopes + Σ kernel(rows projection, centres) weights`, for e kernels."""
+
+    intercept: Tensor  # (q,)
+    slopes: Tensor  # (N, q)
+    projections: Tensor  # (e, N, d)
+    centres: Tensor  # (e, m, d)
+    weights: Tensor  # (e, m, q)
+
+
+class _Fit(NamedTuple):
+    expert: Expert
+    posterior: Posterior  # with slopes on the rows, or on the kernel's values
+    scale: float = 1.0  # of the view's features under a kernel
+
+
+def kernel(features: Tensor, centres: Tensor) -> Tensor:
+    """Gaussian, less 1 to keep its digits when wide: (..., n, d), (..., m, d) -> (..., n, m)."""
+    sizes = features.square().sum(-1)[..., None] + centres.square().sum(-1)[..., None, :]
+    return (2 * features @ centres.mT - sizes).expm1()
+
+
+def averaged(
+    rows: Tensor,
+    targets: Tensor,
+    views: Iterable[tuple[str, Tensor]],
+    likelihood: Likelihood,
+    linear: bool,
+) -> tuple[Average, dict[str, float]]:
+    """Fit centred rows, (n, N), to targets, (n, q). Also return the weight of each expert."""
+    plain = Expert("filled curve", None)
+    few = _spread_over(targets, _SCREENING if len(rows) > 2 * _SCREENING else len(rows))
+    anchors = rows[_spread_over(targets, _MOST_CENTRES)]
+    fits = [_fitted(plain, rows[few], targets[few], anchors, likelihood)]
+    for name, view in views:
+        fits += _on_view(Expert(name, view), rows[few], targets[few], anchors, likelihood, linear)
+    if len(few) < len(rows):
+        best = _shares(fits)[1:].amax(1).argsort(descending=True, stable=True)[:_FINALISTS]
+        finalists = [plain, *(fits[1 + index].expert for index in best.tolist())]
+        fits = [_fitted(expert, rows, targets, anchors, likelihood) for expert in finalists]
+    fits = [
+        fit
+        for fit, share in zip(fits, _shares(fits), strict=True)
+        if fit.expert.width is None or share.max() >= min(_NEGLIGIBLE, 1 / len(fits))
+    ]
+    return _combined(fits, anchors)
+
+
+def _on_view(
+    expert: Expert,
+    rows: Tensor,
+    targets: Tensor,
+    anchors: Tensor,
+    likelihood: Likelihood,
+    linear: bool,
+) -> Iterator[_Fit]:
+    """The linear fit, and ever narrower kernels for as long as they gain."""
+    yield (last := _fitted(expert, rows, targets, anchors, likelihood))
+    for width in () if linear else _WIDTHS:
+        yield (fit := _fitted(expert._replace(width=width), rows, targets, anchors, likelihood))
+        if width != _WIDTHS[0] and (fit.posterior.score <= last.posterior.score).all():
+            break
+        last = fit
+
+
+def _fitted(
+    expert: Expert, rows: Tensor, targets: Tensor, anchors: Tensor, likelihood: Likelihood
+) -> _Fit:
+    view, scale = expert.view, 1.0
+    if view is None and min(rows.shape) <= _MOST_DIRECTIONS:
+        return _Fit(expert, likelihood(rows, targets))
+    if view is None:
+        view = torch.linalg.qr(rows[_spread_over(targets, _MOST_DIRECTIONS)].mT).Q
+    features, to_features = rows @ view, view
+    if expert.width is not None:
+        centres = anchors @ view
+        distance = 2 * float(centres.var(0, correction=0).sum())
+        varies = distance > torch.finfo(rows.dtype).eps * float(centres.square().mean())
+        scale = (expert.width * distance) ** -0.5 if varies else 0.0
+        # Nyström's features, which are exact when every curve is a centre.
+        gram = kernel(scale * centres, scale * centres) + 1
+        gram.diagonal().add_(100 * len(gram) * torch.finfo(gram.dtype).eps)
+        eye = torch.ones_like(gram[0]).diag()
+        to_features = torch.linalg.solve_triangular(
+            torch.linalg.cholesky(gram), eye, upper=False
+        ).mT
+        features = kernel(scale * features, scale * centres) @ to_features
+    found = likelihood(features, targets)
+    return _Fit(expert, found._replace(slopes=to_features @ found.slopes), scale)
+
+
+def _shares(fits: list[_Fit]) -> Tensor:
+    """The weight of each fit for each output."""
+    return (torch.stack([fit.posterior.score for fit in fits]) / _TEMPERATURE).softmax(0)
+
+
+def _combined(fits: list[_Fit], anchors: Tensor) -> tuple[Average, dict[str, float]]:
+    intercept, slopes = (torch.zeros_like(fits[0].posterior[at]) for at in (1, 0))
+    projections, weights, evidence = [], [], {}
+    for ((name, view, width), posterior, scale), share in zip(fits, _shares(fits), strict=True):
+        intercept += share * posterior.intercept
+        if view is None or width is None:
+            slopes += share * posterior.slopes
+        else:
+            name += ", nonlinear"
+            projections.append(scale * view)
+            weights.append(share * posterior.slopes)
+        evidence[name] = evidence.get(name, 0.0) + float(share.mean())
+    most = max((x.shape[1] for x in projections), default=0)
+    stacked = slopes.new_zeros(len(weights), len(slopes), most)
+    for row, projection in zip(stacked, projections, strict=True):
+        row.copy_(pad(projection, (0, most - projection.shape[1])))
+    on_centres = (
+        torch.stack(weights) if weights else slopes.new_zeros(0, len(anchors), len(intercept))
+    )
+    return (
+        Average(intercept, slopes, stacked, anchors @ stacked, on_centres),
+        dict(sorted(evidence.items(), key=lambda item: -item[1])),
+    )
+
+
+def _spread_over(targets: Tensor, most: int) -> Tensor:
+    """Evenly spaced rows: all of them, or about `most`, with a few of each rare target or class."""
+    places = torch.arange(len(targets), device=targets.device)
+    if len(targets) <= most:
+        return places
+    chosen = places * most % len(targets) < most
+    counts = (targets.nan_to_num() != 0).cumsum(0)
+    return places[chosen | ((counts > 0) & (counts <= 3) & (targets.nan_to_num() != 0)).any(1)]

@@ -1,0 +1,149 @@
+"""The module that `fit_regression` and `fit_classifier` return."""
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchfda._gaussian import quadrature_weights
+from torchfda._input import TensorLike
+from torchfda._linalg import precise, without_autocast
+from torchfda.nn._covariance import BandedLowRankCovariance, Denoiser
+from torchfda.nn._regression.experts import Average, kernel
+from torchfda.nn._stored import StoredModule
+
+_FIT = (*Average._fields, "centre", "unit", "output_unit")
+_CORRECTIONS = {"bias": "intercept", "weight": "slopes", "kernel_weight": "weights"}
+
+
+class FunctionalPredictor(StoredModule):
+    """Maps curves with gaps, (..., K), to predictions or logits.
+
+    `fit_regression` and `fit_classifier` make one. Build one yourself only to load a `state_dict`
+    into it, around any model with the same `n_points` and `channels`.
+
+    The fit is held in full precision, since its terms nearly cancel. The parameters are corrections
+    to it that start at zero, in units in which a step of 0.01 moves the outputs by about 1% of
+    their spread. `requires_grad_()` lets training reach the model's factor too.
+
+    Attributes:
+        denoiser: Fills the gaps.
+        evidence: The weight that the fit gave to each view of the curves, the largest first. It is
+            not part of the `state_dict`.
+    """
+
+    _EXACT = _FIT
+
+    intercept: Tensor
+    slopes: Tensor
+    projections: Tensor
+    centres: Tensor
+    weights: Tensor
+    centre: Tensor
+    unit: Tensor
+    output_unit: Tensor  # shaped like the output for one curve
+    class_names: Tensor  # as JSON, since a state holds only tensors
+
+    def __init__(self, model: BandedLowRankCovariance) -> None:
+        super().__init__()
+        self.denoiser = Denoiser(model, "filled")
+        self.evidence: dict[str, float] = {}
+        empty = model.mean.new_zeros(0)
+        self.bias, self.weight, self.kernel_weight = (nn.Parameter(empty.clone()) for _ in range(3))
+        for name in _FIT:
+            self.register_buffer(name, precise(empty).clone())
+        self.register_buffer("class_names", empty.to(torch.uint8))
+        self._register_description(empty.device)
+
+    @property
+    def grid(self) -> Tensor:
+        """The grid points, (K,), in float64 on the CPU."""
+        return self.denoiser.model.grid
+
+    @property
+    def channels(self) -> int | None:
+        """Those of the model."""
+        return self.denoiser.model.channels
+
+    @property
+    def classes(self) -> tuple[Any, ...] | None:
+        """The label of each logit, or None for a regression."""
+        text = bytes(self.class_names.tolist())
+        return tuple(json.loads(text)) if text else None
+
+    def forward(self, curves: TensorLike) -> Tensor:
+        """Map (..., K), or (..., channels, K), to (...) or (..., outputs)."""
+        self._check_fitted()
+        filled = self.denoiser(curves)
+        with without_autocast(filled.device):
+            rows = precise(filled)
+            rows = ((rows - self.centre.to(rows)) / self.unit.to(rows)).flatten(-self.centre.ndim)
+            flat = rows.reshape(-1, self.slopes.shape[0])
+            outputs = flat @ self._slopes().to(rows) + (self.intercept + self.bias).to(rows)
+            if self.weights.numel() > 0:
+                values = kernel(flat @ self.projections.to(rows), self.centres.to(rows))
+                weights = self.weights + self.kernel_weight / self.weights[..., 0].numel()
+                outputs = outputs + (values @ weights.to(rows)).sum(0)
+            outputs = outputs.reshape(rows.shape[:-1] + self.output_unit.shape)
+            return (outputs * self.output_unit.to(rows)).to(filled.dtype)
+
+    def coefficient(self, points: TensorLike | None = None) -> Tensor:
+        """β of `α + ∫ β(t) x(t) dt` at P points, by default the grid: (outputs, [channels,] P)."""
+        self._check_fitted()
+        if self.weights.numel() > 0:
+            raise RuntimeError("A nonlinear fit has no coefficient function. Pass linear=True.")
+        slopes = (self._slopes() * self.output_unit).mT.unflatten(1, self.centre.shape)
+        values = slopes / self.unit / quadrature_weights(self.grid).to(slopes)
+        if points is not None:
+            values = self.denoiser.model.interpolate(values, points)
+        return values.to(self.weight.dtype)
+
+    def extra_repr(self) -> str:
+        return f"outputs={len(self.intercept)}, kernels={len(self.weights)}"
+
+    def _slopes(self) -> Tensor:
+        return self.slopes + self.weight / self.slopes.shape[0]
+
+    def _check_fitted(self) -> None:
+        if self.intercept.numel() == 0:
+            raise RuntimeError(
+                "This FunctionalPredictor is empty. Load a state_dict into it, or get a fitted one "
+                "from fit_regression or fit_classifier."
+            )
+
+    def _prepare_load(self, entries: dict[str, Tensor], version: int) -> None:
+        shapes = {x: entries.get(x, getattr(self, x)).shape for x in (*_FIT, *_CORRECTIONS)}
+        own = self.denoiser.model.mean.shape
+        if shapes["centre"] not in (own, (0,)):
+            raise ValueError(
+                f"it takes curves of shape {tuple(shapes['centre'])}, not {tuple(own)}."
+            )
+        for correction, name in _CORRECTIONS.items():
+            if shapes[correction] != shapes[name]:
+                raise ValueError(f"it is damaged: {correction} and {name} differ in shape.")
+
+    def _make_room(self, entries: dict[str, Tensor]) -> None:
+        self.evidence = {}
+        for name in {*_FIT, *_CORRECTIONS, "class_names"} & entries.keys():
+            old = getattr(self, name)
+            if old.shape != entries[name].shape:  # an optimiser keeps hold of the same object
+                old.grad, old.data = None, old.new_zeros(entries[name].shape)
+
+
+def assembled(
+    model: BandedLowRankCovariance,
+    average: Average,
+    units: dict[str, Tensor],
+    evidence: dict[str, float],
+    classes: Sequence[Any] = (),
+) -> FunctionalPredictor:
+    """A module that holds `average`, a fit in the given `units`."""
+    network, entries = FunctionalPredictor(model), average._asdict() | units
+    entries |= {name: torch.zeros_like(entries[fitted]) for name, fitted in _CORRECTIONS.items()}
+    text = json.dumps(classes).encode() if classes else b""
+    entries["class_names"] = torch.tensor(list(text), dtype=torch.uint8, device="cpu")
+    network.load_state_dict(entries, strict=False)
+    network.evidence = evidence
+    return network

@@ -1,0 +1,142 @@
+"""Regression and classification in one call."""
+
+import copy
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot
+
+from torchfda._input import Layout, TensorLike, as_labels, as_targets
+from torchfda._linalg import fixed_noise, for_fitting, precise, quietly, scaled_band
+from torchfda.nn._covariance import BandedLowRankCovariance
+from torchfda.nn._regression.experts import Average, Likelihood, averaged
+from torchfda.nn._regression.posteriors import for_classes, for_measurements
+from torchfda.nn._regression.predictor import FunctionalPredictor, assembled
+from torchfda.nn._regression.views import views
+
+_NEVER = -20.0  # the logit of a class without a labelled curve, where the others average zero
+
+
+def fit_regression(
+    model: BandedLowRankCovariance, curves: TensorLike, targets: TensorLike, *, linear: bool = False
+) -> FunctionalPredictor:
+    """Predict measurements from curves, weighing several views of them by the evidence.
+
+    The views are the filled curves, their smooth and rough parts, their scores and their smoothed
+    derivatives. Each gets a linear fit and fits with Gaussian kernels.
+
+    Args:
+        model: Fitted, best to unlabelled curves as well. The result holds a copy.
+        curves: (..., K) or (..., channels, K), with NaN at gaps.
+        targets: (...) or (..., q), with NaN where missing. Predictions have the same form.
+        linear: Leave the kernels out, so that the result has a `coefficient()` function.
+
+    >>> from torchfda.datasets import simulate
+    >>> sample = simulate("A", rank=2, noise_variance=0.05)
+    >>> model = BandedLowRankCovariance(100, 2, 5).fit(sample.curves)
+    >>> network = fit_regression(model, sample.curves[:40], sample.smooth[:40].mean(1))
+    >>> network(sample.curves).shape
+    torch.Size([300])
+    """
+    problem = _Problem(model, curves)
+    targets = as_targets(targets, problem.leading)
+    with quietly(problem.rows.device):
+        columns = precise(targets, problem.rows.device).reshape(len(problem.rows), -1)
+        level = columns.nanmean(0)
+        unit = (columns - level).abs().nanmean(0)
+        varies = unit > torch.finfo(unit.dtype).eps * level.abs()
+        unit = unit.where(varies, 1)
+        standard = (columns - level) / unit * varies
+        # A repeated record would pass for proof that there is no noise.
+        chosen = problem.in_order(standard, ~columns.isnan().all(1), distinct=True)
+        average, evidence = problem.solve(chosen, standard[chosen], for_measurements, linear)
+        average = average._replace(intercept=average.intercept + level / unit)
+        return problem.module(
+            average, unit.reshape(targets.shape[len(problem.leading) :]), evidence
+        )
+
+
+def fit_classifier(
+    model: BandedLowRankCovariance, curves: TensorLike, labels: Any, *, linear: bool = False
+) -> FunctionalPredictor:
+    """The same for classes, under the softmax likelihood. The result maps curves to logits.
+
+    Args:
+        labels: (...), either whole numbers, of which j gets the logit j, or names, which are sorted
+            into the result's `classes`. NaN, None or a negative number marks a missing one.
+    """
+    problem = _Problem(model, curves)
+    indices, classes = as_labels(labels, problem.leading)
+    with quietly(problem.rows.device):
+        indices = indices.to(problem.rows.device)
+        chosen = problem.in_order(indices[:, None].to(problem.rows), indices >= 0, distinct=False)
+        present, among = indices[chosen].unique(return_inverse=True)
+        targets = one_hot(among).to(problem.rows)
+        average, evidence = problem.solve(chosen, targets, for_classes, linear)
+        to_all = one_hot(present, len(classes)).to(targets)
+        average = average._replace(
+            intercept=(average.intercept @ to_all).where(to_all.any(0), _NEVER),
+            slopes=average.slopes @ to_all,
+            weights=average.weights @ to_all,
+        )
+        return problem.module(average, torch.ones_like(to_all[0]), evidence, classes)
+
+
+class _Problem:
+    """A copy of the model, and the curves as filled, centred rows with a variance of about 1."""
+
+    def __init__(self, model: BandedLowRankCovariance, curves: TensorLike) -> None:
+        if not isinstance(model, BandedLowRankCovariance):
+            raise TypeError(f"model must be a BandedLowRankCovariance, got {type(model).__name__}.")
+        with quietly(model.mean.device):
+            self.model = model = copy.deepcopy(model)
+            self.layout = layout = Layout(model.n_points, model.channels)
+            filled = for_fitting(model.impute(curves))
+            self.leading, device = layout.leading(filled), filled.device
+            self.centre = precise(model.mean, device)
+            factor, band = (
+                precise(x, device) for x in (layout.columns(model.factor), model.rough_band)
+            )
+            variance = (factor.square().sum(1) + band[0]).view(-1, layout.width).mean(0)
+            # A constant channel has only the floor of B, which must not be blown up.
+            scale = precise(model.channel_scale, device)
+            self.unit = scale * (variance / scale.square()).mean().sqrt()
+            each = self.unit.repeat(model.n_points)
+            self.rows = layout.rows(precise(filled) - self.centre) / each
+            self.factor, self.band = factor / each[:, None], scaled_band(band, 1 / each)
+
+    def in_order(self, targets: Tensor, labelled: Tensor, *, distinct: bool) -> Tensor:
+        """The labelled rows in an order of their own, so that the caller's does not matter."""
+        places = labelled.nonzero()[:, 0]
+        probe = fixed_noise(self.rows.shape[1], like=self.rows)
+        keys = torch.column_stack(
+            [(self.rows[places] * probe).sum(1), targets[places].nan_to_num(1e30)]
+        )
+        ranks, order = keys.unique(dim=0, return_inverse=True)[1].sort(stable=True)
+        is_new = ranks.diff(prepend=ranks[:1] - 1) > 0
+        return places[order[is_new] if distinct else order]
+
+    def solve(
+        self, chosen: Tensor, targets: Tensor, likelihood: Likelihood, linear: bool
+    ) -> tuple[Average, dict[str, float]]:
+        each = views(self.factor, self.band, self.model.grid.to(self.rows))
+        return averaged(self.rows[chosen], targets, each, likelihood, linear)
+
+    def module(
+        self,
+        average: Average,
+        output_unit: Tensor,
+        evidence: dict[str, float],
+        classes: tuple[Any, ...] = (),
+    ) -> FunctionalPredictor:
+        def by_channel(columns: Tensor) -> Tensor:
+            return self.layout.curves(columns.mT).flatten(-self.centre.ndim).mT
+
+        average = average._replace(
+            slopes=by_channel(average.slopes), projections=by_channel(average.projections)
+        )
+        units = {"centre": self.centre, "unit": self.unit[:, None], "output_unit": output_unit}
+        if self.model.channels is None:
+            units["unit"] = self.unit
+        return assembled(self.model, average, units, evidence, classes)
