@@ -95,7 +95,7 @@ def test_numpy_text_files(read, header):
     ("content", "message", "options"),
     [
         ("1,2,5\n" + BODY, r"line 1 \(1, 2, 5\).*header=True", {"header": True}),
-        ("Jan,Feb,Mar\n" + BODY, "line 1: .*values=", {"values": ["Jan", "Feb", "Mar"]}),
+        ("low,mid,top\n" + BODY, "line 1: .*values=", {"values": ["low", "mid", "top"]}),
         (with_column("", "012"), "line 1, .*ids=0", {"ids": 0}),
         (with_column("", "212"), "line 1, .*targets=0", {"targets": 0}),
         (with_column("", [2, "NA", 1]), "line 1, .*targets=0", {"targets": 0}),

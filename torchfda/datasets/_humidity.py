@@ -2,8 +2,10 @@
 
 from importlib import resources
 
+import numpy as np
+
 from torchfda.datasets._curve_set import CurveSet
-from torchfda.datasets._reading.interface import read_curves
+from torchfda.datasets._reading.assembly import Target, assemble
 
 
 def load_humidity() -> CurveSet:
@@ -23,5 +25,10 @@ def load_humidity() -> CurveSet:
         >>> humidity.ids[:2]
         ('EWR 2013-01-07', 'JFK 2013-01-07')
     """
-    with resources.as_file(resources.files("torchfda.datasets") / "data" / "humidity.csv") as path:
-        return read_curves(path)
+    # The file is plain enough to spare the start of pandas.
+    text = (resources.files("torchfda.datasets") / "data" / "humidity.csv").read_text("utf-8")
+    header, *rows = (line.split(",") for line in text.splitlines())
+    values = np.array([[float(cell or "nan") for cell in row[1:]] for row in rows])
+    targets = [Target(name, values[:, column]) for column, name in enumerate(header[1:3])]
+    grid = np.array(header[3:], dtype=float)
+    return assemble(values[:, 2:].copy(), grid, targets, [row[0] for row in rows])

@@ -1,5 +1,6 @@
-"""Curves in .npy, .npz and .pt files. Nothing but arrays and plain containers is ever loaded."""
+"""Curves in .npy, .npz, .pt and .mat files. Nothing but arrays and plain containers is loaded."""
 
+import math
 import os
 import pickle
 import zipfile
@@ -13,12 +14,12 @@ import torch
 from torch import Tensor
 
 from torchfda._input import as_float_tensor
+from torchfda._linalg import check_memory
 from torchfda.datasets._curve_set import CurveSet
-from torchfda.datasets._reading.assembly import Target, assemble
-from torchfda.datasets._reading.labels import encode_classes
-from torchfda.datasets._reading.options import Column, Options
+from torchfda.datasets._reading.assembly import Target, assemble, class_target
+from torchfda.datasets._reading.options import LIMITS, Column, Options, check_size
 
-ARRAY_SUFFIXES = (".npy", ".npz", ".pt", ".pth")
+ARRAY_SUFFIXES = (".npy", ".npz", ".pt", ".pth", ".mat")
 
 _USUAL_KEYS = {
     "values": ("curves", "X", "data", "values"),
@@ -49,8 +50,11 @@ def map_npy(path: str | os.PathLike[str]) -> np.ndarray:
 
 def read_arrays(path: Path, options: Options) -> CurveSet:
     """Read a lone array as the curves, or named arrays as the curves, grid, targets and ids."""
-    options.refuse(set(options.given()) - set(_USUAL_KEYS), "an array file")
-    content = _load_torch(path) if path.suffix.lower() in (".pt", ".pth") else _load_numpy(path)
+    options.refuse(vars(options).keys() - _USUAL_KEYS.keys(), "an array file")
+    suffix = path.suffix.lower()
+    content = {".pt": _load_torch, ".pth": _load_torch, ".mat": _load_matlab}.get(
+        suffix, _load_numpy
+    )(path)
     if isinstance(content, Tensor | np.ndarray):
         content = {"curves": content}
     if not isinstance(content, Mapping):
@@ -65,14 +69,18 @@ def read_arrays(path: Path, options: Options) -> CurveSet:
     if len(keys) != 1:
         raise ValueError(f"cannot tell which of {list(content)} holds the curves. Pass values=.")
     curves = _curves(content[keys[0]])
+    axis = _keys(content, "time", options.time)
+    # MATLAB users often keep a curve in each column, which shows in the length of the grid.
+    if suffix == ".mat" and axis and curves.shape[-1] != np.size(content[axis[0]]) == len(curves):
+        curves = curves.movedim(0, -1).contiguous()
     n_curves, n_points = len(curves), curves.shape[-1]
 
     grid, ids = None, None
-    for key in _keys(content, "time", None if options.time is None else (options.time,)):
+    for key in axis:
         grid = _entry(content, key, n_points, "grid point").astype(float).squeeze()
         if grid.ndim != 1 or not np.isfinite(grid).all() or len(np.unique(grid)) < n_points:
             raise ValueError(f"the grid {key!r} must be a vector of distinct, finite numbers.")
-    for key in _keys(content, "ids", None if options.ids is None else (options.ids,)):
+    for key in _keys(content, "ids", options.ids):
         ids = [str(name) for name in _entry(content, key, n_curves, "curve")]
     targets = [
         target
@@ -87,9 +95,35 @@ def _load_numpy(path: Path) -> Any:
     with path.open("rb") as file:
         try:
             content = np.load(file, allow_pickle=False)
-            return content if isinstance(content, np.ndarray) else dict(content)
+            if isinstance(content, np.ndarray):
+                return content
+            size = sum(member.file_size for member in content.zip.infolist())
+            check_memory(size / 8, f"Unpacking {path}", "Save the curves as .npy.")
+            return dict(content)
         except _NUMPY_ERRORS as error:
             raise ValueError(f"{_NOT_PLAIN} Save arrays of numbers or of str.") from error
+
+
+def _load_matlab(path: Path) -> dict[str, np.ndarray]:
+    """The variables, and the fields of structs, with vectors as vectors."""
+    from scipy.io import loadmat, whosmat
+
+    check_size(path.stat().st_size, "bytes")
+    try:
+        size = sum(math.prod(shape) for _, shape, _ in whosmat(str(path)))
+        content = loadmat(str(path), simplify_cells=True) if size <= LIMITS["cells"] else {}
+    except Exception as error:  # SciPy fails on a damaged file with errors of any type
+        raise ValueError("this is damaged, or of MATLAB 7.3. Save it with '-v7'.") from error
+    check_size(size)
+    for name in [name for name, value in content.items() if isinstance(value, dict)]:
+        content = content.pop(name) | content
+    arrays = {k: v for k, v in content.items() if isinstance(v, np.ndarray)}
+    return {
+        k: np.char.strip(v.astype(str))
+        if v.dtype.kind in "OU" and all(isinstance(x, str) for x in v.flat)
+        else v
+        for k, v in arrays.items()
+    }
 
 
 def _load_torch(path: Path) -> Any:
@@ -142,8 +176,6 @@ def _targets(key: str, array: np.ndarray) -> list[Target]:
     columns = array.reshape(len(array), -1).T
     names = [key] if len(columns) == 1 else [f"{key}_{i}" for i in range(len(columns))]
     return [
-        Target(name, *encode_classes(column.tolist()))
-        if array.dtype.kind == "U"
-        else Target(name, column)
+        class_target(name, column.tolist()) if array.dtype.kind == "U" else Target(name, column)
         for name, column in zip(names, columns, strict=True)
     ]

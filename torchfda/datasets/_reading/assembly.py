@@ -18,19 +18,31 @@ class Target(NamedTuple):
     classes: tuple[str, ...] = ()
 
 
+def class_target(name: str, labels: Sequence[str | None]) -> Target:
+    """Each label's position among the sorted classes, or NaN for None."""
+    classes = tuple(sorted({label for label in labels if label is not None}))
+    codes = {None: np.nan, **{label: code for code, label in enumerate(classes)}}
+    return Target(name, np.array([codes[label] for label in labels]), classes)
+
+
 def assemble(
-    curves: Tensor, grid: np.ndarray | None, targets: Sequence[Target], ids: Sequence[str] | None
+    curves: Tensor | np.ndarray,
+    grid: np.ndarray | None,
+    targets: Sequence[Target],
+    ids: Sequence[str] | None,
+    channels: Sequence[str] = (),
 ) -> CurveSet:
-    """Put the grid in increasing order, with the curves' columns, and stack the targets."""
+    """Put the grid in increasing order, with the curves' columns. A lone channel needs no axis."""
+    curves = torch.from_numpy(curves) if isinstance(curves, np.ndarray) else curves
     if grid is not None and (np.diff(grid) < 0).any():
-        order = np.argsort(grid)
-        curves, grid = curves[..., torch.from_numpy(order)], grid[order]
+        curves, grid = curves[..., torch.from_numpy(np.argsort(grid))], np.sort(grid)
     columns = [torch.from_numpy(target.values.astype(float)) for target in targets]
     return CurveSet(
-        curves=curves,
+        curves=curves[:, 0] if len(channels) == 1 else curves,
         grid=None if grid is None else torch.from_numpy(grid.astype(float)),
         targets=torch.stack(columns, dim=1) if columns else None,
         target_names=tuple(target.name for target in targets),
         class_names={target.name: target.classes for target in targets if target.classes},
         ids=None if ids is None else tuple(ids),
+        channel_names=tuple(channels) if len(channels) > 1 else (),
     )

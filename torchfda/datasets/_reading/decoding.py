@@ -2,8 +2,12 @@
 
 import codecs
 import gzip
+import io
 import unicodedata
 import zlib
+from pathlib import Path
+
+from torchfda.datasets._reading.options import check_size
 
 # UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
 _BYTE_ORDER_MARKS = {
@@ -22,16 +26,21 @@ _OTHER_FORMATS = {
     b"\x93NUMPY": "a NumPy array without the suffix .npy",
     b"\x80": "a pickle, which could run code",
 }
-_SUPPORTED = "Save it as CSV, .npy, .npz or .pt."
+_SUPPORTED = "Save it as CSV, .xlsx, .parquet, .mat, .npy, .npz or .pt, under that suffix."
 
 
-def decode(data: bytes, encoding: str | None) -> tuple[str, bool]:
+def decode(path: Path, encoding: str | None) -> tuple[str, bool]:
     """Return the text, and whether its code page is a guess.
 
     Numbers read alike in all legacy code pages, so a wrong guess can spoil names only.
     """
+    check_size(path.stat().st_size, "bytes")
+    data = path.read_bytes()
     if data.startswith(b"\x1f\x8b"):
         try:
+            with gzip.open(io.BytesIO(data)) as file:
+                while file.read(2**20):
+                    check_size(file.tell(), "bytes")
             data = gzip.decompress(data)
         except (OSError, EOFError, zlib.error) as error:
             raise ValueError(f"the gzip file is damaged ({error}).") from error

@@ -8,6 +8,7 @@ from collections.abc import Collection, Sequence
 from typing import NamedTuple, TypeVar
 
 from torchfda.datasets._reading.numbers import is_number, is_text
+from torchfda.datasets._reading.options import check_size
 
 # The earlier ones are less likely to occur inside a cell. A space stands for any run of blanks.
 _DELIMITERS = "\t;|, "
@@ -31,6 +32,7 @@ def spread(items: Sequence[T], count: int) -> Sequence[T]:
 
 def split_rows(text: str, delimiter: str | None, skip: Collection[int]) -> tuple[list[Row], str]:
     """Return the rows of the lines that are neither blank nor skipped, and the delimiter."""
+    check_size(max(map(text.count, delimiter or _DELIMITERS[:-1])) + text.count("\n"))
     lines = [
         "\n" if number in skip else line
         for number, line in enumerate(io.StringIO(text, newline=None), 1)
@@ -39,6 +41,7 @@ def split_rows(text: str, delimiter: str | None, skip: Collection[int]) -> tuple
         lines[0], delimiter = "\n", delimiter or declared[1]
     delimiter = delimiter or _find_delimiter(lines)
     if delimiter == " ":
+        check_size(text.count(" ") - text.count("  "))
         lines = [line.strip().replace("\t", " ") + "\n" for line in lines]
 
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
@@ -75,7 +78,7 @@ def _find_delimiter(lines: list[str]) -> str:
     return max(_DELIMITERS, key=merit) if sample else ","
 
 
-def table_rows(rows: list[Row]) -> tuple[list[Row], list[Row]]:
+def table_rows(rows: list[Row], least_width: int) -> tuple[list[Row], list[Row]]:
     """Return the rows of the table, all of one length, and the titles that stood above them."""
     rows = [row for row in rows if any(row.cells)]
     if not rows:
@@ -90,7 +93,7 @@ def table_rows(rows: list[Row]) -> tuple[list[Row], list[Row]]:
     titles, rows = rows[:start], rows[start:]
     while len(rows) > 1 and _is_footnote(rows[-1], rows[:-1]):
         rows.pop()
-    if not rows or width < 2:
+    if not rows or width < least_width:
         raise ValueError("found no table of two or more columns. Pass delimiter= if there is one.")
     if _lacks_cell_for_row_names(rows, width):
         rows[0].cells.insert(0, "")
@@ -127,7 +130,9 @@ def _without_comments(rows: list[Row], length: int) -> list[Row]:
 
 def _is_title(row: Row, width: int) -> bool:
     filled = list(filter(None, row.cells))
-    misfit = _reach(row) > width or _reach(row) < width - 1 or len(filled) == 1
+    misfit = _reach(row) > width or _reach(row) < width - 1
+    # Above an index and one column, a header has one cell as well.
+    misfit |= len(filled) == 1 and width > 1 + (not row.cells[0])
     return is_text(filled[0]) and (misfit or filled[0].endswith(":"))
 
 

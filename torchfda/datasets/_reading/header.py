@@ -7,24 +7,68 @@ from dataclasses import replace
 import numpy as np
 
 from torchfda.datasets._reading.dialect import spread
-from torchfda.datasets._reading.labels import counts_rows, holds_text, is_id_name, is_label_name
+from torchfda.datasets._reading.labels import is_id_name, is_label_name
 from torchfda.datasets._reading.numbers import NumberFormat, is_number, is_text
+from torchfda.datasets._reading.options import Options
 from torchfda.datasets._reading.table import Table
-from torchfda.datasets._reading.times import is_time, parse_times
+from torchfda.datasets._reading.times import cycle_point, is_date, is_time, parse_times
 
 # X850, t_0.5, 850 nm, 4000 cm-1: a number with the same text around it in every column.
 _NUMBERED = re.compile(r"(.*?)(-?\d+(?:[.,]\d+)?(?:e[+-]?\d+)?)(\D*|\s*cm\^?-1\)?)")
+_SUMMARY = re.compile(r"((grand |sub)?totals?|sum|mean|average):?", re.IGNORECASE)
 
 
-def has_header(table: Table, layout: str | None) -> bool:
+def settle_header(table: Table, options: Options) -> Table:
+    """Take off the header if there is one, and stop at rows that are neither header nor data."""
+    if not table.header and (
+        _has_header(table, options) if options.header is None else options.header
+    ):
+        table = table.with_header()
+    # With no header below it, a supposed title may be a broken header or a curve with gaps.
+    for line, cells in () if table.header else table.titles:
+        filled = list(filter(None, cells))
+        like_a_curve = len(cells) >= table.width and is_text(table.rows[0].cells[0])
+        if like_a_curve or 2 * len(filled) >= max(table.width, 4):
+            raise ValueError(
+                f"line {line} ({', '.join(filled)[:60]}) does not fit the {table.width} columns "
+                f"below it. Pass skip_lines=[{line}] if it is a title, or else complete it."
+            )
+    # A row of units, or the true header below a row of group names.
+    cells, *rest = (row.cells for row in table.rows[:2])
+    if table.header and rest and not any(is_number(cell) or is_time(cell) for cell in cells):
+        words = [i for i, cell in enumerate(cells) if cell not in table.format.missing]
+        if any(is_text(cells[i]) and is_number(rest[0][i]) for i in words):
+            raise second_header(table)
+    line, cells = table.rows[-1]
+    label = next(filter(None, cells), "")
+    if _SUMMARY.fullmatch(label) and table.text(cells.index(label)).count(label) == 1:
+        raise ValueError(
+            f"line {line} starts with {label!r}, so it seems to sum up the table. "
+            f"Pass skip_lines=[{line}], or rename it if it is data."
+        )
+    return table
+
+
+def second_header(table: Table, advice: str = "") -> ValueError:
+    assert table.header is not None
+    first, (line, cells) = table.header.line, table.rows[0]
+    return ValueError(
+        f"lines {first} and {line} ({', '.join(cells)[:60]}) both look like headers. Pass "
+        f"skip_lines=[{line}] to leave out line {line}, or skip_lines=[{first}] to keep it.{advice}"
+    )
+
+
+def _has_header(table: Table, options: Options) -> bool:
     """Decide from the first row, and stop where it could be a curve as well as a grid."""
     line, cells = table.rows[0]
+    if options.period is not None and (any(map(is_date, cells)) or all(map(is_number, cells))):
+        return False
     if len(table.rows) == 1:
         return any(map(is_text, cells))
     below = replace(table, rows=list(spread(table.rows[1:], 50)))
     words = [i for i, cell in enumerate(cells) if is_text(cell)]
     words = [i for i in words if cells[i] not in table.format.missing]
-    if any(any(below.text(i)) and not holds_text(below, i) for i in words):
+    if any(any(below.text(i)) and not below.holds_text(i) for i in words):
         return True
 
     columns = [i for i, cell in enumerate(cells) if is_number(cell)]
@@ -36,9 +80,9 @@ def has_header(table: Table, layout: str | None) -> bool:
     rest = [row.cells for row in table.rows if row.cells != cells]
     if any(row[i] == cells[i] for row in rest for i in words):
         return False
-    if layout == "long":
+    if options.layout == "long":
         return cells[-3:] == ["0", "1", "2"]
-    if not cells[0] and (holds_text(below, 0) or counts_rows(table.with_header(), 0)):
+    if not cells[0] and (below.holds_text(0) or table.with_header().counts_rows(0)):
         return True
     if not _is_nearly_monotone(points) and not (len(points) > 4 and is_even(np.sort(points))):
         return False
@@ -80,7 +124,7 @@ def grid_columns(names: list[str], candidates: list[int]) -> list[list[int]]:
 def _family(name: str) -> tuple[str, ...] | None:
     if is_number(name):
         return ("number",)
-    if is_time(name):
+    if is_time(name) or cycle_point(name):
         return ("time",)
     match = _NUMBERED.fullmatch(name)
     # R writes X.1 for -1. Keeping it with X1 lets `read_grid` refuse the pair.

@@ -33,7 +33,7 @@ class NumberFormat:
 
     decimal: str = "."
     grouped: bool = False
-    missing: frozenset[str | float] = frozenset()
+    missing: frozenset[str | float | None] = frozenset()
 
     def parse(self, cell: str) -> float | None:
         """Return the finite number in `cell`, NaN if it is missing, and None for anything else."""
@@ -68,6 +68,15 @@ class NumberFormat:
             f"{cell!r} is not a plain, finite number like -1.5. Correct it, or pass "
             f"missing=[{cell!r}] if it marks a missing value."
         )
+
+
+def number_format(
+    decimal: str | None, grouped: bool, marks: Sequence[str | float] | None
+) -> NumberFormat:
+    """A mark for a missing value that reads as a number also stands for its other spellings."""
+    plain = NumberFormat(decimal or ".")
+    numbers = {plain.parse(mark) for mark in marks or () if isinstance(mark, str)} - {None}
+    return NumberFormat(plain.decimal, grouped, frozenset([*(marks or ()), *numbers]))
 
 
 _KNOWN_FORMATS = [NumberFormat(mark, grouped=True) for mark in ".,"]

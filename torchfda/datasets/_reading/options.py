@@ -1,12 +1,15 @@
-"""The options of `read_curves`, as the readers receive them."""
+"""The options of `read_curves`, as the readers receive them, and the limits on size."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 from torchfda._input import TensorLike
 
 # A name, or a position counted from 0.
 Column = str | int
+
+# A cell is held as text, in about 70 bytes, so a larger table would exhaust a workstation.
+LIMITS = {"cells": 10**8, "bytes": 10**9}
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,9 +19,12 @@ class Options:
     layout: str | None = None
     targets: tuple[Column, ...] | None = None
     values: tuple[Column, ...] | None = None
-    ids: Column | None = None
-    time: Column | None = None
+    ids: tuple[Column, ...] | None = None
+    time: tuple[Column, ...] | None = None
     grid: int | TensorLike | None = None
+    period: str | int | None = None
+    timezone: str | None = None
+    sheet: str | int | None = None
     header: bool | None = None
     delimiter: str | None = None
     decimal: str | None = None
@@ -27,12 +33,14 @@ class Options:
     date_format: str | None = None
     skip_lines: Collection[int] | None = None
 
-    def given(self) -> list[str]:
-        """The names of the options that were set."""
-        return [field.name for field in fields(self) if getattr(self, field.name) is not None]
-
     def refuse(self, names: Collection[str], kind: str) -> None:
         """Stop if one of `names` was set: ignoring it would hide a misunderstanding."""
-        for name in self.given():
-            if name in names:
+        for name, value in vars(self).items():
+            if name in names and value is not None:
                 raise ValueError(f"the option {name} does not apply to {kind}.")
+
+
+def check_size(size: float, unit: str = "cells", remedy: str = "Split it, or use .npy.") -> None:
+    """Refuse a table, or the curves that it would give, before the memory is taken."""
+    if size > LIMITS[unit]:
+        raise ValueError(f"it is too large: over the limit of {LIMITS[unit]:,} {unit}. {remedy}")

@@ -1,34 +1,30 @@
 """A rectangle of cells that remembers its lines, so that errors can name them."""
 
-import re
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
+import pandas as pd
 
-from torchfda.datasets._reading.dialect import Row, split_rows, spread, table_rows
-from torchfda.datasets._reading.numbers import (
-    NumberFormat,
-    ambiguity,
-    infer_format,
-    is_number,
-    is_text,
-)
-from torchfda.datasets._reading.options import Column, Options
-from torchfda.datasets._reading.times import is_time
-
-_SUMMARY = re.compile(r"((grand |sub)?totals?|sum|mean|average):?", re.IGNORECASE)
+from torchfda._warnings import warn
+from torchfda.datasets._reading.assembly import Target, class_target
+from torchfda.datasets._reading.dialect import Row, spread
+from torchfda.datasets._reading.numbers import MISSING_LABELS, NumberFormat, is_number, is_text
+from torchfda.datasets._reading.options import Column
+from torchfda.datasets._reading.times import Place, cycle_point, is_time, parse_times
 
 
 @dataclass(frozen=True)
 class Table:
-    """`rows` are data once `with_header` has run. `titles` and `empty_lines` were left out."""
+    """`titles` and `empty_lines` were left out. The columns `classes` are declared as labels."""
 
     rows: list[Row]
     format: NumberFormat
-    titles: list[Row]
-    empty_lines: list[int]
+    titles: Sequence[Row] = ()
+    empty_lines: Sequence[int] = ()
     header: Row | None = None
+    classes: Collection[int] = ()
 
     @property
     def width(self) -> int:
@@ -57,6 +53,9 @@ class Table:
         shown = ", ".join(map(repr, self.names[:8])) + ", ..." * (self.width > 8)
         raise ValueError(f"{option}={column!r} must name exactly one of the columns {shown}.")
 
+    def find_all(self, columns: Iterable[Column] | None, option: str) -> list[int]:
+        return [self.find(column, option) for column in columns or ()]
+
     def text(self, column: int) -> list[str]:
         return [row.cells[column] for row in self.rows]
 
@@ -75,48 +74,73 @@ class Table:
     def place(self, position: int, column: int) -> str:
         return f"line {self.rows[position].line}, column {self.names[column]!r}"
 
-    def refuse_second_header(self) -> None:
-        """Stop at a row of units, or at the true header below a row of group names."""
-        (line, cells), *rest = self.rows
-        assert self.header is not None
-        if not rest or any(is_number(c) or is_time(c) for c in cells):
-            return
-        for cell, below in zip(cells, rest[0].cells, strict=True):
-            if is_text(cell) and cell not in self.format.missing and is_number(below):
-                raise ValueError(
-                    f"lines {self.header.line} and {line} ({', '.join(cells)[:60]}) both look like "
-                    f"headers. Pass skip_lines=[{line}] or skip_lines=[{self.header.line}] to keep "
-                    "the one with the names of the columns."
+    def placer(self, column: int) -> Place:
+        return partial(self.place, column=column)
+
+    def times(self, column: int, form: str | None, owners: np.ndarray | None = None) -> np.ndarray:
+        """A column of numbers, clock times or dates, without gaps: (rows,)."""
+        cells = self.text(column)
+        if form or is_time(cells[0]) or cycle_point(cells[0]):
+            return parse_times(cells, form, self.placer(column), owners)
+        times = self.numbers([column], " For dates, pass date_format=.")[:, 0]
+        for position in np.flatnonzero(np.isnan(times)):
+            self._refuse_gap(position, column, f"the time is missing ({cells[position]!r})")
+        return times
+
+    def groups(self, columns: list[int], quiet: bool = False) -> tuple[np.ndarray, list[str]]:
+        """Number the rows by the names in `columns`, in the order of the file. Return these too."""
+        for column in () if quiet else columns:
+            if "" in (cells := self.text(column)):
+                self._refuse_gap(cells.index(""), column, "the curve has no name")
+            self._warn_of_spellings(column, cells)
+        keys = [tuple(cells[column] for column in columns) for _, cells in self.rows]
+        numbers, names = pd.factorize(pd.Series(keys))
+        return numbers, [" ".join(name) for name in names]
+
+    def target(self, column: int) -> Target:
+        """A column as numbers, (rows,), with its classes if it holds text."""
+        if not self.holds_text(column):
+            advice = " To leave the column out, list the ones that you want in targets=."
+            return Target(self.names[column], self.numbers([column], advice)[:, 0])
+        labels = [
+            None if cell.lower() in MISSING_LABELS or cell in self.format.missing else cell
+            for cell in self.text(column)
+        ]
+        self._warn_of_spellings(column, filter(None, labels))
+        return class_target(self.names[column], labels)
+
+    def holds_text(self, column: int) -> bool:
+        """Whether most of a column is text. A few words among numbers are faults, not classes."""
+        filled = [cell for cell in self.text(column) if cell and cell not in self.format.missing]
+        # A number with a unit, such as 12% or $3, is not a label either.
+        cells = [cell.strip("%$€£ ") for cell in spread(filled, 500)]
+        return column in self.classes or sum(map(is_text, cells)) > sum(map(is_number, cells))
+
+    def counts_rows(self, column: int) -> bool:
+        """Whether a column holds 0, 1, 2... or 1, 2, 3..."""
+        counts = list(map(str, range(len(self.rows) + 1)))
+        return self.text(column) in (counts[:-1], counts[1:])
+
+    def repeats(self, column: int) -> bool:
+        return 2 * len(set(self.text(column))) <= len(self.rows)
+
+    def varies(self, column: int, groups: np.ndarray) -> bool:
+        """Whether a column holds different numbers within one of the groups."""
+        pairs = set(zip(groups.tolist(), self.text(column), strict=True))
+        first: dict[int, str] = {}
+        return any(is_number(c) and first.setdefault(group, c) != c for group, c in pairs)
+
+    def _refuse_gap(self, position: int, column: int, fault: str) -> None:
+        remedy = f"Fill it in, or pass skip_lines=[{self.rows[position].line}]."
+        raise ValueError(f"{self.place(position, column)}: {fault}. {remedy}")
+
+    def _warn_of_spellings(self, column: int, names: Iterable[str]) -> None:
+        seen: dict[str, str] = {}
+        for name in dict.fromkeys(names):
+            if (other := seen.setdefault("".join(name.casefold().split()), name)) != name:
+                warn(
+                    f"In the column {self.names[column]!r}, {other!r} and {name!r} differ only in "
+                    "case or spacing, and are kept apart. Spell them alike if they are the same.",
+                    UserWarning,
                 )
-
-    def refuse_summary_row(self) -> None:
-        """Stop at a last row of totals."""
-        line, cells = self.rows[-1]
-        label = next(filter(None, cells))
-        if _SUMMARY.fullmatch(label) and self.text(cells.index(label)).count(label) == 1:
-            raise ValueError(
-                f"line {line} starts with {label!r}, so it seems to sum up the table. "
-                f"Pass skip_lines=[{line}], or rename it if it is data."
-            )
-
-
-def parse_table(text: str, options: Options) -> Table:
-    """Find the table in `text`, and how it writes its numbers."""
-    every_row, delimiter = split_rows(text, options.delimiter, options.skip_lines or ())
-    rows, titles = table_rows(every_row)
-    empty_lines = [
-        line for line, cells in every_row if rows[0].line < line < rows[-1].line and not any(cells)
-    ]
-    decimal, grouped = options.decimal, True
-    if decimal is None:
-        # The first row may be a header, which need not follow the format of the values.
-        sample = spread(rows[1:] or rows, 200)
-        cells = [cell for row in sample for cell in (*row.cells[:10], *spread(row.cells[10:], 40))]
-        decimal, grouped, doubt = infer_format(cells, delimiter)
-        if doubt:
-            line = next(row.line for row in sample if doubt in row.cells)
-            raise ValueError(f"line {line}: {ambiguity(doubt)}")
-    marks = options.missing or ()
-    as_numbers = [NumberFormat(decimal).parse(mark) for mark in marks if isinstance(mark, str)]
-    missing = frozenset([*marks, *(number for number in as_numbers if number is not None)])
-    return Table(rows, NumberFormat(decimal, grouped, missing), titles, empty_lines)
+                break

@@ -1,11 +1,18 @@
-"""Clock times and dates as numbers."""
+"""Clock times, dates and the names of months as numbers."""
 
 import re
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
+import pandas as pd
 
-_CLOCK = re.compile(r"(\d{1,3}):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?")
+Place = Callable[[int], str]  # where the cell at a position stands in the file
+
+_HOUR = r"(\d+)(?=:| ?[ap]\.?m)(?::([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?)? ?(?:([ap])\.?m\.?)?"
+# An interval stands for its start.
+_CLOCK = re.compile(rf"{_HOUR}(?: ?(?:[-–]|to) ?{_HOUR})?", re.IGNORECASE)
+_STAMP = re.compile(rf"(.+?),?[T ]+({_HOUR}) ?(Z|UTC|GMT)?(?:([+-])(\d\d):?(\d\d)?)?", re.I)
 _DATE = re.compile(
     r"\d{4}-\d\d$|\d{1,4}([-/.])\d\d?\1\d{1,4}"
     r"|\d\d?[- ][A-Z][a-z]+[- ]\d\d|[A-Z][a-z]+ \d\d?, \d{4}"
@@ -19,57 +26,95 @@ _DATE_FORMATS = [
     ),
     *("%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%d-%b-%y", "%b %d, %Y", "%B %d, %Y"),
 ]
-_TIME_FORMATS = ["", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p"]
+_MONTHS = "january february march april may june july august september october november december"
+WEEKDAYS = "monday tuesday wednesday thursday friday saturday sunday"
+
+
+def is_date(cell: str) -> bool:
+    return bool(_DATE.match(cell))
 
 
 def is_time(cell: str) -> bool:
     """Whether `cell` looks like a clock time or a date."""
-    return bool(_CLOCK.fullmatch(cell) or _DATE.match(cell))
+    return bool(_CLOCK.fullmatch(cell)) or is_date(cell)
+
+
+def cycle_point(cell: str) -> tuple[float, int] | None:
+    """The hour, month or weekday in `cell`, and the number of them after which they recur."""
+    if clock := _CLOCK.fullmatch(cell):
+        hour, minute, second, half = clock.groups("0")[:4]
+        hours = int(hour) if half == "0" else int(hour) % 12 + 12 * (half in "pP")
+        return hours + int(minute) / 60 + float(second.replace(",", ".")) / 3600, 24
+    for names in (_MONTHS.split(), WEEKDAYS.split()):
+        for number, name in enumerate(names, 1):
+            if len(cell) > 2 and name.startswith(cell.lower().removesuffix(".")):
+                return number, len(names)
+    return None
 
 
 def parse_times(
-    cells: list[str], date_format: str | None, place: Callable[[int], str]
+    cells: list[str], date_format: str | None, place: Place, owners: np.ndarray | None = None
 ) -> np.ndarray:
-    """Turn clock times into hours, and dates into days after the earliest.
+    """Turn clock times into hours, months into 1 to 12, and dates into days after the earliest.
 
-    `place` says where the cell at a position stands in the file.
+    The cells are one grid, or the times of the curves `owners`. They go on past midnight.
     """
-    if date_format or not _CLOCK.fullmatch(cells[0]):
-        return _days(cells, date_format, place)
-    hours = np.empty(len(cells))
-    for position, cell in enumerate(cells):
-        if not (clock := _CLOCK.fullmatch(cell)):
-            raise ValueError(f"{place(position)}: {cell!r} is not a clock time like {cells[0]!r}.")
-        hours[position] = int(clock[1]) + int(clock[2]) / 60 + float(clock[3] or 0) / 3600
-    return hours
+    if date_format or not (first := cycle_point(cells[0])):
+        instants, _ = parse_stamps(cells, date_format, place)
+        return np.asarray((instants - instants.min()) / pd.Timedelta(days=1))
+    points, cycle = np.empty(len(cells)), first[1]
+    for position, point in enumerate(map(cache(cycle_point), cells)):
+        if not point or point[1] != cycle:
+            raise ValueError(f"{place(position)}: {cells[position]!r} is unlike {cells[0]!r}.")
+        points[position] = point[0]
+    if points.max() > cycle:
+        return points
+    if owners is None:
+        # Points that merely stand in another order would take long steps, over several cycles.
+        onward = points + cycle * np.cumsum(np.diff(points, prepend=0) < 0)
+        steps = np.diff(onward)
+        return onward if steps.sum() <= cycle or steps.max() < cycle / 2 else points
+    curves = pd.Series(points).groupby(owners)
+    onward = points + cycle * (points <= curves.transform("last")[curves.diff() < 0].max())
+    in_order = not (pd.Series(onward).groupby(owners).diff() < 0).any()
+    return onward if in_order and (curves.diff() < -cycle / 2).any() else points
 
 
-def _days(cells: list[str], date_format: str | None, place: Callable[[int], str]) -> np.ndarray:
-    import pandas as pd
+def parse_stamps(
+    cells: list[str], date_format: str | None, place: Place
+) -> tuple[pd.DatetimeIndex, pd.TimedeltaIndex]:
+    """Return the instants in UTC, and how far the clock of each stamp is ahead of it."""
+    dates, hours, ahead = list(cells), np.zeros(len(cells)), np.zeros(len(cells))
+    clock = cache(cycle_point)
+    for position, stamp in enumerate(map(_STAMP.fullmatch, cells)):
+        if stamp and (point := clock(stamp[2].strip())):
+            dates[position], hours[position] = stamp[1], point[0]
+            if stamp[8]:
+                ahead[position] = int(stamp[8] + "1") * (int(stamp[9]) + int(stamp[10] or 0) / 60)
+    offsets = pd.to_timedelta(np.round(ahead * 60), unit="min")
+    if date_format and (whole := _dates(cells, date_format)).notna().all():
+        return whole, offsets * int("%z" in date_format)
 
-    def days(texts: list[str], form: str) -> np.ndarray:
-        dates = pd.to_datetime(texts, format=form, errors="coerce", utc=True)
-        return np.asarray((dates - dates.min()) / pd.Timedelta(days=1))
-
-    if date_format:
-        formats = [date_format]
-    elif re.match(r"\d{4}-", cells[0]):
-        formats = ["ISO8601"]
-    else:
-        formats = [date + time for date in _DATE_FORMATS for time in _TIME_FORMATS]
-    readings = {form: days(cells, form) for form in formats if np.isfinite(days(cells[:1], form))}
-    complete = {form: values for form, values in readings.items() if np.isfinite(values).all()}
+    iso = ["ISO8601"] if re.match(r"\d{4}-", cells[0]) else []
+    formats = [date_format] if date_format else iso or _DATE_FORMATS
+    readings = {form: _dates(dates, form) for form in formats if _dates(dates[:1], form).notna()[0]}
+    complete = {form: days for form, days in readings.items() if days.notna().all()}
     if not complete:
-        position = max((int(np.isnan(values).argmax()) for values in readings.values()), default=0)
+        failed = [*readings.values(), *([whole] if date_format else [])]
+        position = max((int(days.isna().argmax()) for days in failed), default=0)
         raise ValueError(
             f"{place(position)}: cannot read {cells[position]!r} as a date like the others. "
             "Correct it, or pass date_format= in the codes of strptime."
         )
-    (form, values), *others = complete.items()
-    for other_form, other_values in others:
-        if not np.array_equal(values, other_values):
+    (form, days), *others = complete.items()
+    for other_form, other_days in others:
+        if not (days - days[0]).equals(other_days - other_days[0]):
             raise ValueError(
                 f"{place(0)}: dates like {cells[0]!r} can be read in more than one order. "
                 f"Pass date_format={form!r} or date_format={other_form!r}."
             )
-    return values
+    return days + pd.to_timedelta(np.round(hours * 3600e9), unit="ns") - offsets, offsets
+
+
+def _dates(cells: list[str], form: str) -> pd.DatetimeIndex:
+    return pd.to_datetime(cells, format=form, errors="coerce", utc=True).tz_localize(None)

@@ -1,40 +1,41 @@
-"""Tables with one curve a row."""
+"""Tables with one curve a row, or one a column."""
 
 import math
 import re
 
 import numpy as np
-import torch
+import pandas as pd
 
 from torchfda._warnings import warn
 from torchfda.datasets._curve_set import CurveSet
-from torchfda.datasets._reading.assembly import Target, assemble
+from torchfda.datasets._reading.assembly import assemble
 from torchfda.datasets._reading.dialect import spread
-from torchfda.datasets._reading.header import grid_columns, is_even, read_grid
+from torchfda.datasets._reading.header import grid_columns, is_even, read_grid, second_header
 from torchfda.datasets._reading.labels import (
-    counts_rows,
-    holds_text,
+    AXIS_NAMES,
+    CALENDAR_NAMES,
+    bare_name,
     is_id_name,
     is_index_name,
     is_label_name,
-    read_target,
 )
 from torchfda.datasets._reading.numbers import is_text
 from torchfda.datasets._reading.options import Options
 from torchfda.datasets._reading.table import Table
+from torchfda.datasets._reading.times import is_date
 
 _FAILED_FORMULA = re.compile(r"nan|n/a|-?inf(inity)?|#n/a|#.+[!?]", re.IGNORECASE)
+_UNIT = re.compile(r"[nµμu]m|1/cm|cm\^?-1|k?hz|k?ev|units?|pixel|index", re.IGNORECASE)
 _SETTLE = "Pass the columns of the curves as values=, by name or position."
 
 
 def read_wide(table: Table, options: Options) -> CurveSet:
     """Read one curve from each row."""
     options.refuse(["time", "grid"], "a wide table")
-    targets = [table.find(target, "targets") for target in options.targets or ()]
-    id_column = None if options.ids is None else table.find(options.ids, "ids")
-    free = [column for column in range(table.width) if column not in (*targets, id_column)]
+    targets, keys = table.find_all(options.targets, "targets"), table.find_all(options.ids, "ids")
+    free = [column for column in range(table.width) if column not in (*targets, *keys)]
     if options.values is not None:
-        columns = [table.find(column, "values") for column in options.values]
+        columns = table.find_all(options.values, "values")
     elif table.header:
         columns = _named_value_columns(table, free)
     else:
@@ -44,6 +45,8 @@ def read_wide(table: Table, options: Options) -> CurveSet:
     if grid is not None:
         _check_grid(table, columns, grid, trusted=bool(options.header or options.values))
     curves = table.numbers(columns)
+    if table.header and not options.header and _starts_with_an_axis(table, columns, curves, grid):
+        raise second_header(table, " Pass header=True if it is a curve.")
     if table.empty_lines and len(columns) == table.width:
         warn(
             f"Line {table.empty_lines[0]} holds only delimiters, and such lines are skipped. "
@@ -52,17 +55,59 @@ def read_wide(table: Table, options: Options) -> CurveSet:
         )
 
     others = sorted(set(free) - set(columns))
-    if id_column is None:
-        id_column = _find_ids(table, others)
+    if options.ids is None:
+        keys = _find_ids(table, others)
     if options.targets is None:
-        others = [column for column in others if not is_index_name(table.names[column])]
-        targets = [column for column in others if column != id_column]
-    return assemble(
-        torch.from_numpy(curves),
-        grid,
-        [Target(table.names[column], *read_target(table, column)) for column in targets],
-        None if id_column is None else table.text(id_column),
+        targets = [i for i in others if i not in keys and not is_index_name(table.names[i])]
+    if options.ids is None:
+        keys = keys or _dated_ids(table, [column for column in others if column < columns[0]])
+    ids = [" ".join(cells[key] for key in keys) for _, cells in table.rows] if keys else None
+    return assemble(curves, grid, [table.target(column) for column in targets], ids)
+
+
+def read_columns(table: Table, options: Options) -> CurveSet:
+    """Read the grid from the `time` column, by default the first, and a curve from each other."""
+    options.refuse(["targets", "ids", "grid"], "a table with one curve a column")
+    if is_index_name(table.names[0]) and table.counts_rows(0) and options.time is None:
+        raise ValueError(
+            "the first column counts the rows. Pass time=0 if it is the grid, or the position of "
+            "the column that is."
+        )
+    [time] = table.find_all(options.time or [0], "time")
+    others = [i for i, name in enumerate(table.names) if i != time and not is_index_name(name)]
+    columns = table.find_all(options.values, "values") or others
+    grid = table.times(time, options.date_format)
+    for position in np.flatnonzero(pd.Index(grid).duplicated()):
+        raise ValueError(
+            f"{table.place(position, time)}: the grid point {table.text(time)[position]!r} is "
+            "repeated. Pass the grid's column as time=."
+        )
+    ids = [table.names[column] for column in columns] if table.header else None
+    return assemble(table.numbers(columns).T.copy(), grid, [], ids)
+
+
+def _starts_with_an_axis(
+    table: Table, columns: list[int], curves: np.ndarray, grid: np.ndarray | None
+) -> bool:
+    """Whether the first row is in order, and is named, spaced or sized as no curve below it is."""
+    first, rest = curves[0], curves[1:][~np.isnan(curves[1:]).all(axis=1)]
+    if len(first) < 3 or not len(rest) or abs(np.sign(np.diff(first)).sum()) != len(first) - 1:
+        return False
+    for column in set(range(table.width)) - set(columns):
+        label, *below = table.text(column)
+        named = _UNIT.fullmatch(label.strip("()[]")) or bare_name(label) in AXIS_NAMES - {"t"}
+        if (named or (not label and is_id_name(table.names[column]))) and label not in below:
+            return True
+    if len(rest) < 2:
+        return False
+    low, high = np.nanmin(rest), np.nanmax(rest)
+    far = high > low and abs(np.median(first) - (low + high) / 2) > 20 * (high - low)
+    # Wavelengths are the reciprocals of wavenumbers.
+    spaced = is_even(first) or (
+        grid is not None and np.ptp(first * grid) < 0.01 * abs(first * grid).min()
     )
+    ordered = abs(np.sign(np.diff(rest)).sum(axis=1)) > len(first) / 2
+    return bool(far or (spaced and len(first) > 8 and not ordered.any()))
 
 
 def _named_value_columns(table: Table, free: list[int]) -> list[int]:
@@ -96,7 +141,7 @@ def _is_broken_grid_point(table: Table, column: int, columns: list[int]) -> bool
         return False
     if columns[0] < column < columns[-1]:
         return True
-    if column not in (columns[0] - 1, columns[-1] + 1) or holds_text(table, column):
+    if column not in (columns[0] - 1, columns[-1] + 1) or table.holds_text(column):
         return False
     if not name:
         return column > columns[-1] or not all(cell.isdigit() for cell in cells)
@@ -113,9 +158,9 @@ def _is_broken_grid_point(table: Table, column: int, columns: list[int]) -> bool
 
 def _unnamed_value_columns(table: Table, free: list[int], options: Options) -> list[int]:
     columns = list(free)
-    while columns and holds_text(table, columns[0]):
+    while columns and table.holds_text(columns[0]):
         del columns[0]
-    while columns and holds_text(table, columns[-1]):
+    while columns and table.holds_text(columns[-1]):
         del columns[-1]
     if len(columns) < 2:
         raise ValueError("found fewer than two columns of numbers. Check delimiter= and header=.")
@@ -136,7 +181,7 @@ def _stands_apart(table: Table, column: int, inner: list[int]) -> bool:
         return False
     values = table.numbers([column])[:, 0]
     steps = np.diff(values)
-    if counts_rows(table, column) or (len(steps) > 7 and abs(np.sign(steps).sum()) == len(steps)):
+    if table.counts_rows(column) or (len(steps) > 7 and abs(np.sign(steps).sum()) == len(steps)):
         return True
     if not inner or len(np.unique(values[~np.isnan(values)])) < 2:
         return False
@@ -147,13 +192,11 @@ def _stands_apart(table: Table, column: int, inner: list[int]) -> bool:
 def _check_grid(table: Table, columns: list[int], grid: np.ndarray, *, trusted: bool) -> None:
     assert table.header is not None
     line, names = table.header.line, [table.names[column] for column in columns]
-    first = set(np.unique(grid, return_index=True)[1])
-    for position, point in enumerate(grid):
-        if np.isnan(point) or position not in first:
-            raise ValueError(
-                f"line {line}: the grid point {names[position]!r} is repeated or unreadable. "
-                "Correct it, or pass header=False if this line is a curve."
-            )
+    for position in np.flatnonzero(np.isnan(grid) | pd.Index(grid).duplicated()):
+        raise ValueError(
+            f"line {line}: the grid point {names[position]!r} is repeated or unreadable. "
+            "Correct it, or pass header=False if this line is a curve."
+        )
     turns = np.flatnonzero(np.diff(np.sign(np.diff(grid))))
     if len(turns) and not trusted and not is_even(np.sort(grid)):
         raise ValueError(
@@ -162,7 +205,7 @@ def _check_grid(table: Table, columns: list[int], grid: np.ndarray, *, trusted: 
         )
 
 
-def _find_ids(table: Table, columns: list[int]) -> int | None:
+def _find_ids(table: Table, columns: list[int]) -> list[int]:
     """A column without repeats that is named like an id or holds text, or else a saved index."""
     names = table.names
     columns = [i for i in columns if any(table.text(i)) and not is_label_name(names[i])]
@@ -170,4 +213,17 @@ def _find_ids(table: Table, columns: list[int]) -> int | None:
     named = [i for i in unique if is_id_name(names[i])]
     text = [i for i in unique if all(map(is_text, table.text(i)))]
     index = [i for i in columns if is_index_name(names[i])]
-    return next(iter(named + text + index), None)
+    return (named + text + index)[:1]
+
+
+def _dated_ids(table: Table, columns: list[int]) -> list[int]:
+    """The parts of a date, after a name if that is needed to tell the rows apart."""
+    first, names = table.rows[0].cells, table.names
+    dates = [i for i in columns if bare_name(names[i]) in CALENDAR_NAMES or is_date(first[i])]
+    for keys in [
+        dates,
+        *(sorted({i, *dates}) for i in columns if i < max(dates, default=0) or table.holds_text(i)),
+    ]:
+        if dates and len(table.groups(keys, quiet=True)[1]) == len(table.rows):
+            return keys
+    return []

@@ -1,0 +1,111 @@
+"""The text formats of the time-series archives: .ts and ARFF."""
+
+import re
+from dataclasses import replace
+
+from torchfda.datasets._curve_set import CurveSet
+from torchfda.datasets._reading.assembly import assemble
+from torchfda.datasets._reading.dialect import Row
+from torchfda.datasets._reading.long import read_long
+from torchfda.datasets._reading.numbers import number_format
+from torchfda.datasets._reading.options import Options, check_size
+from torchfda.datasets._reading.table import Table
+
+_DATA = re.compile(r"^[ \t]*@data[ \t]*\r?$", re.IGNORECASE | re.MULTILINE)
+_ATTRIBUTE = re.compile(r"""^\s*@attribute\s+('[^']*'|"[^"]*"|[^\s{]+)\s*(\S+)""", re.I | re.M)
+
+
+def is_archive(text: str) -> bool:
+    return text.lstrip()[:1] in "@#%" and bool(_DATA.search(text))
+
+
+def read_archive(text: str, options: Options) -> Table | CurveSet:
+    """A plain ARFF file is a table like any other. The rest say which cells are the curves."""
+    options.refuse(["delimiter", "decimal", "header"], "a .ts or ARFF file")
+    head, body = _DATA.split(text, 1)
+    check_size(body.count(",") + body.count("\n"))
+    lines = [
+        (number, line.strip())
+        for number, line in enumerate(body.split("\n"), head.count("\n") + 1)
+        if line.strip()[:1] not in "#%" and number not in (options.skip_lines or ())
+    ]
+    if not lines:
+        raise ValueError("there is no data below @data.")
+    if re.search(r"^\s*@relation", head, re.IGNORECASE | re.MULTILINE):
+        return _read_arff(head, lines, options)
+    flags = set(re.findall(r"^\s*@(\w+)\s+true", head.lower(), re.MULTILINE))
+    names = [name for name in ("class", "target") if f"{name}label" in flags][:1]
+    # The colons of a time stamp stand within brackets.
+    between = re.compile(r":(?![^(]*\))" if "timestamps" in flags else ":")
+    rows = [Row(number, [part.strip() for part in between.split(line)]) for number, line in lines]
+    declared = re.search(r"^\s*@classlabel\s+true\s+(\S.*)", head, re.IGNORECASE | re.MULTILINE)
+    for line, cells in rows if declared else ():
+        if declared and cells[-1].lower() not in ["?", *declared[1].lower().split()]:
+            raise ValueError(f"line {line} does not end in one of the classes {declared[1]}.")
+    classes = {0} if names == ["class"] else set()
+    return _read_series(rows, names, classes, "timestamps" in flags, options)
+
+
+def _read_arff(head: str, lines: list[tuple[int, str]], options: Options) -> Table | CurveSet:
+    # The attributes within a relational one are the points of its channels.
+    head = re.sub(r"(?is)(\srelational\b).*?@end\b", r"\1", head)
+    names = [name.strip("'\"") for name, _ in _ATTRIBUTE.findall(head)]
+    kinds = [kind.lower() for _, kind in _ATTRIBUTE.findall(head)]
+    rows = []
+    for number, line in lines:
+        quote = next(iter(re.findall("['\"]", line)), "'")
+        # Python's csv refuses a cell as long as a multichannel curve can be.
+        cells = re.findall(rf"\s*({quote}(?:\\.|[^{quote}\\])*{quote}|[^,]*)\s*,", line + ",")
+        if len(cells) != len(names) or line.startswith("{"):
+            raise ValueError(
+                f"line {number} must have a value for each of {len(names)} attributes."
+            )
+        rows.append(Row(number, ["" if c == "?" else c.strip().strip(quote) for c in cells]))
+    classes = {column for column, kind in enumerate(kinds) if kind.startswith("{")}
+    if "relational" not in kinds:
+        form = number_format(".", False, options.missing)
+        return Table(rows, form, header=Row(1, names), classes=classes)
+    at = kinds.index("relational")
+    rows = [Row(line, [*c[at].split("\\n"), *c[:at], *c[at + 1 :]]) for line, c in rows]
+    classes = {column - (column > at) for column in classes}
+    return _read_series(rows, names[:at] + names[at + 1 :], classes, False, options)
+
+
+def _read_series(
+    rows: list[Row], labels: list[str], classes: set[int], stamped: bool, options: Options
+) -> CurveSet:
+    """Read rows that hold a cell for each channel, and then the `labels`."""
+    options.refuse(["layout", "values", "ids", "time", "period"], "a file of whole series")
+    count = len(rows[0].cells) - len(labels)
+    channels = [f"dim_{channel}" for channel in range(count)]
+    for line, cells in rows:
+        if len(cells) != count + len(labels) or count < 1:
+            raise ValueError(f"line {line} must hold {max(count, 1)} channels, and then {labels}.")
+    form = number_format(".", False, (*(options.missing or ()), "?"))
+    if stamped:
+        rows = [
+            Row(line, [*cells[count:], str(n), time, *(value * (i == j) for j in range(count))])
+            for n, (line, cells) in enumerate(rows)
+            for i, series in enumerate(cells[:count])
+            for time, value in re.findall(r"\(\s*([^,]*?)\s*,\s*([^)]*?)\s*\)", series)
+        ]
+        if not rows:
+            raise ValueError("found no pairs of a time stamp and a value, such as (0,1.5).")
+        table = Table(
+            rows, form, header=Row(1, [*labels, "id", "time", *channels]), classes=classes
+        )
+        return read_long(
+            table, replace(options, values=tuple(channels), ids=("id",), time=("time",))
+        )
+
+    options.refuse(["grid"], "series without time stamps")
+    length = 1 + max(series.count(",") for row in rows for series in row.cells[:count])
+    check_size(len(rows) * count * length)
+    for _, cells in rows:
+        padded = [series + "," * (length - 1 - series.count(",")) for series in cells[:count]]
+        cells[:] = [*cells[count:], *map(str.strip, ",".join(padded).split(","))]
+    names = [*labels, *(f"{channel}[{point}]" for channel in channels for point in range(length))]
+    table = Table(rows, form, header=Row(1, names), classes=classes)
+    curves = table.numbers(range(len(labels), table.width)).reshape(len(rows), count, length)
+    chosen = table.find_all(labels if options.targets is None else options.targets, "targets")
+    return assemble(curves, None, [table.target(column) for column in chosen], None, channels)

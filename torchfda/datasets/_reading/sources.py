@@ -1,0 +1,149 @@
+"""Every kind of table, as the same rectangle of text."""
+
+import datetime
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from torchfda.datasets._reading.dialect import Row, split_rows, spread, table_rows
+from torchfda.datasets._reading.numbers import ambiguity, infer_format, number_format
+from torchfda.datasets._reading.options import Options, check_size
+from torchfda.datasets._reading.table import Table
+
+
+def text_table(text: str, options: Options) -> Table:
+    """Find the table in `text`, and how it writes its numbers."""
+    every_row, delimiter = split_rows(text, options.delimiter, options.skip_lines or ())
+    rows, titles = table_rows(every_row, 2 if options.period is None else 1)
+    empty_lines = [
+        line for line, cells in every_row if rows[0].line < line < rows[-1].line and not any(cells)
+    ]
+    decimal, grouped = options.decimal, True
+    if decimal is None:
+        # The first row may be a header, which need not follow the format of the values.
+        sample = spread(rows[1:] or rows, 200)
+        cells = [cell for row in sample for cell in (*row.cells[:10], *spread(row.cells[10:], 40))]
+        decimal, grouped, doubt = infer_format(cells, delimiter)
+        if doubt:
+            line = next(row.line for row in sample if doubt in row.cells)
+            raise ValueError(f"line {line}: {ambiguity(doubt)}")
+    return Table(rows, number_format(decimal, grouped, options.missing), titles, empty_lines)
+
+
+def frame_table(frame: pd.DataFrame, options: Options) -> Table:
+    """The names of the columns are line 1. An index that is more than a count comes first."""
+    options.refuse(["sheet", "delimiter", "encoding"], "a data frame or a Parquet file")
+    check_size(frame.size)
+    if frame.empty:
+        raise ValueError("the table is empty.")
+    if frame.index.names != [None] or not frame.index.equals(pd.RangeIndex(len(frame))):
+        names = ["" if name is None else name for name in frame.index.names]
+        kept = [i for i, name in enumerate(names) if name not in list(frame.columns)]
+        index = frame.index.to_frame(index=False).set_axis(names, axis=1).iloc[:, kept]
+        frame = pd.concat([index, frame.reset_index(drop=True)], axis=1)
+    cells = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
+    rows = [
+        Row(line, [_text(cell, options.decimal) for cell in row])
+        for line, row in enumerate([frame.columns, *cells], 1)
+        if line not in (options.skip_lines or ()) and (line > 1 or options.header is not False)
+    ]
+    form = number_format(options.decimal, bool(options.decimal), options.missing)
+    classes = {i for i, kind in enumerate(frame.dtypes) if isinstance(kind, pd.CategoricalDtype)}
+    table = Table(rows, form, classes=classes)
+    return table.with_header() if rows[0].line == 1 else table
+
+
+def parquet_table(path: Path, options: Options) -> Table:
+    with _engine("Parquet file"):
+        import pyarrow.parquet
+
+        size = pyarrow.parquet.read_metadata(path)
+    check_size(size.num_rows * size.num_columns)
+    check_size(sum(size.row_group(i).total_byte_size for i in range(size.num_row_groups)), "bytes")
+    with _engine("Parquet file"):
+        frame = pd.read_parquet(path, engine="pyarrow")
+    return frame_table(frame, options)
+
+
+def workbook_table(path: Path, options: Options) -> Table:
+    """The rows of a sheet are its lines, and may hold titles and notes as a text file does."""
+    options.refuse(["delimiter", "encoding"], "a workbook")
+    with _engine("workbook"), zipfile.ZipFile(path) as archive:
+        size = sum(member.file_size for member in archive.infolist())
+    check_size(size, "bytes")
+    sheets, width, count = {}, 0, 0
+    for name, line, values in _sheet_rows(path, options.sheet):
+        width, count = max(width, len(values)), count + 1
+        check_size(width * count)
+        if line not in (options.skip_lines or ()):
+            cells = [_text(value, options.decimal) for value in values]
+            sheets.setdefault(name, []).append(Row(line, cells))
+    # A sheet without a number holds notes.
+    names = [name for name, rows in sheets.items() if any(map(_has_number, rows))] or list(sheets)
+    if len(names) > 1:
+        raise ValueError(f"the sheets {names} all hold numbers. Pass one of them as sheet=.")
+    rows = sheets[names[0]] if names else []
+    margin = min(
+        (next(i for i, cell in enumerate([*row.cells, "."]) if cell) for row in rows), default=0
+    )
+    rows = [Row(line, (cells + [""] * (width - len(cells)))[margin:]) for line, cells in rows]
+    rows, titles = table_rows(rows, 2 if options.period is None else 1)
+    return Table(
+        rows, number_format(options.decimal, bool(options.decimal), options.missing), titles
+    )
+
+
+def _has_number(row: Row) -> bool:
+    return sum(cell.lstrip("-")[:1].isdigit() for cell in row.cells) > 0
+
+
+def _sheet_rows(path: Path, sheet: str | int | None) -> Iterator[tuple[str, int, tuple[Any, ...]]]:
+    """Row by row: pandas would fill the whole rectangle up to the farthest cell."""
+    with _engine("workbook"), path.open("rb") as file:
+        import openpyxl
+
+        pages = openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets
+        names = [page.title for page in pages]
+        if sheet is not None:
+            pages = [p for p in pages if p.title == sheet] or [
+                p for i, p in enumerate(pages) if str(i) == str(sheet)
+            ]
+        for page in pages:
+            page.reset_dimensions()
+            for line, values in enumerate(page.values, 1):
+                if values.count(None) < len(values):
+                    yield page.title, line, values
+    if not pages:
+        raise ValueError(f"sheet={sheet!r} must be one of {names}, or a position from 0.")
+
+
+@contextmanager
+def _engine(kind: str) -> Iterator[None]:
+    """Engines fail on a damaged file with errors of any type."""
+    try:
+        yield
+    except ImportError as error:
+        raise ImportError(f"To read a {kind}, run: pip install 'torchfda[formats]'") from error
+    except (FileNotFoundError, PermissionError, MemoryError):
+        raise
+    except Exception as error:
+        raise ValueError(f"this is no {kind}, or it is damaged ({error}).") from error
+
+
+def _text(value: Any, decimal: str | None) -> str:
+    """A cell as a CSV file would have it, without loss."""
+    if isinstance(value, float):
+        return repr(float(value)).removesuffix(".0").replace(".", decimal or ".")
+    if isinstance(value, datetime.datetime):
+        # Excel keeps the clock time 24:00 as its first day.
+        return str(value).removesuffix(" 00:00:00").replace("1900-01-01", "1900-01-01")
+    if isinstance(value, datetime.timedelta):
+        minutes, seconds = divmod(value.total_seconds(), 60)
+        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
+    if isinstance(value, tuple):
+        return " ".join(_text(level, decimal) for level in value).strip()
+    return "" if value is None else str(value).strip()
