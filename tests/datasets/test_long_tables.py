@@ -157,3 +157,76 @@ def test_channels_are_not_guessed_where_two_columns_could_name_the_curves(read):
 def test_a_clash_in_any_channel_is_refused(read):
     with pytest.raises(ValueError, match="lines 2 and 7"):
         read(f"id,t,a,b,c\n{VISITS}7,0,1.5,11.5,1", layout="long")
+
+
+def test_names_that_differ_only_in_case_are_pointed_out(case, read):
+    with pytest.warns(UserWarning, match="'p1' and 'P1'"):
+        assert case("id_spellings.csv").ids == ("p1", "P1", "p2")
+    with pytest.warns(UserWarning, match="'class', 'Old oak' and 'old  oak'"):
+        read("class,0,1\nOld oak,1,2\nold  oak,3,4\nOld oak,5,6\n")
+    with pytest.warns(UserWarning, match="'a' and 'A'"):
+        read("sensor,t,y\na,0,1\na,1,2\nA,2,3\nA,3,4\n", period=2)
+
+
+def test_shared_times_with_jitter_are_one_grid(case):
+    data = case("jittered_times.csv")
+    assert_allclose(data.grid, [0, 0.1, 0.2, 1, 5], atol=0.01)
+    assert data.curves[1].tolist() == [0.8, 1.1, 1.4, 1.9, 2.2]
+    assert not data.curves.isnan().any()
+
+
+@pytest.mark.parametrize(
+    "design", [[0.25, 0.5, 1, 2, 4, 8, 24], [1, 2, 3, 4.3, 5]], ids=["log", "even"]
+)
+@pytest.mark.parametrize("n_curves", [4, 30, 400])
+@pytest.mark.parametrize("lost", [0, 0.2])
+def test_a_design_is_found_under_jitter_that_grows_with_time(read, design, n_curves, lost):
+    rng = np.random.default_rng(n_curves)
+    times = (design * rng.normal(1, 0.01, (n_curves, len(design)))).round(2)
+    values = rng.normal(size=times.shape)
+    values[2:, 1:][rng.random(values[2:, 1:].shape) < lost] = np.nan
+    rows = [f"c{i},{times[i, j]},{values[i, j]}" for i, j in np.argwhere(~np.isnan(values))]
+    data = read("\n".join(["id,time,value", *rows]))
+    assert_array_equal(data.curves, values)
+    assert_allclose(data.grid, design, rtol=0.03)
+
+
+def test_neighbouring_times_of_a_shared_grid_stay_apart(read):
+    assert read("id,t,y\na,0,1\na,5,2\na,10,3\nb,0,4\nb,6,5\nb,10,6\n").grid.tolist() == [
+        0,
+        5,
+        6,
+        10,
+    ]
+
+
+@pytest.mark.parametrize(
+    ("header", "third"),
+    [
+        ("time,level,pumps", "2 3 4 3"),
+        ("time,value,pumps", "2 3"),
+        ("day,value,heat", "1.5 2.5 3.5"),
+    ],
+)
+@pytest.mark.parametrize("shuffled", [False, True])
+def test_a_measurement_does_not_name_the_curves(read, header, third, shuffled):
+    times = np.random.default_rng(0).permutation(24) if shuffled else range(24)
+    rows = [f"{t},{t / 7},{third.split()[t % len(third.split())]}" for t in times]
+    with pytest.raises(ValueError, match="period="):
+        read("\n".join([header, *rows]))
+    with pytest.raises(ValueError, match="ids="):
+        read("\n".join([header, *rows]), time=0)
+    assert read("\n".join([header, *rows]), time=0, ids=2).ids[0] in third
+
+
+def test_a_night_in_a_long_table_keeps_its_order(read):
+    data = read("id,time,y\na,22:00,1\na,23:00,2\na,00:00,3\na,01:00,4\nb,00:00,5\nb,01:00,6\n")
+    assert data.grid.tolist() == [22, 23, 24, 25]
+    assert_array_equal(data.curves, [[1, 2, 3, 4], [np.nan, np.nan, 5, 6]])
+
+
+def test_several_columns_can_name_a_curve(read):
+    data = read(
+        "cow,run,t,y\n1,a,0,1\n1,a,1,2\n1,b,0,3\n1,b,1,4\n", ids=["cow", "run"], grid=[1, 0]
+    )
+    assert (data.ids, data.curves.tolist()) == (("1 a", "1 b"), [[1, 2], [3, 4]])

@@ -37,6 +37,8 @@ def test_bundled_data_loads_without_pandas():
 @pytest.mark.parametrize(
     ("name", "n_targets"),
     [
+        ("adelaide_demand", 0),
+        ("cd4", 0),
         ("coffee_ftir", 1),
         ("dti_rcst", 4),
         ("growth", 1),
@@ -50,7 +52,7 @@ def test_real_tables_agree_with_numpy(name, n_targets):
     expected = np.genfromtxt(REAL_DATA / f"{name}.csv", delimiter=",")
     np.testing.assert_array_equal(data.grid, expected[0, n_targets:])
     np.testing.assert_array_equal(data.curves, expected[1:, n_targets:])
-    np.testing.assert_array_equal(data.targets, expected[1:, :n_targets])
+    np.testing.assert_array_equal(data.targets, expected[1:, :n_targets] if n_targets else None)
 
 
 @needs_real_data
@@ -61,3 +63,18 @@ def test_two_measurements_at_irregular_ages_lose_no_value():
     for curves, column in zip(data.curves.unbind(1), rows.T[2:], strict=True):
         np.testing.assert_array_equal(np.sort(curves[~curves.isnan()]), np.sort(column))
     np.testing.assert_array_equal(read_curves(path, values="length_z").curves, data.curves[:, 0])
+
+
+def test_the_bundled_file_reads_like_any_other():
+    data, again = load_humidity(), read_curves(ROOT / "torchfda/datasets/data/humidity.csv")
+    for name, value in vars(data).items():
+        np.testing.assert_array_equal(value, getattr(again, name))
+
+
+@needs_real_data
+def test_a_log_of_two_years_is_cut_into_weeks():
+    data = read_curves(REAL_DATA / "ETTh1.csv", period="1W")
+    rows = np.genfromtxt(REAL_DATA / "ETTh1.csv", delimiter=",", skip_header=1)[:, 1:]
+    assert (data.curves.shape, data.ids[0]) == ((105, 7, 168), "2016-06-27")
+    # It starts on a Friday.
+    np.testing.assert_array_equal(data.curves.mT.flatten(0, 1)[96 : 96 + len(rows)], rows)

@@ -1,3 +1,4 @@
+import calendar
 import io
 
 import numpy as np
@@ -161,3 +162,98 @@ def test_one_curve_a_column_is_never_taken_for_one_a_row(read, header):
 def test_bad_options_are_named(read, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         read(with_column("y,0,1,2", "537"), **options)
+
+
+def test_days_by_clock_times(case):
+    data = case("date_by_clock.csv")
+    assert_array_equal(data.curves[1], [1.1, 2.0, np.nan, 1.5])
+    assert data.grid.tolist() == [0, 6, 12, 18]
+    assert data.ids == ("2031-03-03", "2031-03-04", "2031-03-05")
+
+
+def test_meters_and_days_by_intervals(case):
+    data = case("meters_by_interval.csv")
+    assert data.curves[:, 0].tolist() == [1.2, 1.1, 0.3, 0.4]
+    assert data.grid.tolist() == [0, 6, 12, 18]
+    assert data.ids == ("m1 2031-03-03", "m1 2031-03-04", "m2 2031-03-03", "m2 2031-03-04")
+    assert case("meters_by_interval.csv", ids=["date", "meter"]).ids[0] == "2031-03-03 m1"
+
+
+def test_years_by_months(case):
+    data = case("months.csv")
+    assert data.curves[:, -1].tolist() == [3.8, 4.1, 3.3]
+    assert (data.grid.tolist(), data.ids) == (list(range(1, 13)), ("2029", "2030", "2031"))
+
+
+@pytest.mark.parametrize("header", [None, True])
+def test_a_night_keeps_its_order(case, header):
+    data = case("past_midnight.csv", header=header)
+    assert data.grid.tolist() == [22, 23, 24, 25, 26]
+    assert data.curves[0].tolist() == [61, 58, 55, 54, 52]
+
+
+@pytest.mark.parametrize(
+    ("header", "grid"),
+    [
+        ("08:00,16:00,00:00", [8, 16, 24]),
+        ("00:00,12:00,00:00", [0, 12, 24]),
+        ("08:00,16:00,24:00", [8, 16, 24]),
+        ("23:00 – 23:30,23:30 – 00:00,00:00 – 00:30", [23, 23.5, 24]),
+        ("11 PM,12 AM,1:30 am", [23, 24, 25.5]),
+        ("Sept.,OCTOBER,nov", [9, 10, 11]),
+        ("Nov,Dec,Jan", [11, 12, 13]),
+        ("Mon,Tue,Wed", [1, 2, 3]),
+    ],
+)
+def test_clocks_and_calendars_run_on(read, header, grid):
+    data = read(with_column(f"date,{header}", ["2031-03-03", "2031-03-04", "2031-03-05"]))
+    assert_array_equal(data.curves, CURVES)
+    assert data.grid.tolist() == grid
+    rows = [f"{point},{i},{2 * i}" for i, point in enumerate(header.split(","))]
+    assert read("\n".join(["time,a,b", *rows]), layout="columns").grid.tolist() == grid
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        [f"{hour}:00" for hour in range(24)],
+        [f"h{hour}" for hour in range(24)],
+        calendar.month_abbr[1:],
+    ],
+    ids=["clocks", "hours", "months"],
+)
+def test_points_in_another_order_are_not_taken_for_a_new_day(read, names):
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(3, len(names))), columns=names)
+    for order in (sorted(names), names[::-1]):
+        assert_array_equal(read(frame[order].to_csv(index_label="day")).curves, frame)
+
+
+def test_a_row_of_wavelengths_is_no_curve(case):
+    with pytest.raises(ValueError, match=r"lines 1 and 2 .*skip_lines=\[2\]"):
+        case("two_axis_rows.csv")
+    assert case("two_axis_rows.csv", skip_lines=2).ids == ("s1", "s2", "s3")
+    assert case("two_axis_rows.csv", skip_lines=1, header=True).grid[0] == 1000
+
+
+@pytest.mark.parametrize(
+    ("label", "axis"),
+    [
+        ("Wavelength (nm)", np.arange(10) ** 2 / 50),
+        ("", np.arange(10) ** 2 / 50),
+        ("other", 1000 + np.arange(10) ** 2),
+        ("other", np.arange(10)),
+        ("other", 100 / np.arange(11, 21)),
+    ],
+    ids=["named", "unnamed", "far off", "even", "reciprocal"],
+)
+def test_a_second_axis_shows_in_its_name_size_or_spacing(read, label, axis):
+    values = np.vstack([axis, np.random.default_rng(0).normal(size=(4, 10))])
+    text = pd.DataFrame(values, [label, *"abcd"], range(11, 21)).to_csv(index_label="sample")
+    with pytest.raises(ValueError, match="lines 1 and 2"):
+        read(text)
+    assert_array_equal(read(text, header=True).curves, values)
+
+
+def test_a_rising_first_curve_is_a_curve(read):
+    values = np.outer([5, 1, 1.2, 0.8], np.arange(1, 13))
+    assert_array_equal(read(pd.DataFrame(values, list("tabc")).to_csv()).curves, values)

@@ -15,14 +15,16 @@ _DATA = re.compile(r"^[ \t]*@data[ \t]*\r?$", re.IGNORECASE | re.MULTILINE)
 _ATTRIBUTE = re.compile(r"""^\s*@attribute\s+('[^']*'|"[^"]*"|[^\s{]+)\s*(\S+)""", re.I | re.M)
 
 
-def is_archive(text: str) -> bool:
-    return text.lstrip()[:1] in "@#%" and bool(_DATA.search(text))
+def is_archive(text: str, name: str) -> bool:
+    return bool(
+        re.search(r"(?i)\.(ts|arff)(\.gz)?$", name) or (text[:1] in "@#%" and _DATA.search(text))
+    )
 
 
 def read_archive(text: str, options: Options) -> Table | CurveSet:
     """A plain ARFF file is a table like any other. The rest say which cells are the curves."""
     options.refuse(["delimiter", "decimal", "header"], "a .ts or ARFF file")
-    head, body = _DATA.split(text, 1)
+    head, body, *_ = *_DATA.split(text, maxsplit=1), ""
     check_size(body.count(",") + body.count("\n"))
     lines = [
         (number, line.strip())
@@ -30,7 +32,7 @@ def read_archive(text: str, options: Options) -> Table | CurveSet:
         if line.strip()[:1] not in "#%" and number not in (options.skip_lines or ())
     ]
     if not lines:
-        raise ValueError("there is no data below @data.")
+        raise ValueError("a .ts or ARFF file must have its data below a line '@data'.")
     if re.search(r"^\s*@relation", head, re.IGNORECASE | re.MULTILINE):
         return _read_arff(head, lines, options)
     flags = set(re.findall(r"^\s*@(\w+)\s+true", head.lower(), re.MULTILINE))
@@ -42,6 +44,8 @@ def read_archive(text: str, options: Options) -> Table | CurveSet:
     for line, cells in rows if declared else ():
         if declared and cells[-1].lower() not in ["?", *declared[1].lower().split()]:
             raise ValueError(f"line {line} does not end in one of the classes {declared[1]}.")
+    if not names and "," in rows[0].cells[0] and "," not in rows[0].cells[-1]:
+        raise ValueError(f"line {rows[0].line} ends in a label, but @classLabel declares none.")
     classes = {0} if names == ["class"] else set()
     return _read_series(rows, names, classes, "timestamps" in flags, options)
 
@@ -63,8 +67,7 @@ def _read_arff(head: str, lines: list[tuple[int, str]], options: Options) -> Tab
         rows.append(Row(number, ["" if c == "?" else c.strip().strip(quote) for c in cells]))
     classes = {column for column, kind in enumerate(kinds) if kind.startswith("{")}
     if "relational" not in kinds:
-        form = number_format(".", False, options.missing)
-        return Table(rows, form, header=Row(1, names), classes=classes)
+        return Table(rows, number_format(options), header=Row(1, names), classes=classes)
     at = kinds.index("relational")
     rows = [Row(line, [*c[at].split("\\n"), *c[:at], *c[at + 1 :]]) for line, c in rows]
     classes = {column - (column > at) for column in classes}
@@ -81,7 +84,7 @@ def _read_series(
     for line, cells in rows:
         if len(cells) != count + len(labels) or count < 1:
             raise ValueError(f"line {line} must hold {max(count, 1)} channels, and then {labels}.")
-    form = number_format(".", False, (*(options.missing or ()), "?"))
+    form = number_format(replace(options, missing=(*(options.missing or ()), "?")))
     if stamped:
         rows = [
             Row(line, [*cells[count:], str(n), time, *(value * (i == j) for j in range(count))])

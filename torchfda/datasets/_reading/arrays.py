@@ -1,11 +1,12 @@
 """Curves in .npy, .npz, .pt and .mat files. Nothing but arrays and plain containers is loaded."""
 
-import math
 import os
 import pickle
+import struct
 import zipfile
 import zlib
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ from torchfda._input import as_float_tensor
 from torchfda._linalg import check_memory
 from torchfda.datasets._curve_set import CurveSet
 from torchfda.datasets._reading.assembly import Target, assemble, class_target
-from torchfda.datasets._reading.options import LIMITS, Column, Options, check_size
+from torchfda.datasets._reading.options import Column, Options, check_size
 
 ARRAY_SUFFIXES = (".npy", ".npz", ".pt", ".pth", ".mat")
 
@@ -106,24 +107,35 @@ def _load_numpy(path: Path) -> Any:
 
 def _load_matlab(path: Path) -> dict[str, np.ndarray]:
     """The variables, and the fields of structs, with vectors as vectors."""
-    from scipy.io import loadmat, whosmat
+    from scipy.io import loadmat
 
     check_size(path.stat().st_size, "bytes")
+    check_size(_unpacked_size(path), "bytes")
     try:
-        size = sum(math.prod(shape) for _, shape, _ in whosmat(str(path)))
-        content = loadmat(str(path), simplify_cells=True) if size <= LIMITS["cells"] else {}
+        content = loadmat(str(path), simplify_cells=True)
     except Exception as error:  # SciPy fails on a damaged file with errors of any type
         raise ValueError("this is damaged, or of MATLAB 7.3. Save it with '-v7'.") from error
-    check_size(size)
     for name in [name for name, value in content.items() if isinstance(value, dict)]:
         content = content.pop(name) | content
-    arrays = {k: v for k, v in content.items() if isinstance(v, np.ndarray)}
-    return {
-        k: np.char.strip(v.astype(str))
-        if v.dtype.kind in "OU" and all(isinstance(x, str) for x in v.flat)
-        else v
-        for k, v in arrays.items()
-    }
+    arrays = {name: value for name, value in content.items() if isinstance(value, np.ndarray)}
+    check_size(sum(array.size for array in arrays.values()))
+    for name, array in arrays.items():
+        if all(isinstance(item, str) for item in array.flat):
+            arrays[name] = np.char.strip(array.astype(str))
+    return arrays
+
+
+def _unpacked_size(path: Path) -> int:
+    """Each compressed variable of a .mat file, of type 15, starts by stating its size."""
+    size = 0
+    with path.open("rb") as file, suppress(struct.error, zlib.error):
+        tag = struct.Struct(">II" if file.read(128).endswith(b"MI") else "<II")
+        while (element := tag.unpack(file.read(8)))[0] in (14, 15):
+            data = file.read(element[1])
+            size += (
+                tag.unpack(zlib.decompressobj().decompress(data, 8))[1] if element[0] == 15 else 0
+            )
+    return size
 
 
 def _load_torch(path: Path) -> Any:

@@ -117,15 +117,17 @@ def grid_columns(names: list[str], candidates: list[int]) -> list[list[int]]:
     for column in candidates:
         families[_family(names[column])].append(column)
     families.pop(None, None)
+    # Two names such as "sun" and "sat" may well be quantities.
+    calendar = [columns for columns in [families.pop(("calendar",), [])] if len(columns) > 2]
     found = [columns for columns in families.values() if len(columns) > 1]
-    return sorted(found, key=len, reverse=True)
+    return sorted(found, key=len, reverse=True) or calendar
 
 
 def _family(name: str) -> tuple[str, ...] | None:
     if is_number(name):
         return ("number",)
     if is_time(name) or cycle_point(name):
-        return ("time",)
+        return ("time",) if is_time(name) else ("calendar",)
     match = _NUMBERED.fullmatch(name)
     # R writes X.1 for -1. Keeping it with X1 lets `read_grid` refuse the pair.
     return (match[1].removesuffix("."), match[3]) if match else None
@@ -137,7 +139,7 @@ def read_grid(table: Table, columns: list[int], date_format: str | None) -> np.n
         return None
     line, names = table.header.line, [table.names[column] for column in columns]
     families = {_family(name) for name in names}
-    if families == {("time",)}:
+    if families in ({("time",)}, {("calendar",)}):
         return parse_times(names, date_format, lambda _: f"line {line}")
     if len(families) > 1 or None in families:
         return None

@@ -8,10 +8,8 @@ from torchfda.datasets._reading.header import grid_columns
 from torchfda.datasets._reading.labels import (
     AXIS_NAMES,
     CALENDAR_NAMES,
-    bare_name,
     has_time_word,
     is_id_name,
-    is_index_name,
 )
 from torchfda.datasets._reading.numbers import is_number
 from torchfda.datasets._reading.options import Options
@@ -42,12 +40,13 @@ def find_layout(table: Table, options: Options) -> str:
             )
         return "wide"
 
-    families = grid_columns(table.names, _named_columns(table))
+    families = grid_columns(table.names, table.named)
     point = table.names[families[0][0]] if families else ""
-    spelt_out = is_number(point) or bool(cycle_point(point) or _HOUR_NAME.fullmatch(point))
+    hourly = _HOUR_NAME.fullmatch(point) and len(families[0]) >= 12
+    spelt_out = is_number(point) or bool(cycle_point(point) or hourly)
     if not spelt_out and _candidates(table, "time") and _candidates(table, "values"):
         return "long"
-    timed = any(bare_name(name) in AXIS_NAMES | {"timestamp"} for name in table.names)
+    timed = (AXIS_NAMES | {"timestamp"}).intersection(table.bare_names)
     repeated = any(table.repeats(column) for column in _candidates(table, "ids"))
     if families and not spelt_out and timed and repeated:
         raise ValueError(
@@ -55,8 +54,8 @@ def find_layout(table: Table, options: Options) -> str:
             "one of several variables measured over time. Pass layout='wide' for the first, and "
             f"the variable to read as values= for the second. {_LOG}"
         )
-    for column in _named_columns(table)[:1]:
-        name = bare_name(table.names[column])
+    for column in table.named[:1]:
+        name = table.bare_names[column]
         on_axis = name in AXIS_NAMES or (not spelt_out and name in _ROLE_NAMES["time"][1] - {"age"})
         if on_axis and table.width > 2 and _is_ordered(table, column, dates=not spelt_out):
             raise ValueError(
@@ -64,7 +63,7 @@ def find_layout(table: Table, options: Options) -> str:
                 "grid, with a curve in each other column. Pass layout='columns' if so, and "
                 f"layout='wide' if each row is a curve. {_LOG}"
             )
-    narrow = not families and len(_named_columns(table)) <= 4
+    narrow = not families and len(table.named) <= 4
     return "long" if narrow or _has_channels(table, options) else "wide"
 
 
@@ -82,7 +81,7 @@ def long_columns(table: Table, options: Options) -> tuple[list[int], int, list[i
             roles[role] = found[0]
 
     open_roles = [role for role in given if role not in roles]
-    free = [i for i in _named_columns(table) if i not in (*roles.values(), *taken)]
+    free = [i for i in table.named if i not in (*roles.values(), *taken)]
     if len(free) == len(open_roles):
         text = [column for column in free if table.holds_text(column)]
         if len(free) <= 1 or options.layout == "long" or (len(free) == 2 and text == free[:1]):
@@ -110,7 +109,7 @@ def long_columns(table: Table, options: Options) -> tuple[list[int], int, list[i
 
 def _has_channels(table: Table, options: Options) -> bool:
     """Whether the header names no grid, and curves recur at different times."""
-    if table.header is None or grid_columns(table.names, _named_columns(table)):
+    if table.header is None or grid_columns(table.names, table.named):
         return False
     try:
         keys, time, _ = long_columns(table, options)
@@ -156,12 +155,8 @@ def _is_key(table: Table, ids: int, time: int) -> bool:
     return table.repeats(ids) and len(pairs) == len(table.rows)
 
 
-def _named_columns(table: Table) -> list[int]:
-    return [column for column, name in enumerate(table.names) if not is_index_name(name)]
-
-
 def _candidates(table: Table, role: str) -> list[int]:
-    names = [bare_name(name) for name in table.names]
+    names = table.bare_names
     sure, likely = _ROLE_NAMES[role]
     return [i for i, name in enumerate(names) if name in sure] or [
         i for i, name in enumerate(names) if name in likely or (role == "ids" and is_id_name(name))

@@ -7,8 +7,7 @@ import pandas as pd
 
 from torchfda._input import as_float_tensor, as_grid, check_count
 from torchfda.datasets._curve_set import CurveSet
-from torchfda.datasets._reading.assembly import assemble
-from torchfda.datasets._reading.labels import is_index_name
+from torchfda.datasets._reading.assembly import Target, assemble
 from torchfda.datasets._reading.layout import long_columns
 from torchfda.datasets._reading.options import Options, check_size
 from torchfda.datasets._reading.table import Table
@@ -49,26 +48,24 @@ def read_long(table: Table, options: Options) -> CurveSet:
             )
         places = _nearest(grid, times)
     unused = [column for column in range(table.width) if column not in (*keys, time, *columns)]
-    return gather(table, options, ids, owners, grid, places, columns, values, unused)
+    curves, channels = average(values, owners, places, len(grid)), [table.names[i] for i in columns]
+    return assemble(curves, grid, curve_targets(table, options, owners, unused), ids, channels)
 
 
-def gather(
-    table: Table,
-    options: Options,
-    ids: list[str],
-    owners: np.ndarray,
-    grid: np.ndarray,
-    places: np.ndarray,
-    columns: list[int],
-    values: np.ndarray,
-    unused: list[int],
-) -> CurveSet:
-    """Average the `values` of each curve and place. Columns with one value a curve are targets."""
-    check_size(len(ids) * len(columns) * len(grid), remedy=_FEWER)
-    means = pd.DataFrame(values).groupby([owners, places]).mean()
-    curves = np.full((len(ids), len(columns), len(grid)), np.nan)
+def average(values: np.ndarray, owners: np.ndarray, places: np.ndarray, length: int) -> np.ndarray:
+    """From (rows, c) to (n, c, K), with the mean of the values that meet, and NaN for none."""
+    shape = int(owners.max()) + 1, values.shape[1], length
+    check_size(np.prod(shape, dtype=float), remedy=_FEWER)
+    means, curves = pd.DataFrame(values).groupby([owners, places]).mean(), np.full(shape, np.nan)
     curves[means.index.get_level_values(0), :, means.index.get_level_values(1)] = means.to_numpy()
-    others = [column for column in unused if not is_index_name(table.names[column])]
+    return curves
+
+
+def curve_targets(
+    table: Table, options: Options, owners: np.ndarray, unused: list[int]
+) -> list[Target]:
+    """The columns asked for, or else all `unused` ones that have one value for each curve."""
+    others = [column for column in unused if column in table.named]
     targets = []
     for column in others if options.targets is None else table.find_all(options.targets, "targets"):
         target = table.target(column)
@@ -81,16 +78,15 @@ def gather(
                 f"{table.place(differs[0], column)}: {table.text(column)[differs[0]]!r} differs "
                 "from earlier rows, but a target has one value a curve. Change targets=."
             )
-    return assemble(curves, grid, targets, ids, [table.names[column] for column in columns])
+    return targets
 
 
 def first_clash(table: Table, keys: list[np.ndarray], values: np.ndarray) -> list[int]:
     """The lines of the first two rows that have the same keys but other values, if any."""
     groups = pd.DataFrame(values).groupby(keys)
     for row in np.flatnonzero((abs(groups.transform("first") - values) > 0).any(axis=1)):
-        return [
-            table.rows[i].line for i in (groups.ngroup().eq(groups.ngroup()[row]).argmax(), row)
-        ]
+        group = groups.ngroup().to_numpy()
+        return [table.rows[(group == group[row]).argmax()].line, table.rows[row].line]
     return []
 
 

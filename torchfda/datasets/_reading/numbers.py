@@ -6,6 +6,8 @@ import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from torchfda.datasets._reading.options import Options
+
 # Text that can stand for nothing else, and text that could also be the label of a class.
 MISSING_LABELS = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "\\n"})
 _MISSING_VALUES = MISSING_LABELS | {"none", "missing", "-", "--", "–", "—", ".", "?"}
@@ -33,7 +35,7 @@ class NumberFormat:
 
     decimal: str = "."
     grouped: bool = False
-    missing: frozenset[str | float | None] = frozenset()
+    missing: frozenset[str | float] = frozenset()
 
     def parse(self, cell: str) -> float | None:
         """Return the finite number in `cell`, NaN if it is missing, and None for anything else."""
@@ -70,13 +72,12 @@ class NumberFormat:
         )
 
 
-def number_format(
-    decimal: str | None, grouped: bool, marks: Sequence[str | float] | None
-) -> NumberFormat:
-    """A mark for a missing value that reads as a number also stands for its other spellings."""
-    plain = NumberFormat(decimal or ".")
-    numbers = {plain.parse(mark) for mark in marks or () if isinstance(mark, str)} - {None}
-    return NumberFormat(plain.decimal, grouped, frozenset([*(marks or ()), *numbers]))
+def number_format(options: Options, decimal: str = ".", grouped: bool = False) -> NumberFormat:
+    """The user's word goes first. A mark such as "-999" also stands for its other spellings."""
+    plain, marks = NumberFormat(options.decimal or decimal), options.missing or ()
+    numbers = [plain.parse(mark) for mark in marks if isinstance(mark, str)]
+    missing = frozenset([*marks, *(number for number in numbers if number is not None)])
+    return NumberFormat(plain.decimal, grouped or bool(options.decimal), missing)
 
 
 _KNOWN_FORMATS = [NumberFormat(mark, grouped=True) for mark in ".,"]

@@ -1,6 +1,7 @@
 """Every kind of table, as the same rectangle of text."""
 
 import datetime
+import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from torchfda.datasets._reading.dialect import Row, split_rows, spread, table_rows
-from torchfda.datasets._reading.numbers import ambiguity, infer_format, number_format
+from torchfda.datasets._reading.numbers import ambiguity, infer_format, is_number, number_format
 from torchfda.datasets._reading.options import Options, check_size
 from torchfda.datasets._reading.table import Table
 
@@ -22,7 +23,7 @@ def text_table(text: str, options: Options) -> Table:
     empty_lines = [
         line for line, cells in every_row if rows[0].line < line < rows[-1].line and not any(cells)
     ]
-    decimal, grouped = options.decimal, True
+    decimal, grouped = options.decimal, False
     if decimal is None:
         # The first row may be a header, which need not follow the format of the values.
         sample = spread(rows[1:] or rows, 200)
@@ -31,15 +32,13 @@ def text_table(text: str, options: Options) -> Table:
         if doubt:
             line = next(row.line for row in sample if doubt in row.cells)
             raise ValueError(f"line {line}: {ambiguity(doubt)}")
-    return Table(rows, number_format(decimal, grouped, options.missing), titles, empty_lines)
+    return Table(rows, number_format(options, decimal, grouped), titles, empty_lines)
 
 
 def frame_table(frame: pd.DataFrame, options: Options) -> Table:
     """The names of the columns are line 1. An index that is more than a count comes first."""
     options.refuse(["sheet", "delimiter", "encoding"], "a data frame or a Parquet file")
     check_size(frame.size)
-    if frame.empty:
-        raise ValueError("the table is empty.")
     if frame.index.names != [None] or not frame.index.equals(pd.RangeIndex(len(frame))):
         names = ["" if name is None else name for name in frame.index.names]
         kept = [i for i, name in enumerate(names) if name not in list(frame.columns)]
@@ -51,9 +50,10 @@ def frame_table(frame: pd.DataFrame, options: Options) -> Table:
         for line, row in enumerate([frame.columns, *cells], 1)
         if line not in (options.skip_lines or ()) and (line > 1 or options.header is not False)
     ]
-    form = number_format(options.decimal, bool(options.decimal), options.missing)
+    if not rows or frame.empty:
+        raise ValueError("the table is empty.")
     classes = {i for i, kind in enumerate(frame.dtypes) if isinstance(kind, pd.CategoricalDtype)}
-    table = Table(rows, form, classes=classes)
+    table = Table(rows, number_format(options), classes=classes)
     return table.with_header() if rows[0].line == 1 else table
 
 
@@ -75,50 +75,48 @@ def workbook_table(path: Path, options: Options) -> Table:
     with _engine("workbook"), zipfile.ZipFile(path) as archive:
         size = sum(member.file_size for member in archive.infolist())
     check_size(size, "bytes")
-    sheets, width, count = {}, 0, 0
-    for name, line, values in _sheet_rows(path, options.sheet):
-        width, count = max(width, len(values)), count + 1
+    sheets: dict[str, list[Row]] = {}
+    width = 0
+    for count, (name, line, values) in enumerate(_sheet_rows(path, options.sheet), 1):
+        width = max(width, len(values))
         check_size(width * count)
-        if line not in (options.skip_lines or ()):
-            cells = [_text(value, options.decimal) for value in values]
+        cells = [_text(value, options.decimal) for value in values]
+        # After other clock times, Excel's first day stands for 24:00.
+        if any(isinstance(value, datetime.time) for value in values) and "1900-01-01" in cells[1:]:
+            cells[cells.index("1900-01-01", 1)] = "24:00"
+        if any(cells) and line not in (options.skip_lines or ()):
             sheets.setdefault(name, []).append(Row(line, cells))
     # A sheet without a number holds notes.
-    names = [name for name, rows in sheets.items() if any(map(_has_number, rows))] or list(sheets)
-    if len(names) > 1:
-        raise ValueError(f"the sheets {names} all hold numbers. Pass one of them as sheet=.")
-    rows = sheets[names[0]] if names else []
-    margin = min(
-        (next(i for i, cell in enumerate([*row.cells, "."]) if cell) for row in rows), default=0
-    )
-    rows = [Row(line, (cells + [""] * (width - len(cells)))[margin:]) for line, cells in rows]
+    names = [
+        name
+        for name, rows in sheets.items()
+        if any(is_number(c) for row in rows for c in row.cells)
+    ]
+    if len(names) != 1:
+        raise ValueError(f"numbers stand in the sheets {names}. Pass one that has them as sheet=.")
+    margin = min(next(i for i, cell in enumerate(row.cells) if cell) for row in sheets[names[0]])
+    rows = [Row(line, (cells + [""] * width)[margin:width]) for line, cells in sheets[names[0]]]
     rows, titles = table_rows(rows, 2 if options.period is None else 1)
-    return Table(
-        rows, number_format(options.decimal, bool(options.decimal), options.missing), titles
-    )
-
-
-def _has_number(row: Row) -> bool:
-    return sum(cell.lstrip("-")[:1].isdigit() for cell in row.cells) > 0
+    return Table(rows, number_format(options), titles)
 
 
 def _sheet_rows(path: Path, sheet: str | int | None) -> Iterator[tuple[str, int, tuple[Any, ...]]]:
-    """Row by row: pandas would fill the whole rectangle up to the farthest cell."""
-    with _engine("workbook"), path.open("rb") as file:
+    """Row by row: pandas would first fill the whole rectangle up to the farthest cell."""
+    with _engine("workbook"), path.open("rb") as file, warnings.catch_warnings():
         import openpyxl
 
-        pages = openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets
-        names = [page.title for page in pages]
-        if sheet is not None:
-            pages = [p for p in pages if p.title == sheet] or [
-                p for i, p in enumerate(pages) if str(i) == str(sheet)
-            ]
-        for page in pages:
+        warnings.filterwarnings("ignore", module="openpyxl")  # of styles that it cannot keep
+        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+        pages = {str(position): page for position, page in enumerate(book.worksheets)}
+        names = {page.title: page for page in book.worksheets}
+        chosen = (pages | names if isinstance(sheet, str) else pages).get(str(sheet))
+        for page in book.worksheets if sheet is None else filter(None, [chosen]):
             page.reset_dimensions()
             for line, values in enumerate(page.values, 1):
                 if values.count(None) < len(values):
                     yield page.title, line, values
-    if not pages:
-        raise ValueError(f"sheet={sheet!r} must be one of {names}, or a position from 0.")
+    if sheet is not None and not chosen:
+        raise ValueError(f"sheet={sheet!r} must be one of {list(names)}, or a position from 0.")
 
 
 @contextmanager
@@ -139,8 +137,7 @@ def _text(value: Any, decimal: str | None) -> str:
     if isinstance(value, float):
         return repr(float(value)).removesuffix(".0").replace(".", decimal or ".")
     if isinstance(value, datetime.datetime):
-        # Excel keeps the clock time 24:00 as its first day.
-        return str(value).removesuffix(" 00:00:00").replace("1900-01-01", "1900-01-01")
+        return str(value).removesuffix(" 00:00:00")
     if isinstance(value, datetime.timedelta):
         minutes, seconds = divmod(value.total_seconds(), 60)
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"

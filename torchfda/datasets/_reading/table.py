@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ import pandas as pd
 from torchfda._warnings import warn
 from torchfda.datasets._reading.assembly import Target, class_target
 from torchfda.datasets._reading.dialect import Row, spread
+from torchfda.datasets._reading.labels import bare_name, is_index_name
 from torchfda.datasets._reading.numbers import MISSING_LABELS, NumberFormat, is_number, is_text
 from torchfda.datasets._reading.options import Column
 from torchfda.datasets._reading.times import Place, cycle_point, is_time, parse_times
@@ -30,10 +31,19 @@ class Table:
     def width(self) -> int:
         return len(self.rows[0].cells)
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         """The header, or the positions of the columns if there is none."""
         return self.header.cells if self.header else [str(i) for i in range(self.width)]
+
+    @cached_property
+    def bare_names(self) -> list[str]:
+        return [bare_name(name) for name in self.names]
+
+    @cached_property
+    def named(self) -> list[int]:
+        """All columns but a saved index."""
+        return [column for column, name in enumerate(self.names) if not is_index_name(name)]
 
     def with_header(self) -> "Table":
         """Take the first row as the header. Joined files repeat it."""

@@ -33,7 +33,7 @@ def read_table(source: Path | pd.DataFrame | pd.Series, options: Options) -> Cur
         return _read(sources.parquet_table(source, options), options)
     options.refuse(["sheet"], "a text file")
     text, guessed = decode(source, options.encoding)
-    content = (read_archive if is_archive(text) else sources.text_table)(text, options)
+    content = (read_archive if is_archive(text, source.name) else sources.text_table)(text, options)
     data = _read(content, options) if isinstance(content, Table) else content
     classes = [label for labels in data.class_names.values() for label in labels]
     names = (*data.target_names, *data.channel_names, *classes, *(data.ids or ()))

@@ -12,7 +12,9 @@ Place = Callable[[int], str]  # where the cell at a position stands in the file
 _HOUR = r"(\d+)(?=:| ?[ap]\.?m)(?::([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?)? ?(?:([ap])\.?m\.?)?"
 # An interval stands for its start.
 _CLOCK = re.compile(rf"{_HOUR}(?: ?(?:[-–]|to) ?{_HOUR})?", re.IGNORECASE)
-_STAMP = re.compile(rf"(.+?),?[T ]+({_HOUR}) ?(Z|UTC|GMT)?(?:([+-])(\d\d):?(\d\d)?)?", re.I)
+_STAMP = re.compile(
+    rf"(.+?)(?:,? +|(?<=\d)T)({_HOUR}) ?(Z|UTC|GMT)?(?:([+-])(\d\d):?(\d\d)?)?", re.I
+)
 _DATE = re.compile(
     r"\d{4}-\d\d$|\d{1,4}([-/.])\d\d?\1\d{1,4}"
     r"|\d\d?[- ][A-Z][a-z]+[- ]\d\d|[A-Z][a-z]+ \d\d?, \d{4}"
@@ -60,7 +62,7 @@ def parse_times(
     The cells are one grid, or the times of the curves `owners`. They go on past midnight.
     """
     if date_format or not (first := cycle_point(cells[0])):
-        instants, _ = parse_stamps(cells, date_format, place)
+        instants, _ = parse_stamps(cells, date_format, place, relative=True)
         return np.asarray((instants - instants.min()) / pd.Timedelta(days=1))
     points, cycle = np.empty(len(cells)), first[1]
     for position, point in enumerate(map(cache(cycle_point), cells)):
@@ -71,27 +73,29 @@ def parse_times(
         return points
     if owners is None:
         # Points that merely stand in another order would take long steps, over several cycles.
-        onward = points + cycle * np.cumsum(np.diff(points, prepend=0) < 0)
-        steps = np.diff(onward)
-        return onward if steps.sum() <= cycle or steps.max() < cycle / 2 else points
+        wraps = np.diff(points) < 0
+        steps = np.diff(points) + cycle * wraps
+        brief = steps.sum() <= cycle or steps.max() < cycle / 2
+        onward = brief and (steps[wraps] <= cycle / 2).all()
+        return points + cycle * np.cumsum([0, *wraps]) * onward
     curves = pd.Series(points).groupby(owners)
-    onward = points + cycle * (points <= curves.transform("last")[curves.diff() < 0].max())
-    in_order = not (pd.Series(onward).groupby(owners).diff() < 0).any()
-    return onward if in_order and (curves.diff() < -cycle / 2).any() else points
+    later = points + cycle * (points <= curves.transform("last")[curves.diff() < 0].max())
+    in_order = not (pd.Series(later).groupby(owners).diff() < 0).any()
+    return later if in_order and (curves.diff() < -cycle / 2).any() else points
 
 
 def parse_stamps(
-    cells: list[str], date_format: str | None, place: Place
+    cells: list[str], date_format: str | None, place: Place, *, relative: bool = False
 ) -> tuple[pd.DatetimeIndex, pd.TimedeltaIndex]:
     """Return the instants in UTC, and how far the clock of each stamp is ahead of it."""
     dates, hours, ahead = list(cells), np.zeros(len(cells)), np.zeros(len(cells))
     clock = cache(cycle_point)
     for position, stamp in enumerate(map(_STAMP.fullmatch, cells)):
-        if stamp and (point := clock(stamp[2].strip())):
+        if stamp and (point := clock(stamp[2].strip())) and point[0] <= 24:
             dates[position], hours[position] = stamp[1], point[0]
             if stamp[8]:
                 ahead[position] = int(stamp[8] + "1") * (int(stamp[9]) + int(stamp[10] or 0) / 60)
-    offsets = pd.to_timedelta(np.round(ahead * 60), unit="min")
+    offsets = _hours(ahead)
     if date_format and (whole := _dates(cells, date_format)).notna().all():
         return whole, offsets * int("%z" in date_format)
 
@@ -108,13 +112,17 @@ def parse_stamps(
         )
     (form, days), *others = complete.items()
     for other_form, other_days in others:
-        if not (days - days[0]).equals(other_days - other_days[0]):
+        if (days - other_days).nunique() > 1 or not (relative or days[0] == other_days[0]):
             raise ValueError(
                 f"{place(0)}: dates like {cells[0]!r} can be read in more than one order. "
                 f"Pass date_format={form!r} or date_format={other_form!r}."
             )
-    return days + pd.to_timedelta(np.round(hours * 3600e9), unit="ns") - offsets, offsets
+    return days + _hours(hours) - offsets, offsets
 
 
 def _dates(cells: list[str], form: str) -> pd.DatetimeIndex:
     return pd.to_datetime(cells, format=form, errors="coerce", utc=True).tz_localize(None)
+
+
+def _hours(hours: np.ndarray) -> pd.TimedeltaIndex:
+    return pd.TimedeltaIndex(np.round(hours * 3600e6).astype("m8[us]"))

@@ -12,7 +12,6 @@ from torchfda.datasets._reading.assembly import assemble
 from torchfda.datasets._reading.dialect import spread
 from torchfda.datasets._reading.header import grid_columns, is_even, read_grid, second_header
 from torchfda.datasets._reading.labels import (
-    AXIS_NAMES,
     CALENDAR_NAMES,
     bare_name,
     is_id_name,
@@ -25,7 +24,7 @@ from torchfda.datasets._reading.table import Table
 from torchfda.datasets._reading.times import is_date
 
 _FAILED_FORMULA = re.compile(r"nan|n/a|-?inf(inity)?|#n/a|#.+[!?]", re.IGNORECASE)
-_UNIT = re.compile(r"[nµμu]m|1/cm|cm\^?-1|k?hz|k?ev|units?|pixel|index", re.IGNORECASE)
+_AXIS_LABEL = re.compile(r"[nµμu]m|1/cm|cm\^?-1|k?hz|k?ev|units?|pixel|wave ?(length|number)|time")
 _SETTLE = "Pass the columns of the curves as values=, by name or position."
 
 
@@ -58,7 +57,7 @@ def read_wide(table: Table, options: Options) -> CurveSet:
     if options.ids is None:
         keys = _find_ids(table, others)
     if options.targets is None:
-        targets = [i for i in others if i not in keys and not is_index_name(table.names[i])]
+        targets = [i for i in others if i not in keys and i in table.named]
     if options.ids is None:
         keys = keys or _dated_ids(table, [column for column in others if column < columns[0]])
     ids = [" ".join(cells[key] for key in keys) for _, cells in table.rows] if keys else None
@@ -74,7 +73,7 @@ def read_columns(table: Table, options: Options) -> CurveSet:
             "the column that is."
         )
     [time] = table.find_all(options.time or [0], "time")
-    others = [i for i, name in enumerate(table.names) if i != time and not is_index_name(name)]
+    others = [column for column in table.named if column != time]
     columns = table.find_all(options.values, "values") or others
     grid = table.times(time, options.date_format)
     for position in np.flatnonzero(pd.Index(grid).duplicated()):
@@ -95,7 +94,7 @@ def _starts_with_an_axis(
         return False
     for column in set(range(table.width)) - set(columns):
         label, *below = table.text(column)
-        named = _UNIT.fullmatch(label.strip("()[]")) or bare_name(label) in AXIS_NAMES - {"t"}
+        named = _AXIS_LABEL.fullmatch(bare_name(label.strip("()[]")))
         if (named or (not label and is_id_name(table.names[column]))) and label not in below:
             return True
     if len(rest) < 2:
@@ -218,8 +217,8 @@ def _find_ids(table: Table, columns: list[int]) -> list[int]:
 
 def _dated_ids(table: Table, columns: list[int]) -> list[int]:
     """The parts of a date, after a name if that is needed to tell the rows apart."""
-    first, names = table.rows[0].cells, table.names
-    dates = [i for i in columns if bare_name(names[i]) in CALENDAR_NAMES or is_date(first[i])]
+    first = table.rows[0].cells
+    dates = [i for i in columns if table.bare_names[i] in CALENDAR_NAMES or is_date(first[i])]
     for keys in [
         dates,
         *(sorted({i, *dates}) for i in columns if i < max(dates, default=0) or table.holds_text(i)),

@@ -1,0 +1,244 @@
+"""Time-stamped logs, cut with `period`."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from torchfda.datasets import read_curves
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+LEVELS = [[1.2, 1.9, 2.4, 1.6], [1.1, 2.0, np.nan, 1.5], [1.3, 1.8, 2.2, 1.4]]
+
+
+def log(start="2031-03-13", count=72, step="h", **columns):
+    """Each level tells which row it came from."""
+    stamps = pd.date_range(start, periods=count, freq=step)
+    return pd.DataFrame({"when": stamps, "level": np.arange(count) + 0.5, **columns})
+
+
+def in_rows(width, count=72):
+    return (np.arange(count) + 0.5).reshape(-1, width)
+
+
+def test_a_missing_row_is_a_gap(case):
+    data = case("log_one_channel.csv", period="1D")
+    assert_array_equal(data.curves, LEVELS)
+    assert data.grid.tolist() == [0, 6, 12, 18]
+    assert data.ids == ("2031-03-03", "2031-03-04", "2031-03-05")
+
+
+def test_each_measured_column_is_a_channel(case):
+    data = case("log_two_channels.csv", period="1D")
+    assert data.channel_names == ("level", "pumps")
+    assert data.curves[:, 1].tolist() == [[2, 3, 4, 3], [2, 3, 4, 3], [2, 3, 4, 2]]
+    assert_array_equal(
+        case("log_two_channels.csv", period=4, values="pumps").curves, data.curves[:, 1]
+    )
+
+
+@pytest.mark.parametrize("name", ["log_one_channel.csv", "log_two_channels.csv"])
+def test_a_log_asks_for_a_period(case, name):
+    with pytest.raises(ValueError, match="period="):
+        case(name)
+
+
+@pytest.mark.parametrize("key", ["sensor", "room", "unit"])
+@pytest.mark.parametrize("seed", range(4))
+def test_an_untidy_log_of_several_sensors_agrees_with_its_source(read, seed, key):
+    rng = np.random.default_rng(seed)
+    truth = rng.normal(size=(3, 5, 2, 48))
+    sensor, day, point = np.indices((3, 5, 48)).reshape(3, -1)
+    names = np.array(["7", "8", "9"] if key == "unit" else ["hall", "attic", "cellar"])
+    late = rng.integers(-40, 40, len(day)) * (seed % 2) * (key != "unit")
+    stamps = pd.Timestamp("2031-12-29") + pd.to_timedelta(86400 * day + 1800 * point + late, "s")
+    frame = pd.DataFrame({key: names[sensor], "stamp": stamps, "floor": sensor + 0.5})
+    frame[["heat", "damp"]] = truth[sensor, day, :, point]
+    frame["status"] = rng.choice(["ok", "low", "high", "odd"], len(frame))
+    lost = rng.random(len(frame)) < 0.2
+    truth[sensor[lost], day[lost], :, point[lost]] = np.nan
+    frame = pd.concat([frame[~lost], frame[~lost][:20]]).sample(frac=1, random_state=seed)
+
+    days = pd.date_range("2031-12-29", periods=5).astype(str)
+    for data in (read(frame.to_csv(), period="1D"), read_curves(frame, period="1D")):
+        order = [data.ids.index(f"{name} {day}") for name in names for day in days]
+        assert_array_equal(data.curves[order], truth.reshape(15, 2, 48))
+        assert_array_equal(data.grid, np.arange(48) / 2)
+        assert (data.channel_names, data.target_names) == (("heat", "damp"), ("floor",))
+
+
+@pytest.mark.parametrize(
+    ("period", "step", "count", "n_points", "first_place", "ids"),
+    [
+        ("1W", "h", 200, 168, 72, ["2031-03-10", "2031-03-17"]),
+        ("W-SAT", "D", 9, 7, 4, ["2031-03-09", "2031-03-16"]),
+        ("2 days", "h", 72, 48, 0, ["2031-03-13", "2031-03-15"]),
+        ("12h", "h", 24, 12, 0, ["2031-03-13 00:00:00", "2031-03-13 12:00:00"]),
+        ("1s", "10ms", 200, 100, 0, ["2031-03-13 00:00:00", "2031-03-13 00:00:01"]),
+        ("1M", "D", 45, 31, 12, ["2031-03-01", "2031-04-01"]),
+        ("1Q", "D", 110, 91, 71, ["2031-01-01", "2031-04-01"]),
+        ("1Y", "D", 660, 366, 71, ["2031-01-01", "2032-01-01"]),
+        ("1Y", "7D", 95, 53, 10, ["2031-01-01", "2032-01-01"]),
+        ("1Y", "MS", 20, 12, 3, ["2031-01-01", "2032-01-01"]),
+        (12, "MS", 20, 12, 0, ["2031-04-01", "2032-04-01"]),
+        ("5", "7min", 9, 5, 0, ["2031-03-13 00:00:00", "2031-03-13 00:35:00"]),
+    ],
+)
+def test_periods_start_where_the_calendar_says(period, step, count, n_points, first_place, ids):
+    data = read_curves(log(count=count, step=step), period=period)
+    assert (list(data.ids), len(data.grid)) == (ids, n_points)
+    assert data.curves[0, first_place] == 0.5
+    assert_array_equal(data.curves[~data.curves.isnan()], np.arange(count) + 0.5)
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"Date": "%d.%m.%Y", "Time": "%H:%M"},
+        {"at": "%m/%d/%Y %I:%M %p"},
+        {"at": "%d %b %Y, %H:%M:%S"},
+        {"at": "%Y-%m-%dT%H:%M:%S.000Z"},
+        {"at": "%Y/%m/%d %H:%M+0530"},
+        {"date": "%Y-%m-%d", "hour": "%H"},
+        {"hour": "%H", "day": "%d", "month": "%m", "year": "%Y"},
+        {"time": "%Y%m%d%H"},
+        {"start": "%Y-%m-%d %H:%M", "end": "%Y-%m-%d %H:59"},
+    ],
+    ids=lambda columns: " ".join(columns.values()),
+)
+def test_stamps_as_loggers_write_them(read, columns):
+    frame = log()
+    stamps = frame.pop("when").dt
+    frame = frame.assign(**{name: stamps.strftime(form) for name, form in columns.items()})
+    data = read(frame.to_csv(index=False), period="1D")
+    assert_array_equal(data.curves, in_rows(24))
+    assert (data.ids[0], data.targets) == ("2031-03-13", None)
+
+
+@pytest.mark.parametrize("unit", ["s", "ms"])
+def test_unix_time(unit):
+    frame = log()
+    frame["time"] = (frame.pop("when") - pd.Timestamp(0)) // pd.Timedelta(1, unit)
+    assert_array_equal(read_curves(frame, period="1D").curves, in_rows(24))
+
+
+def test_logs_without_a_header_or_with_an_index(read):
+    frame = log(other=np.arange(72) * 2.0)
+    data = read(frame.to_csv(header=False, index=False), period="1D")
+    assert_array_equal(data.curves[:, 0], in_rows(24))
+    series = frame.set_index("when").rename_axis(None)["level"]
+    assert_array_equal(read(series.to_csv(), period="1D").curves, in_rows(24))
+    assert_array_equal(read_curves(series, period="1D").curves, in_rows(24))
+
+
+def test_a_number_of_steps_needs_no_dates(read):
+    data = read("t,y\n" + "".join(f"{5 + i / 10},{i}\n" for i in range(9) if i != 4), period=3)
+    assert_array_equal(data.curves, [[0, 1, 2], [3, np.nan, 5], [6, 7, 8]])
+    assert_allclose(data.grid, [0, 0.1, 0.2], atol=1e-12)
+    assert data.ids == ("5", "5.3", "5.6")
+    assert_array_equal(
+        read('y\n1\n""\n3\n4\n5\n', period=2).curves, [[1, np.nan], [3, 4], [5, np.nan]]
+    )
+    assert read("id,y\na,1\nb,5\na,2\nb,6\n", period=2).curves.tolist() == [[1, 2], [5, 6]]
+
+
+@pytest.mark.parametrize("way", ["frame", "offsets", "utc"])
+def test_days_follow_the_local_clock_when_it_changes(read, way):
+    def days(start):
+        frame = log(pd.Timestamp(start, tz="Europe/Paris"))
+        if way == "utc":
+            frame["when"] = frame["when"].dt.tz_convert(None)
+            return read(frame.to_csv(), period="1D", timezone="Europe/Paris").curves - 0.5
+        data = (
+            read_curves(frame, period="1D") if way == "frame" else read(frame.to_csv(), period="1D")
+        )
+        return data.curves - 0.5
+
+    assert_array_equal(days("2031-03-29")[1], [24, 25, np.nan, *range(26, 47)])
+    assert_array_equal(days("2031-10-25")[1], [24, 25, 26.5, *range(28, 49)])
+
+
+def test_stamps_in_several_zones_need_one_to_be_named(read):
+    frame = log(pd.Timestamp("2031-03-13", tz="UTC"))
+    zones = ["UTC", "Europe/Paris"] * 36
+    frame["when"] = [str(at.tz_convert(z)) for at, z in zip(frame["when"], zones, strict=True)]
+    with pytest.raises(ValueError, match=r"line 4: .*timezone="):
+        read_curves(frame, period="1D")
+    assert_array_equal(read_curves(frame, period="1D", timezone="UTC").curves, in_rows(24))
+
+
+def test_each_sensor_keeps_its_own_zone():
+    parts = [log(pd.Timestamp("2031-03-13", tz=z), site=z) for z in ("Asia/Tokyo", "America/Lima")]
+    assert_array_equal(
+        read_curves(pd.concat(parts), period="1D").curves, np.tile(in_rows(24), (2, 1))
+    )
+
+
+def test_a_stamp_with_two_values_is_averaged_with_a_warning():
+    frame = pd.concat([log(), log(count=2).assign(level=[0.5, 2.5])], ignore_index=True)
+    with pytest.warns(UserWarning, match="Lines 3 and 75 .*averaged"):
+        assert read_curves(frame, period="1D").curves[0, :3].tolist() == [0.5, 2, 2.5]
+
+
+def test_a_log_that_writes_24_00_ends_its_days_at_midnight(read):
+    rows = [f"2031-03-1{3 + i // 24},{i % 24 + 1},{i + 0.5}\n" for i in range(72)]
+    data = read("date,hour,load\n" + "".join(rows), period="1D")
+    assert_array_equal(data.curves, in_rows(24))
+    assert (data.grid.tolist(), data.ids[0]) == (list(range(1, 25)), "2031-03-13")
+
+
+def test_the_grid_keeps_the_minutes_and_the_hours_of_the_log():
+    frame = log("2031-03-13 00:30", 96)
+    frame = frame[frame["when"].dt.hour.between(9, 11) & (frame["when"].dt.day != 14)]
+    data = read_curves(frame, period="1D")
+    assert data.grid.tolist() == [9.5, 10.5, 11.5]
+    assert data.ids == ("2031-03-13", "2031-03-15", "2031-03-16")
+
+
+@pytest.mark.parametrize("kept", [0.5, 0.1])
+def test_the_step_is_found_when_most_rows_are_lost(kept):
+    frame = log(count=2400).sample(frac=kept, random_state=0)
+    assert read_curves(frame, period="1D").grid.tolist() == list(range(24))
+
+
+def test_a_grid_averages_a_fine_log():
+    data = read_curves(log(count=192, step="15min"), period="1D", grid=24)
+    assert_allclose(data.curves, in_rows(4, 192).mean(1).reshape(2, 24))
+    assert data.grid.tolist() == list(range(24))
+
+
+def test_columns_can_be_sensors():
+    data = read_curves(log(other=-np.arange(72) - 0.5), period="1D", layout="columns")
+    assert_array_equal(data.curves, np.concatenate([in_rows(24), -in_rows(24)]))
+    assert data.ids[2:4] == ("level 2031-03-15", "other 2031-03-13")
+
+
+def test_codes_that_change_within_a_log_are_not_sensors():
+    rng = np.random.default_rng(0)
+    frame = log(weather_id=rng.choice([500, 800], 72), wind=rng.choice(list("NESW"), 72))
+    data = read_curves(frame.assign(kind=np.repeat(list("aba"), 24)), period="1D")
+    assert_array_equal(data.curves, in_rows(24))
+    assert (data.target_names, data.targets.tolist()) == (("kind",), [[0], [1], [0]])
+
+
+@pytest.mark.parametrize(
+    ("frame", "options", "message"),
+    [
+        (log(), {"period": "1m"}, "period='1m' must be"),
+        (log(), {"period": -3}, "period='-3' must be"),
+        (log(), {"period": 0}, "at least two steps"),
+        (log(), {"period": "1h"}, "at least two steps"),
+        (log(count=1), {"period": "1D"}, "two times"),
+        (log(), {"period": "1D", "timezone": "Mars/Olympus"}, "timezone='Mars/Olympus'"),
+        (log(), {"timezone": "UTC"}, "without period="),
+        (log(), {"period": "1D", "layout": "wide"}, "period does not apply"),
+        (log().assign(level="x"), {"period": "1D"}, "no column of measured numbers"),
+        (log().assign(when=range(72)), {"period": "1D"}, "needs dates"),
+        (log(count=2).assign(when=["2031-03-13", None]), {"period": "1W"}, "line 3, column 'when'"),
+        (log(count=2).assign(when=["1/2/2031 1:00", "1/2/2031 2:00"]), {"period": "1D"}, "order"),
+    ],
+)
+def test_what_cannot_be_cut_is_named(frame, options, message):
+    with pytest.raises(ValueError, match=message):
+        read_curves(frame, **options)
