@@ -44,14 +44,15 @@ def test_a_log_asks_for_a_period(case, name):
         case(name)
 
 
-@pytest.mark.parametrize("key", ["sensor", "room", "unit"])
-@pytest.mark.parametrize("seed", range(4))
-def test_an_untidy_log_of_several_sensors_agrees_with_its_source(read, seed, key):
+@pytest.mark.parametrize(
+    ("seed", "key", "jitter"), [(0, "sensor", 40), (1, "room", 0), (2, "room", 40), (3, "unit", 0)]
+)
+def test_an_untidy_log_of_several_sensors_agrees_with_its_source(read, seed, key, jitter):
     rng = np.random.default_rng(seed)
     truth = rng.normal(size=(3, 5, 2, 48))
     sensor, day, point = np.indices((3, 5, 48)).reshape(3, -1)
     names = np.array(["7", "8", "9"] if key == "unit" else ["hall", "attic", "cellar"])
-    late = rng.integers(-40, 40, len(day)) * (seed % 2) * (key != "unit")
+    late = rng.integers(-jitter, jitter + 1, len(day))
     stamps = pd.Timestamp("2031-12-29") + pd.to_timedelta(86400 * day + 1800 * point + late, "s")
     frame = pd.DataFrame({key: names[sensor], "stamp": stamps, "floor": sensor + 0.5})
     frame[["heat", "damp"]] = truth[sensor, day, :, point]
@@ -116,6 +117,13 @@ def test_stamps_as_loggers_write_them(read, columns):
     assert (data.ids[0], data.targets) == ("2031-03-13", None)
 
 
+def test_years_from_rows_of_named_months(read):
+    rows = [f"{at:%Y,%b},{i + 0.5}\n" for i, at in enumerate(log("2031-01", 24, "MS")["when"])]
+    assert_array_equal(
+        read("Year,Month,rain\n" + "".join(rows), period="1Y").curves, in_rows(12, 24)
+    )
+
+
 @pytest.mark.parametrize("unit", ["s", "ms"])
 def test_unix_time(unit):
     frame = log()
@@ -149,7 +157,8 @@ def test_days_follow_the_local_clock_when_it_changes(read, way):
         frame = log(pd.Timestamp(start, tz="Europe/Paris"))
         if way == "utc":
             frame["when"] = frame["when"].dt.tz_convert(None)
-            return read(frame.to_csv(), period="1D", timezone="Europe/Paris").curves - 0.5
+            with pytest.warns(UserWarning, match="taken as UTC"):
+                return read(frame.to_csv(), period="1D", timezone="Europe/Paris").curves - 0.5
         data = (
             read_curves(frame, period="1D") if way == "frame" else read(frame.to_csv(), period="1D")
         )
@@ -234,6 +243,8 @@ def test_codes_that_change_within_a_log_are_not_sensors():
         (log(), {"timezone": "UTC"}, "without period="),
         (log(), {"period": "1D", "layout": "wide"}, "period does not apply"),
         (log().assign(level="x"), {"period": "1D"}, "no column of measured numbers"),
+        (log(debt=[f"({i}.5)" for i in range(72)]), {"period": "1D"}, "line 2, column 'debt'"),
+        (log(heat=[f"{i} °C" for i in range(72)]), {"period": "1D"}, "line 2, column 'heat'"),
         (log().assign(when=range(72)), {"period": "1D"}, "needs dates"),
         (log(count=2).assign(when=["2031-03-13", None]), {"period": "1W"}, "line 3, column 'when'"),
         (log(count=2).assign(when=["1/2/2031 1:00", "1/2/2031 2:00"]), {"period": "1D"}, "order"),

@@ -3,6 +3,7 @@
 import datetime
 import gzip
 import io
+import random
 import sys
 
 import numpy as np
@@ -95,13 +96,16 @@ def test_bad_sources_are_named():
 def test_a_sheet_as_people_lay_it_out(read):
     clocks = [datetime.time(8), datetime.time(16), datetime.datetime(1900, 1, 1)]
     days = [[None, datetime.date(2031, 3, day), day, "2,5", "#N/A"] for day in (3, 4)]
-    table = [["Flows of March"], [], [None, "date", *clocks], *days]
-    data = read(
-        *workbook(notes=[["by hand"]], flows=[[None, *row] for row in table[:1]] + table[1:])
-    )
+    table = [[None, "Flows of March"], [], [None, "date", *clocks], *days]
+    data = read(*workbook(notes=[["by hand"]], flows=table))
     assert_array_equal(data.curves, [[3, 2.5, np.nan], [4, 2.5, np.nan]])
     assert (data.grid.tolist(), data.ids) == ([8, 16, 24], ("2031-03-03", "2031-03-04"))
-    assert_array_equal(read(*workbook(flows=table)).curves, data.curves)
+
+
+def test_a_note_beside_a_table_does_not_cost_it_the_header(read):
+    book = workbook(a=[["y", 0, 1], [7, 1.5, 2], [8, 3.5, 4, *[None] * 9, "check"]])
+    with pytest.raises(ValueError, match=r"line 1 \(y, 0, 1\) does not fit"):
+        read(*book)
 
 
 def test_one_of_several_sheets_must_be_chosen(read):
@@ -218,6 +222,32 @@ def test_arff_strings(read):
 def test_faults_of_an_archive_are_named(read, name, content, message):
     with pytest.raises(ValueError, match=message):
         read(content, name)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_damaged_logs_and_archives_raise_nothing_but_value_errors(read):
+    rng = random.Random(0)
+    rows = [f"2031-03-0{3 + i // 4} {i % 2 * 12}:00+01:00,{'ab'[i // 2 % 2]},{i}" for i in range(8)]
+    files = [
+        ("\n".join(["at,room,y", *rows]), "a.csv", ["1D", "1M", 2]),
+        ("year,month,y\n2031,1,5\n2031,2,6\n2032,1,7\n", "a.csv", ["1Y", 2]),
+        ("@timeStamps true\n@classLabel true a\n@data\n(0,1),(1,2):a\n(0,3):a\n", "a.ts", [None]),
+        (RELATIONAL, "a.arff", [None]),
+        (ARFF, "a.arff", [None, 2]),
+    ]
+    pieces, refused = ["", "", ",", "\n", ":", "'", "?", "-", "x", " ", "9", "0"], 0
+    for _ in range(200):
+        text, name, periods = rng.choice(files)
+        for _ in range(rng.randint(1, 3)):
+            at = rng.randrange(len(text) + 1)
+            text = text[:at] + rng.choice(pieces) + text[at + rng.choice([0, 1, 2, 20]) :]
+        try:
+            data = read(text, name, period=rng.choice(periods))
+        except ValueError:
+            refused += 1
+        else:
+            assert data.grid is None or (data.grid.diff() > 0).all(), text
+    assert 0 < refused < 200
 
 
 MANY = pd.DataFrame(np.ones((300, 4)))

@@ -86,6 +86,7 @@ def test_lines_in_two_encodings_give_one_class(read):
         ("y,0,1\n7,1,2\n8,1_0,3\n", r"line 3, .*'1_0'", {"skip_lines": 3}, [1, 2]),
         ("y,0,1\n7,1,2\n8,4,5\n9,3\n", r"line 4 has 2 cells.*=\[4\]", {"skip_lines": 4}, [1, 2]),
         ("y,0,1\ng,m,m\n7,1,2\n", r"lines 1 and 2 .*skip_lines", {"skip_lines": 2}, [1, 2]),
+        ("y,0,1\n,-,-\n7,1,2\n", r"lines 1 and 2 .*skip_lines", {"skip_lines": 2}, [1, 2]),
         ("y,0,1\na,1,2\nTotal,1,2\n", r"line 3 .*'Total'.*=\[3\]", {"skip_lines": 3}, [1, 2]),
         ('y,0,1\n"a,5,6\nb,1,2\n"c",3,4\n', r"line 2: a quotation", {"skip_lines": 2}, [1, 2]),
         ("a,5,,,\nb,1,9,2,4\nc,3,1,4,2\n", r"line 1 .*skip_lines", {"skip_lines": 1}, [1, 9, 2, 4]),

@@ -16,9 +16,8 @@ _ATTRIBUTE = re.compile(r"""^\s*@attribute\s+('[^']*'|"[^"]*"|[^\s{]+)\s*(\S+)""
 
 
 def is_archive(text: str, name: str) -> bool:
-    return bool(
-        re.search(r"(?i)\.(ts|arff)(\.gz)?$", name) or (text[:1] in "@#%" and _DATA.search(text))
-    )
+    suffix = name.lower().removesuffix(".gz").endswith((".ts", ".arff"))
+    return suffix or bool(text[:1] in "@#%" and _DATA.search(text))
 
 
 def read_archive(text: str, options: Options) -> Table | CurveSet:
@@ -41,9 +40,10 @@ def read_archive(text: str, options: Options) -> Table | CurveSet:
     between = re.compile(r":(?![^(]*\))" if "timestamps" in flags else ":")
     rows = [Row(number, [part.strip() for part in between.split(line)]) for number, line in lines]
     declared = re.search(r"^\s*@classlabel\s+true\s+(\S.*)", head, re.IGNORECASE | re.MULTILINE)
-    for line, cells in rows if declared else ():
-        if declared and cells[-1].lower() not in ["?", *declared[1].lower().split()]:
-            raise ValueError(f"line {line} does not end in one of the classes {declared[1]}.")
+    labels = ["?", *declared[1].lower().split()] if declared else []
+    for line, cells in rows:
+        if labels and cells[-1].lower() not in labels:
+            raise ValueError(f"line {line} ends in none of the classes {' '.join(labels[1:])}.")
     if not names and "," in rows[0].cells[0] and "," not in rows[0].cells[-1]:
         raise ValueError(f"line {rows[0].line} ends in a label, but @classLabel declares none.")
     classes = {0} if names == ["class"] else set()
@@ -61,9 +61,7 @@ def _read_arff(head: str, lines: list[tuple[int, str]], options: Options) -> Tab
         # Python's csv refuses a cell as long as a multichannel curve can be.
         cells = re.findall(rf"\s*({quote}(?:\\.|[^{quote}\\])*{quote}|[^,]*)\s*,", line + ",")
         if len(cells) != len(names) or line.startswith("{"):
-            raise ValueError(
-                f"line {number} must have a value for each of {len(names)} attributes."
-            )
+            raise ValueError(f"line {number} must list the values of all {len(names)} attributes.")
         rows.append(Row(number, ["" if c == "?" else c.strip().strip(quote) for c in cells]))
     classes = {column for column, kind in enumerate(kinds) if kind.startswith("{")}
     if "relational" not in kinds:
@@ -94,12 +92,9 @@ def _read_series(
         ]
         if not rows:
             raise ValueError("found no pairs of a time stamp and a value, such as (0,1.5).")
-        table = Table(
-            rows, form, header=Row(1, [*labels, "id", "time", *channels]), classes=classes
-        )
-        return read_long(
-            table, replace(options, values=tuple(channels), ids=("id",), time=("time",))
-        )
+        header = Row(1, [*labels, "id", "time", *channels])
+        options = replace(options, values=tuple(channels), ids=("id",), time=("time",))
+        return read_long(Table(rows, form, header=header, classes=classes), options)
 
     options.refuse(["grid"], "series without time stamps")
     length = 1 + max(series.count(",") for row in rows for series in row.cells[:count])

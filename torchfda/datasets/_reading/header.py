@@ -28,17 +28,20 @@ def settle_header(table: Table, options: Options) -> Table:
     for line, cells in () if table.header else table.titles:
         filled = list(filter(None, cells))
         like_a_curve = len(cells) >= table.width and is_text(table.rows[0].cells[0])
-        if like_a_curve or 2 * len(filled) >= max(table.width, 4):
+        # A stray note to the right of a table makes even its header seem short.
+        like_a_header = len(filled) == sum(map(bool, table.rows[0].cells)) > 2
+        if like_a_curve or like_a_header or 2 * len(filled) >= max(table.width, 4):
             raise ValueError(
                 f"line {line} ({', '.join(filled)[:60]}) does not fit the {table.width} columns "
                 f"below it. Pass skip_lines=[{line}] if it is a title, or else complete it."
             )
-    # A row of units, or the true header below a row of group names.
+    # A row of units, which may be dashes, or the true header below a row of group names.
     cells, *rest = (row.cells for row in table.rows[:2])
     if table.header and rest and not any(is_number(cell) or is_time(cell) for cell in cells):
-        words = [i for i, cell in enumerate(cells) if cell not in table.format.missing]
-        if any(is_text(cells[i]) and is_number(rest[0][i]) for i in words):
-            raise second_header(table)
+        for cell, below in zip(cells, rest[0], strict=True):
+            word = is_text(cell) and cell not in table.format.missing and is_number(below)
+            if word or (not cell and below and set(cells) == {"", "-"}):
+                raise second_header(table)
     line, cells = table.rows[-1]
     label = next(filter(None, cells), "")
     if _SUMMARY.fullmatch(label) and table.text(cells.index(label)).count(label) == 1:

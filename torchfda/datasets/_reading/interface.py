@@ -82,7 +82,8 @@ def read_curves(
         ([850.0, 860.0, 870.0], [2.6, nan, 2.8], ('fat',))
     """
     given = {name: value for name, value in locals().items() if name != "path"}
-    options = Options(**given | {name: _as_tuple(given[name]) for name in _LISTS})
+    given.update((name, _as_tuple(given[name])) for name in _LISTS)
+    options = Options(**given)
     if layout is not None:
         check_choice(layout, "layout", ("wide", "long", "columns"))
     if decimal is not None:

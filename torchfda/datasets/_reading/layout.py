@@ -5,12 +5,7 @@ import re
 import numpy as np
 
 from torchfda.datasets._reading.header import grid_columns
-from torchfda.datasets._reading.labels import (
-    AXIS_NAMES,
-    CALENDAR_NAMES,
-    has_time_word,
-    is_id_name,
-)
+from torchfda.datasets._reading.labels import AXIS_NAMES, CALENDAR_NAMES, has_time_word, is_id_name
 from torchfda.datasets._reading.numbers import is_number
 from torchfda.datasets._reading.options import Options
 from torchfda.datasets._reading.table import Table
@@ -132,20 +127,20 @@ def _add_key(table: Table, roles: dict[str, int], free: list[int]) -> None:
 
 def _is_measured(table: Table, ids: int, time: int, options: Options) -> bool:
     """Whether numbers that might name the curves are more like a quantity in a single series."""
-    if table.holds_text(ids) or ids in _candidates(table, "ids") or len(table.rows) < 2:
+    if table.holds_text(ids) or ids in _candidates(table, "ids") or len(set(table.text(ids))) < 2:
         return False
     if not table.repeats(ids) and not all(map(str.isdigit, table.text(ids))):
         return True
     times = table.times(time, options.date_format)
     steps = np.diff(np.sort(times))
-    steady = np.isclose(steps, np.median(steps)) & (steps > 0)
-    return bool(steady.mean() > 0.5 or abs(np.sign(np.diff(times)).sum()) == len(steps))
+    steady = np.isclose(steps, np.median(steps)).mean() > 0.5 and (steps == 0).mean() < 0.1
+    return bool(steady or abs(np.sign(np.diff(times)).sum()) == len(steps))
 
 
 def _measurements(table: Table, keys: list[int], free: list[int]) -> list[int]:
     """The numeric columns that vary within a curve; none if one of them may be a second clock."""
     curves, _ = table.groups(keys, quiet=True)
-    found = [i for i in free if table.varies(i, curves) and not table.holds_text(i)]
+    found = [i for i in free if table.varies(i, curves) and table.holds_quantity(i)]
     names = [table.names[column] for column in found]
     return [] if any(has_time_word(name) or is_id_name(name) for name in names) else found
 

@@ -9,16 +9,12 @@ from torchfda._input import check_count
 from torchfda._warnings import warn
 from torchfda.datasets._curve_set import CurveSet
 from torchfda.datasets._reading.assembly import assemble
-from torchfda.datasets._reading.labels import (
-    AXIS_NAMES,
-    CALENDAR_NAMES,
-    is_id_name,
-)
+from torchfda.datasets._reading.labels import AXIS_NAMES, CALENDAR_NAMES, is_id_name
 from torchfda.datasets._reading.long import average, curve_targets, first_clash
 from torchfda.datasets._reading.options import Options
 from torchfda.datasets._reading.periods import cut
 from torchfda.datasets._reading.table import Table
-from torchfda.datasets._reading.times import is_date, is_time, parse_stamps
+from torchfda.datasets._reading.times import cycle_point, is_date, is_time, parse_stamps
 
 _SENSORS = "sensor|station|site|device|meter|subject|patient|series|curve"
 _SENSOR_NAME = re.compile(rf"id|({_SENSORS})[ _.]?(id|name|no|number|code)?")
@@ -61,10 +57,8 @@ def read_log(table: Table, options: Options) -> CurveSet:
             UserWarning,
         )
     unused = [i for i in free if i not in columns and not is_time(table.rows[0].cells[i])]
-    targets, channels = (
-        curve_targets(table, options, owners, unused),
-        [table.names[i] for i in columns],
-    )
+    targets = curve_targets(table, options, owners, unused)
+    channels = [table.names[column] for column in columns]
     curves = average(values, owners, places, len(grid))
     if options.layout != "columns":
         return assemble(curves, grid, targets, ids, channels)
@@ -96,16 +90,26 @@ def _read_stamps(
     if not columns:  # then a blank line is a missing value
         lines = pd.Series([row.line - table.rows[0].line for row in table.rows])
         return lines, lines
-    if options.date_format or is_date(cells[0]):
-        instants, ahead = parse_stamps(cells, options.date_format, table.placer(columns[0]))
+    form, steps = options.date_format, str(options.period).isdigit()
+    if not form and not steps and re.fullmatch(r"(19|20)\d\d(\d\d){2,5}", cells[0]):
+        form = "%Y%m%d%H%M%S"[: len(cells[0]) - 2]
+        form = None if pd.to_datetime(cells, format=form, errors="coerce").hasnans else form
+    if form or is_date(cells[0]):
+        instants, ahead = parse_stamps(cells, form, table.placer(columns[0]))
+        zoned = re.search(r"(?i)utc|gmt|:\d.*[z+-]", f"{table.names[columns[0]]} {cells[0]}")
+        if options.timezone not in (None, "UTC") and not zoned:
+            warn(
+                "The stamps state no time zone, so they were taken as UTC. Leave out timezone= if "
+                "they are local times already.",
+                UserWarning,
+            )
     else:
-        numbers = pd.Series(table.times(columns[0], None))
-        if str(options.period).isdigit() or not numbers.between(1e8, 1e13).all():
-            return numbers, numbers
-        # Unix time, in seconds or milliseconds, unless the digits spell a date and an hour.
-        spelt = pd.to_datetime(cells, format="%Y%m%d%H%M"[: len(cells[0]) - 2], errors="coerce")
-        instants = pd.to_datetime(numbers.to_numpy(), unit="s" if numbers.max() < 1e11 else "ms")
-        instants, ahead = instants if spelt.hasnans else spelt, pd.Timedelta(0)
+        numbers = table.times(columns[0], None)
+        # Since 1973, Unix time has been past 1e8 seconds and 1e11 milliseconds.
+        if steps or not 1e8 < numbers.min() <= numbers.max() < 1e13:
+            return pd.Series(numbers), pd.Series(numbers)
+        instants = pd.to_datetime(numbers, unit="s" if numbers.max() < 1e11 else "ms")
+        ahead = pd.Timedelta(0)
     if options.timezone is None:
         return pd.Series(instants + ahead), pd.Series(instants)
     try:
@@ -120,6 +124,8 @@ def _joined(parts: list[str]) -> str:
     if len(parts) < 2:
         return "".join(parts)
     split = 3 if len(parts[0]) == 4 else 1
+    if split == 3 and (month := cycle_point(parts[1])):
+        parts[1] = str(month[0])
     clock = [part.zfill(2) for part in parts[split:]]
     clock += ["00"] * (len(clock) == 1 and clock[0].isdigit())
     return f"{'-'.join(part.zfill(2) for part in parts[:split])} {':'.join(clock)}".strip()
@@ -155,9 +161,10 @@ def _sensor_columns(table: Table, free: list[int], times: pd.Series) -> list[int
 def _measured_columns(table: Table, free: list[int], sensors: np.ndarray) -> list[int]:
     """The numeric columns, but for counters and for constants of a sensor, such as its latitude."""
     counters = CALENDAR_NAMES | {"no", "weekday"}
-    free = [i for i in free if not is_id_name(table.names[i])]
-    free = [i for i in free if table.bare_names[i] not in counters and any(table.text(i))]
-    free = [i for i in free if i in table.named and not table.holds_text(i)]
+    free = [
+        i for i in free if table.bare_names[i] not in counters and not is_id_name(table.names[i])
+    ]
+    free = [i for i in free if i in table.named and table.holds_quantity(i)]
     if not free:
         raise ValueError("found no column of measured numbers. Pass values=.")
     return [column for column in free if table.varies(column, sensors)] or free

@@ -41,7 +41,8 @@ def read_long(table: Table, options: Options) -> CurveSet:
             points = points.flip(0) if points.ndim == 1 and (points.diff() < 0).all() else points
             grid = as_grid(points, check_count(points.numel(), "The length of grid", 2)).numpy()
         low, high = grid[0] - (grid[1] - grid[0]) / 2, grid[-1] + (grid[-1] - grid[-2]) / 2
-        for position in np.flatnonzero(abs(times - times.clip(low, high)) > 1e-9 * (high - low)):
+        outside = abs(times - times.clip(low, high)) > 1e-9 * (high - low)
+        for position in np.flatnonzero(outside).tolist():
             raise ValueError(
                 f"{table.place(position, time)}: the time {times[position]:g} is outside the grid, "
                 f"which runs from {grid[0]:g} to {grid[-1]:g}. Pass a grid= that covers it."
@@ -116,20 +117,18 @@ def _natural_grid(owners: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np
         places = np.searchsorted(np.sort(starts), which, "right") - 1
         return np.bincount(places, times) / np.bincount(places), places
 
-    def is_shared(grid: np.ndarray, least: float = 0) -> bool:
-        sharing = len(times) / len(grid)
-        return sharing > max(len(spans) / 2, least) or sharing >= _SHARED_BY
+    def is_shared(grid: np.ndarray) -> bool:
+        return len(times) / len(grid) > len(spans) / 2 or len(times) / len(grid) >= _SHARED_BY
 
     # Times may be those of a design, taken a little early or late.
     design, places = merged(_clusters(distinct, clashes))
     spacing = np.minimum(np.diff(design, prepend=-np.inf), np.diff(design, append=np.inf))
     jitter = abs(times - design[places])
-    late = jitter / spacing[places]
-    planned = len(design) < len(distinct) and is_shared(design, 1.5)
-    planned = planned and late.mean() < _PUNCTUAL / 2 and late.max() < 0.5
+    late = (jitter / spacing[places])[pd.Series(which).groupby(places).transform("nunique") > 1]
     # Times that most curves share already are merged only if they all but coincide.
-    if len(times) / len(distinct) > len(spans) / 2:
-        planned = planned and late.max() < _PUNCTUAL / 4
+    most = _PUNCTUAL / 4 if len(times) / len(distinct) > len(spans) / 2 else 0.5
+    planned = len(late) and is_shared(design) and len(times) >= 2 * len(design)
+    planned = planned and late.mean() < _PUNCTUAL / 2 and late.max() < most
     if is_shared(distinct):
         return (design, places) if planned else (distinct, which)
     even = np.linspace(ordered[0], ordered[-1], max(2, round(curves.size().median())))
@@ -149,11 +148,11 @@ def _natural_grid(owners: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np
 
 def _clusters(times: np.ndarray, clashes: np.ndarray) -> list[int]:
     """Split at the widest gaps until no curve has two times in a run. Return the runs' starts."""
-    starts = list(np.flatnonzero(clashes == np.arange(len(times)) - 1))
+    starts = np.flatnonzero(clashes == np.arange(len(times)) - 1).tolist()
     runs = list(zip(starts, [*starts[1:], len(times)], strict=True))
     while runs:
         start, end = runs.pop()
         if end - start > 1 and clashes[start:end].max() >= start:
-            starts.append(start + 1 + np.diff(times[start:end]).argmax())
+            starts.append(start + 1 + int(np.diff(times[start:end]).argmax()))
             runs += [(start, starts[-1]), (starts[-1], end)]
     return starts

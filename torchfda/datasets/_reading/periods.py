@@ -27,8 +27,8 @@ def cut(
     length, months, weekday = (int(period), 0, None) if steps else _parse(period)
     if not dated and not steps:
         raise ValueError(
-            f"period={period!r} needs dates. Pass their column as time=, with date_format= if they "
-            "look like numbers; or pass a number of steps as period=."
+            f"period={period!r} needs dates. Pass their column as time=, written as dates and not "
+            "as a spreadsheet's numbers, or pass a number of steps as period=."
         )
     origin, tick = clock.min(), "us" if dated else None
     if dated:
@@ -51,7 +51,7 @@ def cut(
     times = phase + step * (np.ceil((times - phase) / step - 0.5) - closing)
     first = times.min() if steps else 0
     starts = first + length * np.floor((times - first + 1e-6 * step) / length)
-    zero = np.datetime64(origin, tick) if tick else origin
+    zero = origin.to_datetime64().astype(f"M8[{tick}]") if tick else origin
     if months:
         month = (zero + times.astype(int)).astype("M8[M]")
         starts = (month - (month - zero.astype("M8[M]")).astype(int) % months - zero).astype(float)

@@ -1,6 +1,7 @@
 """Every kind of table, as the same rectangle of text."""
 
 import datetime
+import unicodedata
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -61,9 +62,12 @@ def parquet_table(path: Path, options: Options) -> Table:
     with _engine("Parquet file"):
         import pyarrow.parquet
 
-        size = pyarrow.parquet.read_metadata(path)
-    check_size(size.num_rows * size.num_columns)
-    check_size(sum(size.row_group(i).total_byte_size for i in range(size.num_row_groups)), "bytes")
+        layout = pyarrow.parquet.read_metadata(path)
+    groups = [layout.row_group(i) for i in range(layout.num_row_groups)]
+    check_size(
+        sum(group.column(i).num_values for group in groups for i in range(group.num_columns))
+    )
+    check_size(sum(group.total_byte_size for group in groups), "bytes")
     with _engine("Parquet file"):
         frame = pd.read_parquet(path, engine="pyarrow")
     return frame_table(frame, options)
@@ -87,13 +91,11 @@ def workbook_table(path: Path, options: Options) -> Table:
         if any(cells) and line not in (options.skip_lines or ()):
             sheets.setdefault(name, []).append(Row(line, cells))
     # A sheet without a number holds notes.
-    names = [
-        name
-        for name, rows in sheets.items()
-        if any(is_number(c) for row in rows for c in row.cells)
-    ]
-    if len(names) != 1:
-        raise ValueError(f"numbers stand in the sheets {names}. Pass one that has them as sheet=.")
+    names = [name for name in sheets if any(any(map(is_number, c)) for _, c in sheets[name])]
+    if not names:
+        raise ValueError("found no sheet with numbers.")
+    if len(names) > 1:
+        raise ValueError(f"the sheets {names} all hold numbers. Pass one of them as sheet=.")
     margin = min(next(i for i, cell in enumerate(row.cells) if cell) for row in sheets[names[0]])
     rows = [Row(line, (cells + [""] * width)[margin:width]) for line, cells in sheets[names[0]]]
     rows, titles = table_rows(rows, 2 if options.period is None else 1)
@@ -103,7 +105,7 @@ def workbook_table(path: Path, options: Options) -> Table:
 def _sheet_rows(path: Path, sheet: str | int | None) -> Iterator[tuple[str, int, tuple[Any, ...]]]:
     """Row by row: pandas would first fill the whole rectangle up to the farthest cell."""
     with _engine("workbook"), path.open("rb") as file, warnings.catch_warnings():
-        import openpyxl
+        import openpyxl  # type: ignore[import-untyped]
 
         warnings.filterwarnings("ignore", module="openpyxl")  # of styles that it cannot keep
         book = openpyxl.load_workbook(file, read_only=True, data_only=True)
@@ -113,8 +115,8 @@ def _sheet_rows(path: Path, sheet: str | int | None) -> Iterator[tuple[str, int,
         for page in book.worksheets if sheet is None else filter(None, [chosen]):
             page.reset_dimensions()
             for line, values in enumerate(page.values, 1):
-                if values.count(None) < len(values):
-                    yield page.title, line, values
+                if filled := [i for i, value in enumerate(values) if value is not None]:
+                    yield page.title, line, values[: filled[-1] + 1]
     if sheet is not None and not chosen:
         raise ValueError(f"sheet={sheet!r} must be one of {list(names)}, or a position from 0.")
 
@@ -143,4 +145,4 @@ def _text(value: Any, decimal: str | None) -> str:
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
     if isinstance(value, tuple):
         return " ".join(_text(level, decimal) for level in value).strip()
-    return "" if value is None else str(value).strip()
+    return "" if value is None else unicodedata.normalize("NFC", str(value).strip())

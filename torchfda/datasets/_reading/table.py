@@ -1,5 +1,6 @@
 """A rectangle of cells that remembers its lines, so that errors can name them."""
 
+import re
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -14,6 +15,8 @@ from torchfda.datasets._reading.labels import bare_name, is_index_name
 from torchfda.datasets._reading.numbers import MISSING_LABELS, NumberFormat, is_number, is_text
 from torchfda.datasets._reading.options import Column
 from torchfda.datasets._reading.times import Place, cycle_point, is_time, parse_times
+
+_WORDED_NUMBER = re.compile(r"\(?-?\d+[.,]?\d*(\)|-| \D{1,5}|°\w?)?")
 
 
 @dataclass(frozen=True)
@@ -93,7 +96,7 @@ class Table:
         if form or is_time(cells[0]) or cycle_point(cells[0]):
             return parse_times(cells, form, self.placer(column), owners)
         times = self.numbers([column], " For dates, pass date_format=.")[:, 0]
-        for position in np.flatnonzero(np.isnan(times)):
+        for position in np.flatnonzero(np.isnan(times)).tolist():
             self._refuse_gap(position, column, f"the time is missing ({cells[position]!r})")
         return times
 
@@ -126,6 +129,14 @@ class Table:
         cells = [cell.strip("%$€£ ") for cell in spread(filled, 500)]
         return column in self.classes or sum(map(is_text, cells)) > sum(map(is_number, cells))
 
+    def holds_quantity(self, column: int) -> bool:
+        """Whether a column holds numbers, be they as unreadable as "(1.5)" or "20 °C"."""
+        cells = spread(list(filter(None, self.text(column))), 500)
+        worded = 2 * sum(bool(_WORDED_NUMBER.fullmatch(cell)) for cell in cells) > len(cells)
+        return bool(cells) and (
+            not self.holds_text(column) or (worded and column not in self.classes)
+        )
+
     def counts_rows(self, column: int) -> bool:
         """Whether a column holds 0, 1, 2... or 1, 2, 3..."""
         counts = list(map(str, range(len(self.rows) + 1)))
@@ -138,7 +149,7 @@ class Table:
         """Whether a column holds different numbers within one of the groups."""
         pairs = set(zip(groups.tolist(), self.text(column), strict=True))
         first: dict[int, str] = {}
-        return any(is_number(c) and first.setdefault(group, c) != c for group, c in pairs)
+        return any(re.search(r"\d", c) and first.setdefault(group, c) != c for group, c in pairs)
 
     def _refuse_gap(self, position: int, column: int, fault: str) -> None:
         remedy = f"Fill it in, or pass skip_lines=[{self.rows[position].line}]."

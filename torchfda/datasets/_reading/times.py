@@ -11,7 +11,7 @@ Place = Callable[[int], str]  # where the cell at a position stands in the file
 
 _HOUR = r"(\d+)(?=:| ?[ap]\.?m)(?::([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?)? ?(?:([ap])\.?m\.?)?"
 # An interval stands for its start.
-_CLOCK = re.compile(rf"{_HOUR}(?: ?(?:[-–]|to) ?{_HOUR})?", re.IGNORECASE)
+_CLOCK = re.compile(rf"{_HOUR}(?: ?(?:[-–_ ]|to) ?{_HOUR})?", re.IGNORECASE)
 _STAMP = re.compile(
     rf"(.+?)(?:,? +|(?<=\d)T)({_HOUR}) ?(Z|UTC|GMT)?(?:([+-])(\d\d):?(\d\d)?)?", re.I
 )

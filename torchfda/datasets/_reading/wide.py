@@ -59,7 +59,7 @@ def read_wide(table: Table, options: Options) -> CurveSet:
     if options.targets is None:
         targets = [i for i in others if i not in keys and i in table.named]
     if options.ids is None:
-        keys = keys or _dated_ids(table, [column for column in others if column < columns[0]])
+        keys = keys or _dated_ids(table, others)
     ids = [" ".join(cells[key] for key in keys) for _, cells in table.rows] if keys else None
     return assemble(curves, grid, [table.target(column) for column in targets], ids)
 
@@ -76,7 +76,7 @@ def read_columns(table: Table, options: Options) -> CurveSet:
     others = [column for column in table.named if column != time]
     columns = table.find_all(options.values, "values") or others
     grid = table.times(time, options.date_format)
-    for position in np.flatnonzero(pd.Index(grid).duplicated()):
+    for position in np.flatnonzero(pd.Index(grid).duplicated()).tolist():
         raise ValueError(
             f"{table.place(position, time)}: the grid point {table.text(time)[position]!r} is "
             "repeated. Pass the grid's column as time=."
@@ -191,7 +191,7 @@ def _stands_apart(table: Table, column: int, inner: list[int]) -> bool:
 def _check_grid(table: Table, columns: list[int], grid: np.ndarray, *, trusted: bool) -> None:
     assert table.header is not None
     line, names = table.header.line, [table.names[column] for column in columns]
-    for position in np.flatnonzero(np.isnan(grid) | pd.Index(grid).duplicated()):
+    for position in np.flatnonzero(np.isnan(grid) | pd.Index(grid).duplicated()).tolist():
         raise ValueError(
             f"line {line}: the grid point {names[position]!r} is repeated or unreadable. "
             "Correct it, or pass header=False if this line is a curve."
@@ -219,10 +219,9 @@ def _dated_ids(table: Table, columns: list[int]) -> list[int]:
     """The parts of a date, after a name if that is needed to tell the rows apart."""
     first = table.rows[0].cells
     dates = [i for i in columns if table.bare_names[i] in CALENDAR_NAMES or is_date(first[i])]
-    for keys in [
-        dates,
-        *(sorted({i, *dates}) for i in columns if i < max(dates, default=0) or table.holds_text(i)),
-    ]:
+    whole = [i for i in columns if all(map(str.isdigit, table.text(i))) and table.repeats(i)]
+    names = [i for i in columns if table.holds_text(i) or i in whole]
+    for keys in [dates, *(sorted({name, *dates}) for name in names)]:
         if dates and len(table.groups(keys, quiet=True)[1]) == len(table.rows):
             return keys
     return []
