@@ -191,6 +191,10 @@ def test_a_design_is_found_under_jitter_that_grows_with_time(read, design, n_cur
     assert_allclose(data.grid, design, rtol=0.03)
 
 
+def test_one_late_reading_does_not_split_a_shared_time(read):
+    assert read("id,t,y\na,0,1\na,5,2\na,20,3\nb,0,4\nb,5.1,5\nb,20,6\n").curves.shape == (2, 3)
+
+
 def test_neighbouring_times_of_a_shared_grid_stay_apart(read):
     assert read("id,t,y\na,0,1\na,5,2\na,10,3\nb,0,4\nb,6,5\nb,10,6\n").grid.tolist() == [
         0,

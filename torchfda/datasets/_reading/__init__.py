@@ -1,1 +1,1 @@
-"""Curves from array files and from tables, behind `read_curves`."""
+"""Curves from arrays, tables and logs, behind `read_curves`."""

@@ -22,7 +22,7 @@ def is_archive(text: str, name: str) -> bool:
 
 def read_archive(text: str, options: Options) -> Table | CurveSet:
     """A plain ARFF file is a table like any other. The rest say which cells are the curves."""
-    options.refuse(["delimiter", "decimal", "header"], "a .ts or ARFF file")
+    options.refuse(["delimiter", "decimal"], "a .ts or ARFF file")
     head, body, *_ = *_DATA.split(text, maxsplit=1), ""
     check_size(body.count(",") + body.count("\n"))
     lines = [

@@ -53,9 +53,8 @@ def read_arrays(path: Path, options: Options) -> CurveSet:
     """Read a lone array as the curves, or named arrays as the curves, grid, targets and ids."""
     options.refuse(vars(options).keys() - _USUAL_KEYS.keys(), "an array file")
     suffix = path.suffix.lower()
-    content = {".pt": _load_torch, ".pth": _load_torch, ".mat": _load_matlab}.get(
-        suffix, _load_numpy
-    )(path)
+    loaders = {".pt": _load_torch, ".pth": _load_torch, ".mat": _load_matlab}
+    content = loaders.get(suffix, _load_numpy)(path)
     if isinstance(content, Tensor | np.ndarray):
         content = {"curves": content}
     if not isinstance(content, Mapping):
@@ -132,9 +131,8 @@ def _unpacked_size(path: Path) -> int:
         tag = struct.Struct(">II" if file.read(128).endswith(b"MI") else "<II")
         while (element := tag.unpack(file.read(8)))[0] in (14, 15):
             data = file.read(element[1])
-            size += (
-                tag.unpack(zlib.decompressobj().decompress(data, 8))[1] if element[0] == 15 else 0
-            )
+            if element[0] == 15:
+                size += tag.unpack(zlib.decompressobj().decompress(data, 8))[1]
     return size
 
 

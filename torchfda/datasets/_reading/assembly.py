@@ -21,8 +21,9 @@ class Target(NamedTuple):
 def class_target(name: str, labels: Sequence[str | None]) -> Target:
     """Each label's position among the sorted classes, or NaN for None."""
     classes = tuple(sorted({label for label in labels if label is not None}))
-    codes = {None: np.nan, **{label: code for code, label in enumerate(classes)}}
-    return Target(name, np.array([codes[label] for label in labels]), classes)
+    codes = {label: code for code, label in enumerate(classes)}
+    values = [np.nan if label is None else codes[label] for label in labels]
+    return Target(name, np.array(values), classes)
 
 
 def assemble(

@@ -96,13 +96,6 @@ def _read_stamps(
         form = None if pd.to_datetime(cells, format=form, errors="coerce").hasnans else form
     if form or is_date(cells[0]):
         instants, ahead = parse_stamps(cells, form, table.placer(columns[0]))
-        zoned = re.search(r"(?i)utc|gmt|:\d.*[z+-]", f"{table.names[columns[0]]} {cells[0]}")
-        if options.timezone not in (None, "UTC") and not zoned:
-            warn(
-                "The stamps state no time zone, so they were taken as UTC. Leave out timezone= if "
-                "they are local times already.",
-                UserWarning,
-            )
     else:
         numbers = table.times(columns[0], None)
         # Since 1973, Unix time has been past 1e8 seconds and 1e11 milliseconds.
@@ -116,6 +109,13 @@ def _read_stamps(
         local = instants.tz_localize("UTC").tz_convert(options.timezone)
     except (LookupError, ValueError, OSError):
         raise ValueError(f"timezone={options.timezone!r} is no zone like 'Europe/Paris'.") from None
+    zoned = re.search(r"(?i)utc|gmt|:\d.*[z+-]", f"{table.names[columns[0]]} {cells[0]}")
+    if (form or is_date(cells[0])) and not zoned and options.timezone != "UTC":
+        warn(
+            "The stamps state no time zone, so they were taken as UTC. Leave out timezone= if "
+            "they are local times already.",
+            UserWarning,
+        )
     return pd.Series(local.tz_localize(None)), pd.Series(instants)
 
 

@@ -133,9 +133,8 @@ class Table:
         """Whether a column holds numbers, be they as unreadable as "(1.5)" or "20 °C"."""
         cells = spread(list(filter(None, self.text(column))), 500)
         worded = 2 * sum(bool(_WORDED_NUMBER.fullmatch(cell)) for cell in cells) > len(cells)
-        return bool(cells) and (
-            not self.holds_text(column) or (worded and column not in self.classes)
-        )
+        worded = worded and column not in self.classes
+        return bool(cells) and (worded or not self.holds_text(column))
 
     def counts_rows(self, column: int) -> bool:
         """Whether a column holds 0, 1, 2... or 1, 2, 3..."""

@@ -100,11 +100,11 @@ def _starts_with_an_axis(
     if len(rest) < 2:
         return False
     low, high = np.nanmin(rest), np.nanmax(rest)
+    # An axis is in another unit altogether, which no spread of curves comes near.
     far = high > low and abs(np.median(first) - (low + high) / 2) > 20 * (high - low)
     # Wavelengths are the reciprocals of wavenumbers.
-    spaced = is_even(first) or (
-        grid is not None and np.ptp(first * grid) < 0.01 * abs(first * grid).min()
-    )
+    product = abs(first * (0 if grid is None else grid))
+    spaced = is_even(first) or np.ptp(product) < 0.01 * product.min()
     ordered = abs(np.sign(np.diff(rest)).sum(axis=1)) > len(first) / 2
     return bool(far or (spaced and len(first) > 8 and not ordered.any()))
 
