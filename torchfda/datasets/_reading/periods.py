@@ -1,0 +1,116 @@
+"""Where the periods of a log start, and at which point of its period each stamp stands."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from torchfda.datasets._reading.options import check_size
+from torchfda.datasets._reading.times import WEEKDAYS
+
+# Time is counted in microseconds, which float64 holds exactly for 285 years.
+_HOUR, _DAY = 3600e6, 86400e6
+_ROUND_TIMES = [_DAY, _HOUR, 60e6, 1e6, 1e3]
+_LENGTHS = {"s|sec|second": 1e6, "t|min|minute": 60e6, "h|hour": _HOUR, "d|day": _DAY}
+_LENGTHS["w|week"] = 7 * _DAY
+_MONTHS = {"(?-i:M[SE]?)|month": 1, "q[se]?|quarter": 3, "[ay][se]?|year": 12}
+
+
+def cut(
+    clock: pd.Series, sensors: np.ndarray, period: str, n_points: int | None, closing: bool
+) -> tuple[np.ndarray, list[str], np.ndarray, np.ndarray]:
+    """Return each row's period, the names of the periods, each row's point, and the grid.
+
+    With `closing`, a stamp on a boundary ends a period instead of starting one.
+    """
+    dated, steps = clock.dtype.kind == "M", period.isdigit()
+    length, months, weekday = (int(period), 0, None) if steps else _parse(period)
+    if not dated and not steps:
+        raise ValueError(
+            f"period={period!r} needs dates. Pass their column as time=, written as dates and not "
+            "as a spreadsheet's numbers, or pass a number of steps as period=."
+        )
+    origin, tick = clock.min(), "us" if dated else None
+    if dated:
+        origin = origin.normalize().replace(**{"month": 1, "day": 1} if months else {})
+        origin -= pd.Timedelta(days=0 if weekday is None else (origin.weekday() - weekday) % 7)
+    times = ((clock - origin) / (pd.Timedelta(1, "us") if dated else 1)).to_numpy(float)
+    step, phase = _lattice(times, sensors, _ROUND_TIMES if dated else [])
+    if dated and step > 28 * _DAY and (months or steps):
+        # Months differ in length, so a log of months is counted in months.
+        origin, tick = origin.replace(month=1, day=1), "M"
+        times = (12 * (clock.dt.year - origin.year) + clock.dt.month - 1).to_numpy(float)
+        (step, phase), length, months = _lattice(times, sensors, []), months or length, 0
+    length *= step if steps else 1
+    width = step if n_points is None else length / n_points
+    step, phase = (step, phase) if step <= width else (width, 0)
+    if length < 1.5 * width or not length:
+        raise ValueError(f"period={period!r} must span at least two steps of the log.")
+
+    # Each stamp moves to the nearest step, so 23:59:58 may well belong to the next day.
+    times = phase + step * (np.ceil((times - phase) / step - 0.5) - closing)
+    first = times.min() if steps else 0
+    starts = first + length * np.floor((times - first + 1e-6 * step) / length)
+    zero = origin.to_datetime64().astype(f"M8[{tick}]") if tick else origin
+    if months:
+        month = (zero + times.astype(int)).astype("M8[M]")
+        starts = (month - (month - zero.astype("M8[M]")).astype(int) % months - zero).astype(float)
+    places = np.floor((times - starts) / width + 1e-6).astype(int)
+    # Points that the log passes without ever a row, such as the nights of a shop, are cut off.
+    low, high = 0, int(np.ceil(length / width - 1e-6))
+    if np.ptp(times) + step >= length and n_points is None:
+        low, high = places.min(), places.max() + 1
+    check_size(high - low, remedy="Pass a shorter period=, or fewer points as grid=.")
+    shift = np.median(times - starts - places * step) + closing * step if n_points is None else 0
+    unit = 1 if tick != "us" else _HOUR if width < _DAY else _DAY
+    starts, periods = np.unique(starts, return_inverse=True)
+    if tick:
+        names = list(pd.DatetimeIndex((zero + starts.astype(int)).astype("M8[us]")).astype(str))
+    else:
+        names = [f"{zero + start:.12g}" for start in starts]
+    return periods, names, places - low, (np.arange(low, high) * width + shift) / unit
+
+
+def _parse(period: str) -> tuple[float, int, int | None]:
+    """The period's greatest length, its number of months, and the weekday on which it starts."""
+    days = [name[:3] for name in WEEKDAYS.split()]
+    for unit, size in (_LENGTHS | _MONTHS).items():
+        # As in pandas, W-SUN is the week that ends on Sunday.
+        ending = f"(?:-({'|'.join(days)}))?" if unit == "w|week" else ""
+        pattern = rf"([1-9]\d{{0,5}})? ?(?:{unit})(?:(?<=[a-z]{{3}})s)?{ending}"
+        if match := re.fullmatch(pattern, period, re.IGNORECASE):
+            size *= int(match[1] or 1)
+            if unit in _MONTHS:
+                return np.ceil(30.5 * size) * _DAY, int(size), None
+            return size, 0, (days.index((match[2] or "sun").lower()) + 1) % 7 if ending else None
+    raise ValueError(
+        f"period={period!r} must be a number of steps, or like '6h', '1D', '1W', '1M'."
+    )
+
+
+def _lattice(times: np.ndarray, sensors: np.ndarray, units: list[float]) -> tuple[float, float]:
+    """The step of the fastest sensor, and where the steps start, despite jitter and lost rows."""
+    rows = pd.DataFrame({"sensor": sensors, "time": times}).drop_duplicates().sort_values("time")
+    gaps = rows.groupby("sensor")["time"].diff().dropna()
+    if gaps.empty:
+        raise ValueError("no sensor has rows at two times. Check time= and ids=.")
+    # Lost rows lengthen gaps and stray rows shorten a few, so look at the shorter ones.
+    least, short = gaps.min(), gaps.quantile(0.25, "higher")
+    if (gaps == least).mean() > 0.05 and (gaps % least == 0).mean() > 0.9 and short < 20 * least:
+        short = least
+    near = gaps[gaps.between(short / 1.4, short * 1.4)]
+    step = near.median()
+    if scatter := abs(near - step).median():
+        # Jitter cancels in a sum of gaps. Long gaps may be miscounted.
+        brief = gaps[gaps < 3.5 * step]
+        step = _roundest(brief.sum() / (brief / step).round().sum(), units, scatter)
+    centre = np.angle(np.exp(2j * np.pi * times / step).sum()) / (2 * np.pi)
+    phases = times - step * np.round(times / step - centre)
+    phase, finer = np.median(phases), [unit for unit in units if unit < step]
+    # Stamps that are only ever late stand two such deviations after their step.
+    return step, _roundest(phase, [step, *finer], 3 * np.median(abs(phases - phase))) % step
+
+
+def _roundest(value: float, units: list[float], slack: float) -> float:
+    choices = (round(value / unit) * unit for unit in units)
+    return next((choice for choice in choices if abs(choice - value) <= slack), value)
