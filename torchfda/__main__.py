@@ -1,10 +1,28 @@
-"""`python -m torchfda fit | validate | test | predict --config FILE`."""
+"""`torchfda separate FILE`, and `torchfda fit | validate | test | predict --config FILE`."""
 
 import linecache
 import re
 import sys
 import traceback
 from argparse import ArgumentError
+
+from torchfda._separate import in_flags, run
+
+_COMMANDS = {
+    "separate": "split the curves of a file, and write tables, the model and a report",
+    "fit": "train a model with Lightning, from --config FILE or flags",
+    "validate": "evaluate a checkpoint on the validation curves",
+    "test": "evaluate a checkpoint on the test curves",
+    "predict": "write the predictions of a checkpoint",
+}
+_HELP = """usage: torchfda COMMAND [options]
+
+Separate smooth and rough curves.
+
+commands:
+{}
+
+torchfda COMMAND --help lists the options of each."""
 
 # A spawned process sends its error as text.
 _SPAWNED_MISTAKE = re.compile(r"\n(?:ValueError|FileNotFoundError|\S*Misconfig\w*): (.*)\s*\Z")
@@ -18,19 +36,31 @@ _TYPES_TRIED = re.compile(
 
 def main(args: list[str] | None = None) -> None:
     """Run the command in `args`, by default that of the command line."""
-    from torchfda.lightning._cli import CommandLine  # slow to load
-
+    first, *rest = (sys.argv[1:] if args is None else args) or ["--help"]
+    if first in ("-h", "--help"):
+        print(_HELP.format("\n".join(f"  {name:10}{text}" for name, text in _COMMANDS.items())))
+        sys.exit(0)
     try:
-        CommandLine(args)
+        if first == "separate":
+            run(rest)
+        elif first in _COMMANDS or first.startswith("-"):
+            from torchfda.lightning._cli import CommandLine  # slow to load
+
+            CommandLine(args)
+        else:
+            raise ValueError(f"{first!r} is not one of the commands {', '.join(_COMMANDS)}.")
+    except KeyboardInterrupt:
+        sys.exit(130)
     except Exception as error:
         if (mistake := _mistake(error)) is None:
             raise
-        print(
-            "torchfda: error:",
-            *_TYPES_TRIED.sub("", mistake).strip(" \n-").split(),
-            file=sys.stderr,
-        )
+        reword = in_flags if first == "separate" else _without_types_tried
+        print("torchfda: error:", reword(mistake), file=sys.stderr)
         sys.exit(2)
+
+
+def _without_types_tried(mistake: str) -> str:
+    return " ".join(_TYPES_TRIED.sub("", mistake).strip(" \n-").split())
 
 
 def _mistake(error: Exception) -> str | None:

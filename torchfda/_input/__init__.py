@@ -1,6 +1,13 @@
 """Conversion and checking of what users pass in."""
 
-from torchfda._input.arrays import TensorLike, as_curves, as_float_tensor, as_grid
+from torchfda._input.arrays import (
+    TensorLike,
+    as_curves,
+    as_float_tensor,
+    as_grid,
+    is_nested,
+    with_nan,
+)
 from torchfda._input.layout import (
     MAX_CHANNELS,
     Layout,

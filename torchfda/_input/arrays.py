@@ -29,10 +29,10 @@ def is_nested(values: Any) -> bool:
     return not all(issubclass(kind, int | float | np.generic) for kind in set(map(type, values)))
 
 
-def _with_nan(values: Any) -> np.ndarray:
+def with_nan(values: Any) -> np.ndarray:
     """An array with NaN for what is masked or missing, at any depth: NumPy drops inner masks."""
     if is_nested(values):
-        return np.asarray([_with_nan(item) for item in values])
+        return np.asarray([with_nan(item) for item in values])
     if isinstance(values, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(values), np.nan, values.data)
     array = np.asarray(values)
@@ -43,7 +43,7 @@ def _with_nan(values: Any) -> np.ndarray:
 
 def _as_array(values: Any, name: str) -> np.ndarray:
     try:
-        array = _with_nan(values)
+        array = with_nan(values)
         if array.dtype.kind not in "fiubcO":
             raise TypeError(f"got values of type {array.dtype}")
         if array.dtype.kind != "c" and array.dtype.char not in "ef":

@@ -139,6 +139,7 @@ def _label_points(ax: Axes, names: list[str], points: np.ndarray, places: np.nda
         y = max([y + 0.04, *(below + 0.055 for at, below in taken if abs(at - centre) < 0.22)])
         taken.append((centre, y))
         style: dict[str, Any] = {"ha": side, "va": "center", "fontsize": "small"}
+        style["parse_math"] = False  # a name may hold dollar signs
         line = {"arrowstyle": "-", "color": NEUTRAL, "linewidth": 0.5, "shrinkA": 0}
         line["relpos"] = (side == "right", 0.5)
         ax.annotate(names[index], points[index], (x, y), "data", "axes fraction", line, **style)
