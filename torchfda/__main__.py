@@ -36,7 +36,7 @@ _TYPES_TRIED = re.compile(
 
 def main(args: list[str] | None = None) -> None:
     """Run the command in `args`, by default that of the command line."""
-    first, *rest = (sys.argv[1:] if args is None else args) or ["--help"]
+    first, *rest = (sys.argv[1:] if args is None else args) or [""]
     if first in ("-h", "--help"):
         print(_HELP.format("\n".join(f"  {name:10}{text}" for name, text in _COMMANDS.items())))
         sys.exit(0)
@@ -48,7 +48,7 @@ def main(args: list[str] | None = None) -> None:
 
             CommandLine(args)
         else:
-            raise ValueError(f"{first!r} is not one of the commands {', '.join(_COMMANDS)}.")
+            raise ValueError(f"Start with one of the commands {', '.join(_COMMANDS)}.")
     except KeyboardInterrupt:
         sys.exit(130)
     except Exception as error:

@@ -15,7 +15,9 @@ from torchfda._separate.results import LEVEL, Results
 from torchfda._warnings import warn
 
 # More would make a picture illegible, or the page heavy.
-MOST_CURVES, MOST_MODES, MOST_CHANNELS, _MOST_MAPPED, _LONGEST_NAME = 30, 4, 8, 512, 28
+_MOST_CURVES, MOST_MODES, MOST_CHANNELS, _MOST_MAPPED, _LONGEST_NAME = 30, 4, 8, 512, 28
+_MOST_POINTS = 10_000  # beyond which pixels take less room than paths
+_FEWEST_MAPPED = 10  # curves; the covariance of fewer, or of sparse ones, is mostly noise
 _WIDTH = 4.6  # inches, at which the lettering can still be read on a phone
 _STYLE = {
     "svg.fonttype": "none",  # the browser has fonts for any script
@@ -58,7 +60,7 @@ def draw_all(results: Results) -> dict[str, list[Picture]]:
 
 def _overview(results: Results, model: BandedLowRankCovariance) -> Drawn:
     seen = np.flatnonzero(results.n_seen)
-    shown = seen[np.linspace(0, len(seen) - 1, min(len(seen), MOST_CURVES)).astype(int)]
+    shown = seen[np.linspace(0, len(seen) - 1, min(len(seen), _MOST_CURVES)).astype(int)]
     count, points = min(len(results.channels), MOST_CHANNELS), results.points
     observed, smooth = _rows(count), _rows(count)
     for channel, (left, right) in enumerate(zip(observed, smooth, strict=True)):
@@ -106,8 +108,7 @@ def _modes(results: Results, model: BandedLowRankCovariance) -> Drawn:
         for ax in axes:
             ax.set(title="", ylim=(min(limits), max(limits)))
             _name_channel(ax, results, channel)
-        if channel:
-            axes[0].get_legend().remove()
+        axes[0].get_legend().remove()
     shares = results.model.smooth_components().explained_variance_ratio
     for mode, axes in enumerate(columns):
         yield axes[0].figure, f"Mode {mode + 1}: {shares[mode]:.1%} of the smooth variation"
@@ -120,10 +121,11 @@ def _outliers(results: Results, model: BandedLowRankCovariance) -> Drawn:
 
 
 def _covariances(results: Results, model: BandedLowRankCovariance) -> Drawn:
-    if model.mean.numel() <= _MOST_MAPPED and len(results.curves) > 1:
+    enough = len(results.curves) >= _FEWEST_MAPPED and np.isnan(results.curves).mean() < 0.5
+    if enough and model.mean.numel() <= _MOST_MAPPED:
         axes = _figure(4.2).subplots(2, 2, sharex=True, sharey=True)
         plot.covariances(model, results.data.curves, axes=axes)
-        yield axes[0, 0].figure, "The covariance of the curves, and its parts"
+        yield axes[0, 0].figure, "Covariances: a good fit leaves a pale residual"
 
 
 _SECTIONS: dict[str, Callable[[Results, BandedLowRankCovariance], Drawn]] = {
@@ -157,5 +159,10 @@ def _label(name: str, longest: int = _LONGEST_NAME) -> str:
 
 
 def _svg(figure: Any) -> bytes:
+    for ax in figure.axes:
+        sizes = [len(line.get_xdata()) for line in ax.lines]
+        if sum(sizes) + sum(len(points.get_offsets()) for points in ax.collections) > _MOST_POINTS:
+            for drawn in (*ax.lines, *ax.collections):
+                drawn.set_rasterized(True)
     figure.savefig(file := io.BytesIO(), format="svg", dpi=200, metadata={"Date": None})
     return file.getvalue()

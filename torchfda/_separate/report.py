@@ -24,7 +24,8 @@ _HEAD = """
 <style>
 body { font: 16px/1.5 system-ui, sans-serif; color: #1d232a; background: #fff;
   max-width: 64rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
-h1 { font-size: 1.7rem; line-height: 1.2 }
+ul { padding-left: 1.2rem }
+h1 { font-size: min(1.7rem, 6vw); line-height: 1.2 }
 h2 { font-size: 1.2rem; margin-top: 2.5rem; border-bottom: 1px solid #d5d9de }
 p, li { max-width: 46rem }
 aside { background: #fff6e0; border-left: 4px solid #d98e04; padding: .1rem 1rem }
@@ -34,11 +35,11 @@ aside h2 { margin: .8rem 0 0; border: 0 }
 figure { margin: 0; break-inside: avoid }
 figcaption { font-size: .9rem; font-weight: 600 }
 img { width: 100% }
-table { border-collapse: collapse; font-size: .9rem; font-variant-numeric: tabular-nums }
+.scrolls { overflow-x: auto }
+table { border-collapse: collapse; font-size: min(.9rem, 3.3vw); overflow-wrap: normal }
 th, td { padding: .25rem .8rem .25rem 0; text-align: left; border-bottom: 1px solid #e6e9ec }
-th, td + td { overflow-wrap: normal }
-td:first-child { min-width: 7.5rem }
-pre { font-size: .8rem; white-space: pre-wrap; background: #f4f5f7; padding: .8rem; margin: 0 }
+td:first-child { max-width: 14rem; overflow-wrap: break-word }
+pre { font-size: .8rem; background: #f4f5f7; padding: .8rem; margin: 0; grid-column: 1 / -1 }
 </style>
 """
 
@@ -64,12 +65,12 @@ def summary(results: Results) -> list[str]:
     first, last = results.points[[0, -1]]
     size = f"{_count(n_curves, 'curve')} of {n_points:,} points from {first:g} to {last:g}"
     size += f", in {channels} channels" * (channels > 1)
-    missing = np.isnan(results.curves).mean()
-    gaps = f"{missing:.1%} of the values missing" if missing else "no value missing"
+    missing = np.isnan(results.curves)
+    gaps = f"{_count(int(missing.sum()), 'missing value')} ({missing.mean():.1%})"
     reach = f"reaches {_count(int(model.bandwidth), 'grid step')}"
     smooth, rough = _variances(results).sum(1)
     return [
-        f"{size}, with {gaps}.",
+        f"{size}, with {gaps if missing.any() else 'no missing value'}.",
         f"The smooth part has {_count(int(model.rank), 'component')} and "
         f"{smooth / (smooth + rough):.1%} of the variance; the rough part "
         f"{reach if model.bandwidth else 'is independent from point to point'}.",
@@ -115,8 +116,10 @@ def page(
         ),
         *section(
             "How the curves differ",
-            "Each mode is the mean plus and minus two standard deviations of one smooth component."
-            + f" These are the first {MOST_MODES} of {rank}." * (rank > MOST_MODES),
+            "Each mode shows the mean (grey) plus (red) and minus (blue, dashed) two standard "
+            "deviations of one smooth component."
+            + f" These are the first {MOST_MODES} of {rank}."
+            * (rank > MOST_MODES),
             "modes",
         ),
         *section(
@@ -129,10 +132,10 @@ def page(
         ),
         *section(
             "The fit",
-            "Far from the diagonal only the smooth part has any covariance, which is what tells "
-            "the two parts apart. A good fit leaves no pattern in the residual.",
+            "Between points that are far apart only the smooth part has any covariance, which is "
+            "what tells the two parts apart.",
             "covariances",
-            _tag("pre", f"{command}\n\n{results.model.report or ''}"),
+            _tag("pre", f"{command}\n\n{results.model.report or ''}", class_="scrolls"),
         ),
         *section(
             "Files",
@@ -174,7 +177,8 @@ def _outlier_table(results: Results) -> str:
 
 def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     body = (_tag("tr", *(_tag("td", cell) for cell in row)) for row in rows)
-    return _tag("table", _tag("tr", *(_tag("th", cell) for cell in header)), *body)
+    table = _tag("table", _tag("tr", *(_tag("th", cell) for cell in header)), *body)
+    return _tag("div", table, class_="scrolls")
 
 
 def _figure(picture: Picture) -> str:

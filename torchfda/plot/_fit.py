@@ -154,8 +154,9 @@ def modes(
             ax.set_title(title)
         if mode == 0 and len(mean) > 1:
             ax.set_ylabel(f"channel {index}")
+        ax.margins(y=0.15)  # room for the legend
         follow_grid(ax, grid)
-    chosen[0].legend(fontsize="small")
+    chosen[0].legend(fontsize="x-small", ncols=3, columnspacing=1, handlelength=1.5)
     return chosen
 
 
