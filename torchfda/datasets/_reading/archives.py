@@ -15,14 +15,15 @@ _DATA = re.compile(r"^[ \t]*@data[ \t]*\r?$", re.IGNORECASE | re.MULTILINE)
 _ATTRIBUTE = re.compile(r"""^\s*@attribute\s+('[^']*'|"[^"]*"|[^\s{]+)\s*(\S+)""", re.I | re.M)
 
 
-def is_archive(text: str) -> bool:
-    return text.lstrip()[:1] in "@#%" and bool(_DATA.search(text))
+def is_archive(text: str, name: str) -> bool:
+    suffix = name.lower().removesuffix(".gz").endswith((".ts", ".arff"))
+    return suffix or bool(text[:1] in "@#%" and _DATA.search(text))
 
 
 def read_archive(text: str, options: Options) -> Table | CurveSet:
     """A plain ARFF file is a table like any other. The rest say which cells are the curves."""
     options.refuse(["delimiter", "decimal", "header"], "a .ts or ARFF file")
-    head, body = _DATA.split(text, 1)
+    head, body, *_ = *_DATA.split(text, maxsplit=1), ""
     check_size(body.count(",") + body.count("\n"))
     lines = [
         (number, line.strip())
@@ -30,7 +31,7 @@ def read_archive(text: str, options: Options) -> Table | CurveSet:
         if line.strip()[:1] not in "#%" and number not in (options.skip_lines or ())
     ]
     if not lines:
-        raise ValueError("there is no data below @data.")
+        raise ValueError("a .ts or ARFF file must have its data below a line '@data'.")
     if re.search(r"^\s*@relation", head, re.IGNORECASE | re.MULTILINE):
         return _read_arff(head, lines, options)
     flags = set(re.findall(r"^\s*@(\w+)\s+true", head.lower(), re.MULTILINE))
@@ -39,9 +40,12 @@ def read_archive(text: str, options: Options) -> Table | CurveSet:
     between = re.compile(r":(?![^(]*\))" if "timestamps" in flags else ":")
     rows = [Row(number, [part.strip() for part in between.split(line)]) for number, line in lines]
     declared = re.search(r"^\s*@classlabel\s+true\s+(\S.*)", head, re.IGNORECASE | re.MULTILINE)
-    for line, cells in rows if declared else ():
-        if declared and cells[-1].lower() not in ["?", *declared[1].lower().split()]:
-            raise ValueError(f"line {line} does not end in one of the classes {declared[1]}.")
+    labels = ["?", *declared[1].lower().split()] if declared else []
+    for line, cells in rows:
+        if labels and cells[-1].lower() not in labels:
+            raise ValueError(f"line {line} ends in none of the classes {' '.join(labels[1:])}.")
+    if not names and "," in rows[0].cells[0] and "," not in rows[0].cells[-1]:
+        raise ValueError(f"line {rows[0].line} ends in a label, but @classLabel declares none.")
     classes = {0} if names == ["class"] else set()
     return _read_series(rows, names, classes, "timestamps" in flags, options)
 
@@ -57,14 +61,11 @@ def _read_arff(head: str, lines: list[tuple[int, str]], options: Options) -> Tab
         # Python's csv refuses a cell as long as a multichannel curve can be.
         cells = re.findall(rf"\s*({quote}(?:\\.|[^{quote}\\])*{quote}|[^,]*)\s*,", line + ",")
         if len(cells) != len(names) or line.startswith("{"):
-            raise ValueError(
-                f"line {number} must have a value for each of {len(names)} attributes."
-            )
+            raise ValueError(f"line {number} must list the values of all {len(names)} attributes.")
         rows.append(Row(number, ["" if c == "?" else c.strip().strip(quote) for c in cells]))
     classes = {column for column, kind in enumerate(kinds) if kind.startswith("{")}
     if "relational" not in kinds:
-        form = number_format(".", False, options.missing)
-        return Table(rows, form, header=Row(1, names), classes=classes)
+        return Table(rows, number_format(options), header=Row(1, names), classes=classes)
     at = kinds.index("relational")
     rows = [Row(line, [*c[at].split("\\n"), *c[:at], *c[at + 1 :]]) for line, c in rows]
     classes = {column - (column > at) for column in classes}
@@ -81,7 +82,7 @@ def _read_series(
     for line, cells in rows:
         if len(cells) != count + len(labels) or count < 1:
             raise ValueError(f"line {line} must hold {max(count, 1)} channels, and then {labels}.")
-    form = number_format(".", False, (*(options.missing or ()), "?"))
+    form = number_format(replace(options, missing=(*(options.missing or ()), "?")))
     if stamped:
         rows = [
             Row(line, [*cells[count:], str(n), time, *(value * (i == j) for j in range(count))])
@@ -91,12 +92,9 @@ def _read_series(
         ]
         if not rows:
             raise ValueError("found no pairs of a time stamp and a value, such as (0,1.5).")
-        table = Table(
-            rows, form, header=Row(1, [*labels, "id", "time", *channels]), classes=classes
-        )
-        return read_long(
-            table, replace(options, values=tuple(channels), ids=("id",), time=("time",))
-        )
+        header = Row(1, [*labels, "id", "time", *channels])
+        options = replace(options, values=tuple(channels), ids=("id",), time=("time",))
+        return read_long(Table(rows, form, header=header, classes=classes), options)
 
     options.refuse(["grid"], "series without time stamps")
     length = 1 + max(series.count(",") for row in rows for series in row.cells[:count])

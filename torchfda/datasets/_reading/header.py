@@ -28,17 +28,20 @@ def settle_header(table: Table, options: Options) -> Table:
     for line, cells in () if table.header else table.titles:
         filled = list(filter(None, cells))
         like_a_curve = len(cells) >= table.width and is_text(table.rows[0].cells[0])
-        if like_a_curve or 2 * len(filled) >= max(table.width, 4):
+        # A stray note to the right of a table makes even its header seem short.
+        like_a_header = len(filled) == sum(map(bool, table.rows[0].cells)) > 2
+        if like_a_curve or like_a_header or 2 * len(filled) >= max(table.width, 4):
             raise ValueError(
                 f"line {line} ({', '.join(filled)[:60]}) does not fit the {table.width} columns "
                 f"below it. Pass skip_lines=[{line}] if it is a title, or else complete it."
             )
-    # A row of units, or the true header below a row of group names.
+    # A row of units, which may be dashes, or the true header below a row of group names.
     cells, *rest = (row.cells for row in table.rows[:2])
     if table.header and rest and not any(is_number(cell) or is_time(cell) for cell in cells):
-        words = [i for i, cell in enumerate(cells) if cell not in table.format.missing]
-        if any(is_text(cells[i]) and is_number(rest[0][i]) for i in words):
-            raise second_header(table)
+        for cell, below in zip(cells, rest[0], strict=True):
+            word = is_text(cell) and cell not in table.format.missing and is_number(below)
+            if word or (not cell and below and set(cells) == {"", "-"}):
+                raise second_header(table)
     line, cells = table.rows[-1]
     label = next(filter(None, cells), "")
     if _SUMMARY.fullmatch(label) and table.text(cells.index(label)).count(label) == 1:
@@ -117,15 +120,17 @@ def grid_columns(names: list[str], candidates: list[int]) -> list[list[int]]:
     for column in candidates:
         families[_family(names[column])].append(column)
     families.pop(None, None)
+    # Two names such as "sun" and "sat" may well be quantities.
+    calendar = [columns for columns in [families.pop(("calendar",), [])] if len(columns) > 2]
     found = [columns for columns in families.values() if len(columns) > 1]
-    return sorted(found, key=len, reverse=True)
+    return sorted(found, key=len, reverse=True) or calendar
 
 
 def _family(name: str) -> tuple[str, ...] | None:
     if is_number(name):
         return ("number",)
     if is_time(name) or cycle_point(name):
-        return ("time",)
+        return ("time",) if is_time(name) else ("calendar",)
     match = _NUMBERED.fullmatch(name)
     # R writes X.1 for -1. Keeping it with X1 lets `read_grid` refuse the pair.
     return (match[1].removesuffix("."), match[3]) if match else None
@@ -137,7 +142,7 @@ def read_grid(table: Table, columns: list[int], date_format: str | None) -> np.n
         return None
     line, names = table.header.line, [table.names[column] for column in columns]
     families = {_family(name) for name in names}
-    if families == {("time",)}:
+    if families in ({("time",)}, {("calendar",)}):
         return parse_times(names, date_format, lambda _: f"line {line}")
     if len(families) > 1 or None in families:
         return None

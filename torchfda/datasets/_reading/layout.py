@@ -5,14 +5,7 @@ import re
 import numpy as np
 
 from torchfda.datasets._reading.header import grid_columns
-from torchfda.datasets._reading.labels import (
-    AXIS_NAMES,
-    CALENDAR_NAMES,
-    bare_name,
-    has_time_word,
-    is_id_name,
-    is_index_name,
-)
+from torchfda.datasets._reading.labels import AXIS_NAMES, CALENDAR_NAMES, has_time_word, is_id_name
 from torchfda.datasets._reading.numbers import is_number
 from torchfda.datasets._reading.options import Options
 from torchfda.datasets._reading.table import Table
@@ -42,12 +35,13 @@ def find_layout(table: Table, options: Options) -> str:
             )
         return "wide"
 
-    families = grid_columns(table.names, _named_columns(table))
+    families = grid_columns(table.names, table.named)
     point = table.names[families[0][0]] if families else ""
-    spelt_out = is_number(point) or bool(cycle_point(point) or _HOUR_NAME.fullmatch(point))
+    hourly = _HOUR_NAME.fullmatch(point) and len(families[0]) >= 12
+    spelt_out = is_number(point) or bool(cycle_point(point) or hourly)
     if not spelt_out and _candidates(table, "time") and _candidates(table, "values"):
         return "long"
-    timed = any(bare_name(name) in AXIS_NAMES | {"timestamp"} for name in table.names)
+    timed = (AXIS_NAMES | {"timestamp"}).intersection(table.bare_names)
     repeated = any(table.repeats(column) for column in _candidates(table, "ids"))
     if families and not spelt_out and timed and repeated:
         raise ValueError(
@@ -55,8 +49,8 @@ def find_layout(table: Table, options: Options) -> str:
             "one of several variables measured over time. Pass layout='wide' for the first, and "
             f"the variable to read as values= for the second. {_LOG}"
         )
-    for column in _named_columns(table)[:1]:
-        name = bare_name(table.names[column])
+    for column in table.named[:1]:
+        name = table.bare_names[column]
         on_axis = name in AXIS_NAMES or (not spelt_out and name in _ROLE_NAMES["time"][1] - {"age"})
         if on_axis and table.width > 2 and _is_ordered(table, column, dates=not spelt_out):
             raise ValueError(
@@ -64,7 +58,7 @@ def find_layout(table: Table, options: Options) -> str:
                 "grid, with a curve in each other column. Pass layout='columns' if so, and "
                 f"layout='wide' if each row is a curve. {_LOG}"
             )
-    narrow = not families and len(_named_columns(table)) <= 4
+    narrow = not families and len(table.named) <= 4
     return "long" if narrow or _has_channels(table, options) else "wide"
 
 
@@ -82,7 +76,7 @@ def long_columns(table: Table, options: Options) -> tuple[list[int], int, list[i
             roles[role] = found[0]
 
     open_roles = [role for role in given if role not in roles]
-    free = [i for i in _named_columns(table) if i not in (*roles.values(), *taken)]
+    free = [i for i in table.named if i not in (*roles.values(), *taken)]
     if len(free) == len(open_roles):
         text = [column for column in free if table.holds_text(column)]
         if len(free) <= 1 or options.layout == "long" or (len(free) == 2 and text == free[:1]):
@@ -110,7 +104,7 @@ def long_columns(table: Table, options: Options) -> tuple[list[int], int, list[i
 
 def _has_channels(table: Table, options: Options) -> bool:
     """Whether the header names no grid, and curves recur at different times."""
-    if table.header is None or grid_columns(table.names, _named_columns(table)):
+    if table.header is None or grid_columns(table.names, table.named):
         return False
     try:
         keys, time, _ = long_columns(table, options)
@@ -133,20 +127,20 @@ def _add_key(table: Table, roles: dict[str, int], free: list[int]) -> None:
 
 def _is_measured(table: Table, ids: int, time: int, options: Options) -> bool:
     """Whether numbers that might name the curves are more like a quantity in a single series."""
-    if table.holds_text(ids) or ids in _candidates(table, "ids") or len(table.rows) < 2:
+    if table.holds_text(ids) or ids in _candidates(table, "ids") or len(set(table.text(ids))) < 2:
         return False
     if not table.repeats(ids) and not all(map(str.isdigit, table.text(ids))):
         return True
     times = table.times(time, options.date_format)
     steps = np.diff(np.sort(times))
-    steady = np.isclose(steps, np.median(steps)) & (steps > 0)
-    return bool(steady.mean() > 0.5 or abs(np.sign(np.diff(times)).sum()) == len(steps))
+    steady = np.isclose(steps, np.median(steps)).mean() > 0.5 and (steps == 0).mean() < 0.1
+    return bool(steady or abs(np.sign(np.diff(times)).sum()) == len(steps))
 
 
 def _measurements(table: Table, keys: list[int], free: list[int]) -> list[int]:
     """The numeric columns that vary within a curve; none if one of them may be a second clock."""
     curves, _ = table.groups(keys, quiet=True)
-    found = [i for i in free if table.varies(i, curves) and not table.holds_text(i)]
+    found = [i for i in free if table.varies(i, curves) and table.holds_quantity(i)]
     names = [table.names[column] for column in found]
     return [] if any(has_time_word(name) or is_id_name(name) for name in names) else found
 
@@ -156,12 +150,8 @@ def _is_key(table: Table, ids: int, time: int) -> bool:
     return table.repeats(ids) and len(pairs) == len(table.rows)
 
 
-def _named_columns(table: Table) -> list[int]:
-    return [column for column, name in enumerate(table.names) if not is_index_name(name)]
-
-
 def _candidates(table: Table, role: str) -> list[int]:
-    names = [bare_name(name) for name in table.names]
+    names = table.bare_names
     sure, likely = _ROLE_NAMES[role]
     return [i for i, name in enumerate(names) if name in sure] or [
         i for i, name in enumerate(names) if name in likely or (role == "ids" and is_id_name(name))

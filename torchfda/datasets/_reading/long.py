@@ -7,8 +7,7 @@ import pandas as pd
 
 from torchfda._input import as_float_tensor, as_grid, check_count
 from torchfda.datasets._curve_set import CurveSet
-from torchfda.datasets._reading.assembly import assemble
-from torchfda.datasets._reading.labels import is_index_name
+from torchfda.datasets._reading.assembly import Target, assemble
 from torchfda.datasets._reading.layout import long_columns
 from torchfda.datasets._reading.options import Options, check_size
 from torchfda.datasets._reading.table import Table
@@ -42,33 +41,32 @@ def read_long(table: Table, options: Options) -> CurveSet:
             points = points.flip(0) if points.ndim == 1 and (points.diff() < 0).all() else points
             grid = as_grid(points, check_count(points.numel(), "The length of grid", 2)).numpy()
         low, high = grid[0] - (grid[1] - grid[0]) / 2, grid[-1] + (grid[-1] - grid[-2]) / 2
-        for position in np.flatnonzero(abs(times - times.clip(low, high)) > 1e-9 * (high - low)):
+        outside = abs(times - times.clip(low, high)) > 1e-9 * (high - low)
+        for position in np.flatnonzero(outside).tolist():
             raise ValueError(
                 f"{table.place(position, time)}: the time {times[position]:g} is outside the grid, "
                 f"which runs from {grid[0]:g} to {grid[-1]:g}. Pass a grid= that covers it."
             )
         places = _nearest(grid, times)
     unused = [column for column in range(table.width) if column not in (*keys, time, *columns)]
-    return gather(table, options, ids, owners, grid, places, columns, values, unused)
+    curves, channels = average(values, owners, places, len(grid)), [table.names[i] for i in columns]
+    return assemble(curves, grid, curve_targets(table, options, owners, unused), ids, channels)
 
 
-def gather(
-    table: Table,
-    options: Options,
-    ids: list[str],
-    owners: np.ndarray,
-    grid: np.ndarray,
-    places: np.ndarray,
-    columns: list[int],
-    values: np.ndarray,
-    unused: list[int],
-) -> CurveSet:
-    """Average the `values` of each curve and place. Columns with one value a curve are targets."""
-    check_size(len(ids) * len(columns) * len(grid), remedy=_FEWER)
-    means = pd.DataFrame(values).groupby([owners, places]).mean()
-    curves = np.full((len(ids), len(columns), len(grid)), np.nan)
+def average(values: np.ndarray, owners: np.ndarray, places: np.ndarray, length: int) -> np.ndarray:
+    """From (rows, c) to (n, c, K), with the mean of the values that meet, and NaN for none."""
+    shape = int(owners.max()) + 1, values.shape[1], length
+    check_size(np.prod(shape, dtype=float), remedy=_FEWER)
+    means, curves = pd.DataFrame(values).groupby([owners, places]).mean(), np.full(shape, np.nan)
     curves[means.index.get_level_values(0), :, means.index.get_level_values(1)] = means.to_numpy()
-    others = [column for column in unused if not is_index_name(table.names[column])]
+    return curves
+
+
+def curve_targets(
+    table: Table, options: Options, owners: np.ndarray, unused: list[int]
+) -> list[Target]:
+    """The columns asked for, or else all `unused` ones that have one value for each curve."""
+    others = [column for column in unused if column in table.named]
     targets = []
     for column in others if options.targets is None else table.find_all(options.targets, "targets"):
         target = table.target(column)
@@ -81,16 +79,15 @@ def gather(
                 f"{table.place(differs[0], column)}: {table.text(column)[differs[0]]!r} differs "
                 "from earlier rows, but a target has one value a curve. Change targets=."
             )
-    return assemble(curves, grid, targets, ids, [table.names[column] for column in columns])
+    return targets
 
 
 def first_clash(table: Table, keys: list[np.ndarray], values: np.ndarray) -> list[int]:
     """The lines of the first two rows that have the same keys but other values, if any."""
     groups = pd.DataFrame(values).groupby(keys)
     for row in np.flatnonzero((abs(groups.transform("first") - values) > 0).any(axis=1)):
-        return [
-            table.rows[i].line for i in (groups.ngroup().eq(groups.ngroup()[row]).argmax(), row)
-        ]
+        group = groups.ngroup().to_numpy()
+        return [table.rows[(group == group[row]).argmax()].line, table.rows[row].line]
     return []
 
 
@@ -120,20 +117,18 @@ def _natural_grid(owners: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np
         places = np.searchsorted(np.sort(starts), which, "right") - 1
         return np.bincount(places, times) / np.bincount(places), places
 
-    def is_shared(grid: np.ndarray, least: float = 0) -> bool:
-        sharing = len(times) / len(grid)
-        return sharing > max(len(spans) / 2, least) or sharing >= _SHARED_BY
+    def is_shared(grid: np.ndarray) -> bool:
+        return len(times) / len(grid) > len(spans) / 2 or len(times) / len(grid) >= _SHARED_BY
 
     # Times may be those of a design, taken a little early or late.
     design, places = merged(_clusters(distinct, clashes))
     spacing = np.minimum(np.diff(design, prepend=-np.inf), np.diff(design, append=np.inf))
     jitter = abs(times - design[places])
-    late = jitter / spacing[places]
-    planned = len(design) < len(distinct) and is_shared(design, 1.5)
-    planned = planned and late.mean() < _PUNCTUAL / 2 and late.max() < 0.5
+    late = (jitter / spacing[places])[pd.Series(which).groupby(places).transform("nunique") > 1]
     # Times that most curves share already are merged only if they all but coincide.
-    if len(times) / len(distinct) > len(spans) / 2:
-        planned = planned and late.max() < _PUNCTUAL / 4
+    most = _PUNCTUAL / 4 if len(times) / len(distinct) > len(spans) / 2 else 0.5
+    planned = len(late) and is_shared(design) and len(times) >= 2 * len(design)
+    planned = planned and late.mean() < _PUNCTUAL / 2 and late.max() < most
     if is_shared(distinct):
         return (design, places) if planned else (distinct, which)
     even = np.linspace(ordered[0], ordered[-1], max(2, round(curves.size().median())))
@@ -153,11 +148,11 @@ def _natural_grid(owners: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np
 
 def _clusters(times: np.ndarray, clashes: np.ndarray) -> list[int]:
     """Split at the widest gaps until no curve has two times in a run. Return the runs' starts."""
-    starts = list(np.flatnonzero(clashes == np.arange(len(times)) - 1))
+    starts = np.flatnonzero(clashes == np.arange(len(times)) - 1).tolist()
     runs = list(zip(starts, [*starts[1:], len(times)], strict=True))
     while runs:
         start, end = runs.pop()
         if end - start > 1 and clashes[start:end].max() >= start:
-            starts.append(start + 1 + np.diff(times[start:end]).argmax())
+            starts.append(start + 1 + int(np.diff(times[start:end]).argmax()))
             runs += [(start, starts[-1]), (starts[-1], end)]
     return starts

@@ -1,8 +1,9 @@
 """A rectangle of cells that remembers its lines, so that errors can name them."""
 
+import re
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -10,9 +11,12 @@ import pandas as pd
 from torchfda._warnings import warn
 from torchfda.datasets._reading.assembly import Target, class_target
 from torchfda.datasets._reading.dialect import Row, spread
+from torchfda.datasets._reading.labels import bare_name, is_index_name
 from torchfda.datasets._reading.numbers import MISSING_LABELS, NumberFormat, is_number, is_text
 from torchfda.datasets._reading.options import Column
 from torchfda.datasets._reading.times import Place, cycle_point, is_time, parse_times
+
+_WORDED_NUMBER = re.compile(r"\(?-?\d+[.,]?\d*(\)|-| \D{1,5}|°\w?)?")
 
 
 @dataclass(frozen=True)
@@ -30,10 +34,19 @@ class Table:
     def width(self) -> int:
         return len(self.rows[0].cells)
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         """The header, or the positions of the columns if there is none."""
         return self.header.cells if self.header else [str(i) for i in range(self.width)]
+
+    @cached_property
+    def bare_names(self) -> list[str]:
+        return [bare_name(name) for name in self.names]
+
+    @cached_property
+    def named(self) -> list[int]:
+        """All columns but a saved index."""
+        return [column for column, name in enumerate(self.names) if not is_index_name(name)]
 
     def with_header(self) -> "Table":
         """Take the first row as the header. Joined files repeat it."""
@@ -83,7 +96,7 @@ class Table:
         if form or is_time(cells[0]) or cycle_point(cells[0]):
             return parse_times(cells, form, self.placer(column), owners)
         times = self.numbers([column], " For dates, pass date_format=.")[:, 0]
-        for position in np.flatnonzero(np.isnan(times)):
+        for position in np.flatnonzero(np.isnan(times)).tolist():
             self._refuse_gap(position, column, f"the time is missing ({cells[position]!r})")
         return times
 
@@ -116,6 +129,14 @@ class Table:
         cells = [cell.strip("%$€£ ") for cell in spread(filled, 500)]
         return column in self.classes or sum(map(is_text, cells)) > sum(map(is_number, cells))
 
+    def holds_quantity(self, column: int) -> bool:
+        """Whether a column holds numbers, be they as unreadable as "(1.5)" or "20 °C"."""
+        cells = spread(list(filter(None, self.text(column))), 500)
+        worded = 2 * sum(bool(_WORDED_NUMBER.fullmatch(cell)) for cell in cells) > len(cells)
+        return bool(cells) and (
+            not self.holds_text(column) or (worded and column not in self.classes)
+        )
+
     def counts_rows(self, column: int) -> bool:
         """Whether a column holds 0, 1, 2... or 1, 2, 3..."""
         counts = list(map(str, range(len(self.rows) + 1)))
@@ -128,7 +149,7 @@ class Table:
         """Whether a column holds different numbers within one of the groups."""
         pairs = set(zip(groups.tolist(), self.text(column), strict=True))
         first: dict[int, str] = {}
-        return any(is_number(c) and first.setdefault(group, c) != c for group, c in pairs)
+        return any(re.search(r"\d", c) and first.setdefault(group, c) != c for group, c in pairs)
 
     def _refuse_gap(self, position: int, column: int, fault: str) -> None:
         remedy = f"Fill it in, or pass skip_lines=[{self.rows[position].line}]."

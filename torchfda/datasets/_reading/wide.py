@@ -12,7 +12,6 @@ from torchfda.datasets._reading.assembly import assemble
 from torchfda.datasets._reading.dialect import spread
 from torchfda.datasets._reading.header import grid_columns, is_even, read_grid, second_header
 from torchfda.datasets._reading.labels import (
-    AXIS_NAMES,
     CALENDAR_NAMES,
     bare_name,
     is_id_name,
@@ -25,7 +24,7 @@ from torchfda.datasets._reading.table import Table
 from torchfda.datasets._reading.times import is_date
 
 _FAILED_FORMULA = re.compile(r"nan|n/a|-?inf(inity)?|#n/a|#.+[!?]", re.IGNORECASE)
-_UNIT = re.compile(r"[nµμu]m|1/cm|cm\^?-1|k?hz|k?ev|units?|pixel|index", re.IGNORECASE)
+_AXIS_LABEL = re.compile(r"[nµμu]m|1/cm|cm\^?-1|k?hz|k?ev|units?|pixel|wave ?(length|number)|time")
 _SETTLE = "Pass the columns of the curves as values=, by name or position."
 
 
@@ -58,9 +57,9 @@ def read_wide(table: Table, options: Options) -> CurveSet:
     if options.ids is None:
         keys = _find_ids(table, others)
     if options.targets is None:
-        targets = [i for i in others if i not in keys and not is_index_name(table.names[i])]
+        targets = [i for i in others if i not in keys and i in table.named]
     if options.ids is None:
-        keys = keys or _dated_ids(table, [column for column in others if column < columns[0]])
+        keys = keys or _dated_ids(table, others)
     ids = [" ".join(cells[key] for key in keys) for _, cells in table.rows] if keys else None
     return assemble(curves, grid, [table.target(column) for column in targets], ids)
 
@@ -74,10 +73,10 @@ def read_columns(table: Table, options: Options) -> CurveSet:
             "the column that is."
         )
     [time] = table.find_all(options.time or [0], "time")
-    others = [i for i, name in enumerate(table.names) if i != time and not is_index_name(name)]
+    others = [column for column in table.named if column != time]
     columns = table.find_all(options.values, "values") or others
     grid = table.times(time, options.date_format)
-    for position in np.flatnonzero(pd.Index(grid).duplicated()):
+    for position in np.flatnonzero(pd.Index(grid).duplicated()).tolist():
         raise ValueError(
             f"{table.place(position, time)}: the grid point {table.text(time)[position]!r} is "
             "repeated. Pass the grid's column as time=."
@@ -95,7 +94,7 @@ def _starts_with_an_axis(
         return False
     for column in set(range(table.width)) - set(columns):
         label, *below = table.text(column)
-        named = _UNIT.fullmatch(label.strip("()[]")) or bare_name(label) in AXIS_NAMES - {"t"}
+        named = _AXIS_LABEL.fullmatch(bare_name(label.strip("()[]")))
         if (named or (not label and is_id_name(table.names[column]))) and label not in below:
             return True
     if len(rest) < 2:
@@ -192,7 +191,7 @@ def _stands_apart(table: Table, column: int, inner: list[int]) -> bool:
 def _check_grid(table: Table, columns: list[int], grid: np.ndarray, *, trusted: bool) -> None:
     assert table.header is not None
     line, names = table.header.line, [table.names[column] for column in columns]
-    for position in np.flatnonzero(np.isnan(grid) | pd.Index(grid).duplicated()):
+    for position in np.flatnonzero(np.isnan(grid) | pd.Index(grid).duplicated()).tolist():
         raise ValueError(
             f"line {line}: the grid point {names[position]!r} is repeated or unreadable. "
             "Correct it, or pass header=False if this line is a curve."
@@ -218,12 +217,11 @@ def _find_ids(table: Table, columns: list[int]) -> list[int]:
 
 def _dated_ids(table: Table, columns: list[int]) -> list[int]:
     """The parts of a date, after a name if that is needed to tell the rows apart."""
-    first, names = table.rows[0].cells, table.names
-    dates = [i for i in columns if bare_name(names[i]) in CALENDAR_NAMES or is_date(first[i])]
-    for keys in [
-        dates,
-        *(sorted({i, *dates}) for i in columns if i < max(dates, default=0) or table.holds_text(i)),
-    ]:
+    first = table.rows[0].cells
+    dates = [i for i in columns if table.bare_names[i] in CALENDAR_NAMES or is_date(first[i])]
+    whole = [i for i in columns if all(map(str.isdigit, table.text(i))) and table.repeats(i)]
+    names = [i for i in columns if table.holds_text(i) or i in whole]
+    for keys in [dates, *(sorted({name, *dates}) for name in names)]:
         if dates and len(table.groups(keys, quiet=True)[1]) == len(table.rows):
             return keys
     return []
