@@ -313,6 +313,7 @@ def test_the_bundled_curves_need_neither_lightning_nor_matplotlib():
     launch = [sys.executable, "-c", code, "separate", *QUICK.split(), "--no-refine"]
     environment = os.environ | {"PYTHONPATH": str(ROOT)}
     result = subprocess.run(launch, env=environment, capture_output=True, text=True, check=True)
-    assert all(line.startswith("torchfda: warning: ") for line in result.stderr.splitlines())
+    unrefined, _ = result.stderr.splitlines()
+    assert unrefined.startswith("torchfda: warning: Ordinary curves look odd")
     assert "pip install matplotlib" in Page("humidity-separated/report.html").text
     assert read_curves("humidity-separated/filled.csv").ids == load_humidity().ids

@@ -150,7 +150,7 @@ def _flag(name: str) -> str:
 
 
 _KEYWORD = re.compile(
-    rf"""(?<![\w'"/\\-])({"|".join([*_READING, *_SETTINGS, "robust", "refine"])})="""
+    rf"""(?<![\w'"/\\-])({"|".join([*_READING, *_SETTINGS, "robust"])})="""
     r"""(\[[^\]]*\]|'[^']*'|"[^"]*"|\w+(?:\.\d+)?|)"""
 )
 

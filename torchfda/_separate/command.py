@@ -31,7 +31,10 @@ def run(args: Sequence[str]) -> None:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", UserWarning)
+        warnings.filterwarnings("ignore", ".*unrefined fit")  # its advice is in Python
         results = _applied(request) if request.model else _fitted(request)
+        if (report := results.model.report) and not report.refined:
+            warn("Ordinary curves look odd to this model. Fit without --no-refine.", UserWarning)
         if empty := int((results.n_seen == 0).sum()):
             warn(
                 f"Curves without any value are filled with the mean: {empty} of them.", UserWarning

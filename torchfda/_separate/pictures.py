@@ -15,7 +15,7 @@ from torchfda._separate.results import LEVEL, Results
 from torchfda._warnings import warn
 
 # More would make a picture illegible, or the page heavy.
-_MOST_CURVES, MOST_MODES, MOST_CHANNELS, _MOST_MAPPED, _LONGEST_NAME = 30, 4, 8, 512, 28
+_MOST_CURVES, MOST_MODES, MOST_CHANNELS, _MOST_MAPPED, _LONGEST_NAME = 30, 4, 8, 512, 20
 _MOST_POINTS = 10_000  # beyond which pixels take less room than paths
 _FEWEST_MAPPED = 10  # curves; the covariance of fewer, or of sparse ones, is mostly noise
 _WIDTH = 4.6  # inches, at which the lettering can still be read on a phone
@@ -88,8 +88,10 @@ def _examples(results: Results, model: BandedLowRankCovariance) -> Drawn:
     if len(oddest) > 1:
         chosen["The oddest curve"] = oddest[0], results.worst_value(oddest[0])[2]
     for text, (index, channel) in chosen.items():
-        curve, given = results.data.curves[index].double(), results.curves[index, channel]
-        curve = model.despike(curve) if results.stored.robust else curve
+        curve, given = (
+            results.stored.cleaned(results.data.curves[index]),
+            results.curves[index, channel],
+        )
         axes = _figure(3.8).subplots(2, sharex=True, height_ratios=(5, 3))
         plot.separation(model, curve, channel=channel, axes=axes)
         _name_channel(axes[0], results, channel)
@@ -124,7 +126,7 @@ def _covariances(results: Results, model: BandedLowRankCovariance) -> Drawn:
     enough = len(results.curves) >= _FEWEST_MAPPED and np.isnan(results.curves).mean() < 0.5
     if enough and model.mean.numel() <= _MOST_MAPPED:
         axes = _figure(4.2).subplots(2, 2, sharex=True, sharey=True)
-        plot.covariances(model, results.data.curves, axes=axes)
+        plot.covariances(model, results.stored.cleaned(results.data.curves), axes=axes)
         yield axes[0, 0].figure, "Covariances: a good fit leaves a pale residual"
 
 
@@ -149,13 +151,14 @@ def _rows(count: int) -> Any:
 
 def _name_channel(ax: Any, results: Results, channel: int) -> None:
     if len(results.channels) > 1:
-        ax.set_ylabel(_label(results.channels[channel], _LONGEST_NAME // 2 + 2), parse_math=False)
+        ax.set_ylabel(_label(results.channels[channel]), parse_math=False)
 
 
-def _label(name: str, longest: int = _LONGEST_NAME) -> str:
+def _label(name: str) -> str:
     """Short, and without the characters that XML forbids."""
     name = re.sub("[\0-\x1f\ud800-\udfff\ufffe\uffff]", " ", name)
-    return name if len(name) <= longest else f"{name[: longest // 2]}…{name[1 - longest // 2 :]}"
+    half = _LONGEST_NAME // 2
+    return name if len(name) <= _LONGEST_NAME else f"{name[:half]}…{name[1 - half :]}"
 
 
 def _svg(figure: Any) -> bytes:

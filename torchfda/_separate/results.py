@@ -80,7 +80,7 @@ class Results:
 def _separated(stored: Stored, curves: Tensor) -> tuple[Tensor, ...]:
     model, shape = stored.model, (len(curves), -1, stored.model.n_points)
     # A spike stays in the filled curve and its rough part, but sways nothing else.
-    parts = model.separate(model.despike(curves) if stored.robust else curves)
+    parts = model.separate(stored.cleaned(curves))
     filled = curves.where(~curves.isnan(), parts.smooth + parts.rough)
     odd = model.outliers(curves)
     arrays = (values.reshape(shape) for values in (parts.smooth, filled, odd.points))

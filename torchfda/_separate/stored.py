@@ -19,6 +19,10 @@ class Stored(NamedTuple):
     reading: dict[str, Any]
     robust: bool
 
+    def cleaned(self, curves: Tensor) -> Tensor:
+        """In float64, and with gaps for their spikes if `robust`."""
+        return self.model.despike(curves.double()) if self.robust else curves.double()
+
     def save(self, file: BinaryIO) -> None:
         state: Any = self.model.state_dict()
         state._metadata[""][_KEY] = {name: getattr(self, name) for name in self._fields[1:]}
