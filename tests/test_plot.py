@@ -1,4 +1,3 @@
-import subprocess
 import sys
 
 import numpy as np
@@ -7,7 +6,7 @@ import pytest
 import torch
 from matplotlib import pyplot
 from matplotlib.figure import Figure
-from support import ROOT, randn
+from support import randn
 
 from torchfda import BandedLowRankCovariance, FunctionalLinear, FunctionToFunction, plot, scree
 from torchfda.datasets import simulate
@@ -158,10 +157,10 @@ def test_bad_input_is_named_and_opens_no_figure(model, draw, message):
     assert not pyplot.get_fignums()
 
 
-def test_without_matplotlib_the_error_says_what_to_install():
-    code = "import sys; sys.modules['matplotlib'] = None; import torchfda.plot as p; p.scree([1])"
-    result = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True)
-    assert "ImportError: Pictures need matplotlib: pip install" in result.stderr
+def test_without_matplotlib_the_error_says_what_to_install(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    with pytest.raises(ImportError, match="Pictures need matplotlib: pip install"):
+        plot.scree([1])
 
 
 @pytest.fixture(scope="module")

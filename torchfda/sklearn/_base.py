@@ -1,0 +1,97 @@
+"""What the estimators share: the model's settings, and rows of a table as curves."""
+
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from sklearn.base import BaseEstimator
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted, validate_data
+from torch import Tensor
+
+from torchfda import BandedLowRankCovariance
+from torchfda._input import (
+    TensorLike,
+    as_float_tensor,
+    check_count,
+    checked_names,
+    is_nested,
+    with_nan,
+)
+
+Auto = Literal["auto"]
+
+
+class CurveEstimator(BaseEstimator):
+    """X is (n, K), (n, c, K) or (n, c K) channel by channel, with NaN at gaps."""
+
+    model_: BandedLowRankCovariance
+
+    def __init__(
+        self,
+        rank: int | Auto,
+        bandwidth: int | Auto,
+        smoothing: float | Auto,
+        channels: int | None,
+        grid: TensorLike | None,
+        refine: bool,
+        robust: bool,
+    ) -> None:
+        self.rank, self.bandwidth, self.smoothing = rank, bandwidth, smoothing
+        self.channels, self.grid, self.refine, self.robust = channels, grid, refine, robust
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.three_d_array = True
+        return tags
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "model_")
+
+    def _start_fit(self, X: Any) -> tuple[BandedLowRankCovariance, Tensor]:
+        """A model for `X` that is not fitted yet, and `X` as its curves."""
+        vars(self).pop("model_", None)  # should the fit fail, the old one has lost its columns
+        rows, channels = self._rows(X, self.channels, reset=True)
+        if channels is not None and rows.shape[1] % check_count(channels, "channels", 1):
+            raise ValueError(f"X has {rows.shape[1]} columns, which {channels=} does not divide.")
+        model = BandedLowRankCovariance(
+            rows.shape[1] // (channels or 1),
+            self.rank,
+            self.bandwidth,
+            smoothing=self.smoothing,
+            channels=channels,
+            grid=self.grid,
+            dtype=torch.float64,
+        )
+        # scikit-learn keeps only labels that are text, and wavelengths are numbers.
+        self._column_keys = checked_names(X, {}, None if channels else model.grid)
+        return model, rows.unflatten(1, model.mean.shape).double()
+
+    def _fit_model(self, model: BandedLowRankCovariance, curves: Tensor) -> None:
+        model.fit(curves, refine=self.refine, robust=self.robust, progress=False)
+
+    def _curves(self, X: Any) -> Tensor:
+        check_is_fitted(self)
+        rows, _ = self._rows(X, self.model_.channels or 1, reset=False)
+        checked_names(X, self._column_keys)
+        return rows.unflatten(1, self.model_.mean.shape)
+
+    def _rows(self, X: Any, channels: int | None, *, reset: bool) -> tuple[Tensor, int | None]:
+        if isinstance(X, Tensor):
+            X = X.detach().cpu().numpy()
+        elif isinstance(X, np.ma.MaskedArray) or is_nested(X):
+            X = with_nan(X)
+        if isinstance(X, np.ndarray) and X.ndim == 3:
+            if channels not in (None, X.shape[1]):
+                raise ValueError(f"X must have shape (n, {channels}, n_points), got {X.shape}.")
+            X, channels = X.reshape(len(X), -1), X.shape[1]
+        rows = validate_data(
+            self,
+            X,
+            reset=reset,
+            dtype=[np.float64, np.float32],
+            ensure_all_finite="allow-nan",
+            ensure_min_samples=1 + reset,
+            ensure_min_features=1 + reset,
+        )
+        return as_float_tensor(rows, "X"), channels

@@ -1,0 +1,90 @@
+"""The model as a transformer."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from sklearn.base import OneToOneFeatureMixin, TransformerMixin
+from sklearn.utils import Tags
+
+from torchfda import Denoiser
+from torchfda._input import TensorLike
+from torchfda.sklearn._base import Auto, CurveEstimator
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
+
+
+class CurveDenoiser(OneToOneFeatureMixin, TransformerMixin, CurveEstimator):
+    """Turn curves with gaps into their smooth part, filled curves, rough part or scores.
+
+    Args:
+        output: "smooth", "filled" and "rough" keep the columns of X. "scores" gives one for each
+            component, and "both" the smooth and then the rough part.
+        despike: Treat spikes as gaps in `transform`.
+
+    The other arguments are those of `BandedLowRankCovariance` and its `fit`. X is (n, K) with NaN
+    at gaps. With channels it is (n, c, K), or (n, c K) channel by channel; output is always flat.
+
+    Attributes:
+        model_: The fitted `BandedLowRankCovariance`.
+
+    >>> from torchfda.datasets import simulate
+    >>> X = simulate("A", 60, 30, rank=2).curves.numpy()
+    >>> CurveDenoiser(rank=2, bandwidth=3, output="scores").fit_transform(X).shape
+    (60, 2)
+    """
+
+    def __init__(
+        self,
+        rank: int | Auto = "auto",
+        bandwidth: int | Auto = "auto",
+        *,
+        smoothing: float | Auto = "auto",
+        channels: int | None = None,
+        grid: TensorLike | None = None,
+        refine: bool = True,
+        robust: bool = False,
+        output: str = "smooth",
+        despike: bool = False,
+    ) -> None:
+        super().__init__(rank, bandwidth, smoothing, channels, grid, refine, robust)
+        self.output, self.despike = output, despike
+
+    def fit(self, X: Any, y: Any = None) -> "Self":
+        """Estimate the mean and both parts. `y` is ignored."""
+        model, curves = self._start_fit(X)
+        layer = Denoiser(model, self.output, despike=self.despike)  # checks these before the work
+        self._fit_model(model, curves)
+        self._layer, self.model_ = layer.eval(), model
+        return self
+
+    def transform(self, X: Any) -> np.ndarray:
+        """The chosen `output`, in the floating dtype of X."""
+        curves = self._curves(X)
+        with torch.no_grad():
+            return self._layer(curves.double()).flatten(1).to(curves.dtype).numpy()
+
+    def score_samples(self, X: Any) -> np.ndarray:
+        """The log-density of the seen values of each curve."""
+        curves = self._curves(X)
+        with torch.no_grad():
+            return self.model_.log_prob(curves.double()).numpy()
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """Their mean, by which a search can compare settings without targets."""
+        return float(self.score_samples(X).mean())
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """The names of X, unless `output` is "scores" or "both"."""
+        names = super().get_feature_names_out(input_features)
+        if self._layer.output == "scores":
+            names = [f"score_{i + 1}" for i in range(self.model_.factor.shape[-1])]
+        elif self._layer.output == "both":
+            names = [f"{part}_{name}" for part in ("smooth", "rough") for name in names]
+        return np.asarray(names, dtype=object)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
