@@ -209,6 +209,7 @@ MISTAKES = {
     "log.csv --period 1D --model old/model.pt": "has 1 channel, but the curves have 2",
     "curves.csv --model daily/model.pt": "as at the fit, with --period '1D'",
     "log.csv --period 1W --model daily/model.pt": "curves of --period 1D",
+    "slow.csv --period 1W --model hours.pt": "7 points from 0 to 6, which do not match",
     "renamed.csv --model daily/model.pt": "needs the channel 'wind'",
 }
 
@@ -223,6 +224,9 @@ def earlier_runs(tmp_path_factory):
         log_file().rename(columns={"wind": "gust"}).to_csv("renamed.csv", index=False)
         separate(f"curves.csv {QUICK} -o old")
         separate(f"log.csv {QUICK} --period 1D -o daily")
+        log_file().iloc[::12, :2].to_csv("slow.csv", index=False)
+        hourly = BandedLowRankCovariance(168, 0, 0, grid=range(168))
+        torch.save(hourly.fit(load_humidity().curves, refine=False).state_dict(), "hours.pt")
         torch.save(torch.ones(3), "other.pt")
         torch.save(BandedLowRankCovariance(12).state_dict(), "unfitted.pt")
         torch.save(torch.load("old/model.pt") | {"format_version": torch.tensor(99)}, "newer.pt")

@@ -91,13 +91,16 @@ def _on_grid(data: CurveSet, grid: Tensor, is_log: bool) -> CurveSet:
                 f"The curves have {curves.shape[-1]} points, but the model's grid has {len(grid)}."
             )
         return replace(data, grid=grid) if _is_given(grid) else data
+    # A log is counted in hours or in days, by its step, and one may pass for a part of the other.
+    other_unit = not 1 / 8 < abs((points[-1] - points[0]) / (grid[-1] - grid[0])) < 8
     if is_log and (seen := ~curves.isnan().flatten(0, -2).all(0)).any():
         curves, points = curves[..., seen], points[seen]
     ascending, order = grid.sort()
     places = order[torch.bucketize(points, (ascending[1:] + ascending[:-1]) / 2)]
     # A twentieth of a step allows for points that were printed with few digits.
     astray = (points - grid[places]).abs() > torch.gradient(grid)[0][places].abs() / 20
-    if astray.any() or len(places.unique()) < max(len(places), 0 if is_log else len(grid)):
+    needed = len(places) if is_log else max(len(places), len(grid))
+    if other_unit or astray.any() or len(places.unique()) < needed:
         raise ValueError(
             f"The curves have {_described(points)}, which do not match the model's grid of "
             f"{_described(grid)}. Use the units and points of the fit, or fit anew."
