@@ -188,6 +188,17 @@ def test_a_long_table_lands_on_the_descending_grid_of_a_saved_state():
     assert_close(numbers("visits-separated/smooth.csv"), model(curve))
 
 
+def test_a_log_in_days_lands_on_a_grid_in_hours():
+    model = BandedLowRankCovariance(168, 0, 0, grid=range(168))
+    torch.save(model.fit(load_humidity().curves, refine=False).state_dict(), "hours.pt")
+    week = pd.DataFrame(
+        {"day": pd.date_range("2024-01-01", periods=7), "level": np.arange(7) + 0.5}
+    )
+    week.to_csv("week.csv", index=False)
+    separate("week.csv --period 1W --model hours.pt")
+    assert numbers("week-separated/filled.csv")[0, ::24].tolist() == week["level"].tolist()
+
+
 MISTAKES = {
     "absent.csv": "absent.csv",
     "log.csv": "pass --period",
@@ -209,7 +220,6 @@ MISTAKES = {
     "log.csv --period 1D --model old/model.pt": "has 1 channel, but the curves have 2",
     "curves.csv --model daily/model.pt": "as at the fit, with --period '1D'",
     "log.csv --period 1W --model daily/model.pt": "curves of --period 1D",
-    "slow.csv --period 1W --model hours.pt": "7 points from 0 to 6, which do not match",
     "renamed.csv --model daily/model.pt": "needs the channel 'wind'",
 }
 
@@ -224,9 +234,6 @@ def earlier_runs(tmp_path_factory):
         log_file().rename(columns={"wind": "gust"}).to_csv("renamed.csv", index=False)
         separate(f"curves.csv {QUICK} -o old")
         separate(f"log.csv {QUICK} --period 1D -o daily")
-        log_file().iloc[::12, :2].to_csv("slow.csv", index=False)
-        hourly = BandedLowRankCovariance(168, 0, 0, grid=range(168))
-        torch.save(hourly.fit(load_humidity().curves, refine=False).state_dict(), "hours.pt")
         torch.save(torch.ones(3), "other.pt")
         torch.save(BandedLowRankCovariance(12).state_dict(), "unfitted.pt")
         torch.save(torch.load("old/model.pt") | {"format_version": torch.tensor(99)}, "newer.pt")
@@ -306,7 +313,7 @@ def test_help_lists_every_command(capsys):
         f"\n  {x} " in output.out for x in ("separate", "fit", "validate", "test", "predict")
     )
     assert "--period" in output.out
-    assert "one of the commands separate, fit" in output.err
+    assert "a subcommand: separate, fit" in output.err
 
 
 def test_the_bundled_curves_need_neither_lightning_nor_matplotlib():

@@ -48,7 +48,7 @@ def main(args: list[str] | None = None) -> None:
 
             CommandLine(args)
         else:
-            raise ValueError(f"Start with one of the commands {', '.join(_COMMANDS)}.")
+            raise ValueError(f"Start with a subcommand: {', '.join(_COMMANDS)}.")
     except KeyboardInterrupt:
         sys.exit(130)
     except Exception as error:

@@ -1,6 +1,7 @@
 """Reading curves, and putting new ones on the grid and the channels of a stored model."""
 
 import warnings
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -26,15 +27,19 @@ def read_for(stored: Stored, file: Path | None, options: dict[str, Any]) -> Curv
     period = stored.reading.get("period")
     if period is not None and options.get("period", period) != period:
         raise ValueError(f"The model is for curves of period={period}. Leave that flag out.")
-    inherited = {name: x for name, x in stored.reading.items() if name not in options}
+    as_fitted = stored.reading | options
+    plain = {name: x for name, x in as_fitted.items() if name in (*options, "missing")}
+    if "period" in as_fitted.keys() - plain.keys():
+        with suppress(ValueError):  # curves that are cut already may pass for a log
+            return _attempt(stored, file, plain)
     try:
-        return _landed(stored, file, inherited | options)
+        return _landed(stored, file, as_fitted)
     except ValueError as error:
-        if not (dropped := [name for name in inherited if name != "missing"]):
+        if as_fitted == plain:
             raise
-        flags = ", ".join(f"{name}={inherited.pop(name)!r}" for name in dropped)
+        flags = ", ".join(f"{name}={x!r}" for name, x in as_fitted.items() if name not in plain)
         try:
-            data = _landed(stored, file, inherited | options)
+            data = _landed(stored, file, plain)
         except ValueError:
             raise ValueError(f"{error} (It was read as at the fit, with {flags}.)") from error
     warn(f"The file does not suit {flags} of the fit, and was read without that.", UserWarning)
@@ -43,22 +48,28 @@ def read_for(stored: Stored, file: Path | None, options: dict[str, Any]) -> Curv
 
 def _landed(stored: Stored, file: Path | None, options: dict[str, Any]) -> CurveSet:
     """Only the reader knows whether a file has times to bin, so it is tried both ways."""
-    grid, is_log = stored.model.grid, "period" in options
-    # A log that has the model's step keeps its values, and one with another step is averaged.
-    binned = {"grid": len(grid) if is_log else grid.sort().values.tolist()}
-    errors = {}
-    for binning in (False, True) if is_log else (True, False) if _is_given(grid) else (False,):
-        with warnings.catch_warnings(record=True) as caught:
-            try:
-                data = read(file, options | binned if binning else options)
-                data = _on_grid(_on_channels(data, stored), grid, is_log)
-            except ValueError as error:
-                errors[binning] = error
-                continue
-        for warning in caught:
-            warn(str(warning.message), warning.category)
-        return data
-    raise errors[False]
+    grid = stored.model.grid
+    if "period" not in options:
+        if _is_given(grid):
+            with suppress(ValueError):
+                return _attempt(stored, file, options | {"grid": grid.sort().values.tolist()})
+        return _attempt(stored, file, options)
+    try:
+        return _attempt(stored, file, options)
+    except ValueError:  # the log may have another step than the model
+        with suppress(ValueError):
+            return _attempt(stored, file, options | {"grid": len(grid)})
+        raise
+
+
+def _attempt(stored: Stored, file: Path | None, options: dict[str, Any]) -> CurveSet:
+    """Its warnings count only if it succeeds."""
+    with warnings.catch_warnings(record=True) as caught:
+        data = _on_channels(read(file, options), stored)
+        data = _on_grid(data, stored.model.grid, is_log="period" in options)
+    for warning in caught:
+        warn(str(warning.message), warning.category)
+    return data
 
 
 def _on_channels(data: CurveSet, stored: Stored) -> CurveSet:
