@@ -18,6 +18,7 @@ from benchmarks.real import straight_lines
 from torchfda import BandedLowRankCovariance, Denoiser
 
 NOISE = {"phoneme:phoneme": 0.5, "tecator:fat": 0.02}  # fat shows in a faint part of the spectra
+GENEROUS_RANK = 8
 STEPS, BATCH, RATE = 300, 32, 0.01
 
 
@@ -44,11 +45,14 @@ def fronts(curves: Tensor, train: Tensor, grid: Tensor) -> Iterator[tuple[str, n
     yield "lines", plain, straight_lines(curves, grid)
     yield "Hampel, lines", plain, straight_lines(without_spikes(curves), grid)
     model = BandedLowRankCovariance(len(grid)).fit(curves[train], robust=True, progress=False)
-    curves = model.despike(curves)  # once, since the spikes stay where they are
+    curves = model.despike(curves).detach()  # once, since the spikes stay where they are
     for output in ("filled", "both", "smooth"):
         yield f"frozen, {output}", plain, Denoiser(model, output)(curves)
     for output in ("filled", "smooth"):
         yield f"trainable, {output}", Denoiser(copy.deepcopy(model), output, trainable=True), curves
+    wider = BandedLowRankCovariance(len(grid), GENEROUS_RANK, model.bandwidth).fit(curves[train])
+    yield f"frozen, smooth, rank {GENEROUS_RANK}", plain, Denoiser(wider)(curves)
+    yield f"trainable, smooth, rank {GENEROUS_RANK}", Denoiser(wider, trainable=True), curves
 
 
 def held_out_error(task: Task, front: nn.Module, inputs: Tensor, train: Tensor, seed: int) -> float:
@@ -61,7 +65,7 @@ def held_out_error(task: Task, front: nn.Module, inputs: Tensor, train: Tensor, 
     n_points, outputs = inputs.shape[-1], int(targets.max()) + 1 if task.classes else 1
     body = convolutional(inputs[0].numel() // n_points, n_points, outputs)
     network = nn.Sequential(front, nn.Flatten(), nn.Unflatten(1, (-1, n_points)), body)
-    # C is ill-conditioned beside B, so it takes smaller steps than the network does.
+    # At the network's own rate, C overfits.
     groups = [{"params": body.parameters()}, {"params": front.parameters()}]
     optimizer = torch.optim.Adam(groups)
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, [RATE, RATE / 10], STEPS)

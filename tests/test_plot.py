@@ -8,7 +8,14 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 from support import randn
 
-from torchfda import BandedLowRankCovariance, FunctionalLinear, FunctionToFunction, plot, scree
+from torchfda import (
+    BandedLowRankCovariance,
+    FunctionalLinear,
+    FunctionToFunction,
+    fit_regression,
+    plot,
+    scree,
+)
 from torchfda.datasets import simulate
 
 GRID = torch.linspace(1, 3, 30, dtype=torch.float64).square()
@@ -233,3 +240,11 @@ def test_a_descending_grid_runs_from_left_to_right(curves):
         left, right = ax.get_xlim()
         assert left > 9 > 1 > right
     assert not maps[0].yaxis_inverted()
+
+
+def test_the_coefficient_of_a_linear_fit_is_drawn():
+    model, curves = fitted()
+    network = fit_regression(model, curves, curves[:, 3], linear=True)
+    drawn = plot.coefficient(network).lines[0].get_ydata()
+    assert drawn.argmax() == 3
+    assert drawn.sum() / 30 == pytest.approx(1, abs=0.01)

@@ -19,6 +19,7 @@ from torchfda import (
     FunctionalLinear,
     FunctionToFunction,
     RunningCovariance,
+    fit_regression,
 )
 
 WAVENUMBERS = 4000 - 10 * torch.arange(30, dtype=torch.float64) ** 1.3
@@ -155,6 +156,25 @@ def test_any_kind_of_label_shows_the_order(at_fit, later):
     moments = RunningCovariance(30).update(frame_of(curves, at_fit))
     with unchanged(moments), pytest.raises(ValueError, match="another order"):
         moments.update(frame_of(curves, later))
+
+
+@pytest.mark.parametrize(
+    "learn",
+    [
+        lambda x, y: FunctionalLinear(30).fit(x, y),
+        lambda x, y: FunctionToFunction(30, 4).fit(x, y.expand(-1, 4)),
+        lambda x, y: fit_regression(fitted()[0], x, y, linear=True),
+    ],
+    ids=["linear", "surface", "predictor"],
+)
+def test_heads_keep_the_labels_of_their_fit_in_their_state(learn):
+    curves = fitted()[1][:20]
+    frame, targets = frame_of(curves), curves[:, :1]
+    head = learn(curves, targets)
+    head.load_state_dict(learn(frame, targets).state_dict())
+    assert_close(head(frame), head(curves))
+    with pytest.raises(ValueError, match="another order than at the fit"):
+        head(frame[NAMES[::-1]])
 
 
 def test_moments_of_differently_ordered_frames_do_not_merge():

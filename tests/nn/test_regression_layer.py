@@ -176,7 +176,7 @@ def test_unsuitable_state_is_refused_and_changes_nothing():
     before = head(randn(12))
     for unsuitable, message in [
         (state | {"_format_version": torch.tensor(2)}, "version 2.*Upgrade"),
-        (state | {"_grid": state["_grid"].flip(0)}, "strictly increasing"),
+        (state | {"_grid": state["_grid"].roll(1)}, "strictly increasing"),
         (FunctionalLinear(12, basis="fourier").state_dict(), "saved with .* a Fourier basis"),
         (FunctionalLinear(20, n_basis=12).state_dict(), "saved with 20 grid points"),
     ]:
@@ -227,7 +227,7 @@ def test_long_grids_need_no_square_matrix():
         (lambda: FunctionalLinear(9, channels=0), "channels must be at least 1"),
         (lambda: FunctionalLinear(9, basis="wavelet"), "basis must be one of"),
         (lambda: FunctionToFunction(9, 5, n_out_basis=3), "n_out_basis must be at least 4"),
-        (lambda: FunctionToFunction(9, 2, out_grid=[1, 0]), "out_grid must be sorted"),
+        (lambda: FunctionToFunction(9, 2, out_grid=[1, 1]), "out_grid must be sorted"),
         (lambda: FunctionalLinear(9)(randn(3, 8)), r"shape \(\.\.\., 9\)"),
         (lambda: FunctionalLinear(9, channels=2)(randn(3, 9)), r"shape \(\.\.\., 2, 9\)"),
         (lambda: FunctionalLinear(9).coefficient([1.1]), "points must lie in the domain"),

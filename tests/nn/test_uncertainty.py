@@ -130,6 +130,16 @@ def test_despiking_removes_the_spikes_and_little_else():
     )
 
 
+@pytest.mark.parametrize("width", [2, 3])
+def test_spikes_side_by_side_do_not_hide_in_a_very_smooth_rough_part(width):
+    window = torch.hann_window(12, dtype=torch.float64)
+    curves = randn(100, 71).unfold(1, 12, 1) @ window + 0.02 * randn(100, 60, seed=1)
+    model = BandedLowRankCovariance(60, 1, 11).fit(curves + 3 * randn(100, 1, seed=2))
+    offsets = torch.arange(60) - torch.arange(5, 45)[:, None]
+    spikes = (offsets >= 0) & (offsets < width)
+    assert torch.equal(model.despike(curves[:40] + 40 * spikes).isnan(), spikes)
+
+
 def test_a_despiking_layer_compiles_exports_and_tracks():
     model, curves = fitted()
     layer, spiky = Denoiser(model, "both", despike=True), with_spikes(curves)

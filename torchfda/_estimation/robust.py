@@ -8,6 +8,7 @@ from torch import Tensor
 from torchfda._estimation.fit import Fit
 from torchfda._estimation.likelihood import Sample, best_spread, some_centred
 from torchfda._gaussian import (
+    MEDIAN_OF_NORMAL,
     Distances,
     RoughCovariance,
     Spread,
@@ -17,7 +18,6 @@ from torchfda._gaussian import (
 )
 
 _GROSS, _ABSURD = 6.0, 100.0  # robust standard deviations: beyond Gaussian tails, and heavy ones
-_NORMAL_MAD = 1.4826
 _FEWEST_FOR_MEDIAN, _MOST_FOR_MEDIAN = 20, 64
 _MAX_ROUNDS = 5
 _FIRST_LEVEL = 0.02  # the first fit has adapted to the outliers, so it must judge harshly
@@ -79,14 +79,14 @@ def has_gross_outliers(sample: Sample, fit: Fit) -> bool:
     centred, missing = some_centred(sample.curves, fit.mean)
     scores = standardised_residuals(fit.factor, RoughCovariance(fit.rough), centred, missing).abs()
     # Spikes have inflated B, which makes the other values look small.
-    typical = _NORMAL_MAD * scores[~missing].median()
+    typical = scores[~missing].median() / MEDIAN_OF_NORMAL
     return _has_spikes(scores / typical.clamp_min(0.5), missing)
 
 
 def _has_spikes(scores: Tensor, missing: Tensor) -> bool:
     """A curve that is large throughout is a heavy tail, and the fit copes with that."""
     typical = scores.masked_fill(missing, torch.nan).nanmedian(1, keepdim=True).values
-    squares = (scores / (_NORMAL_MAD * typical).nan_to_num().clamp_min(1)).square()
+    squares = (scores / (typical / MEDIAN_OF_NORMAL).nan_to_num().clamp_min(1)).square()
     return bool(3 * squares[squares > _GROSS**2].sum() > squares.sum())
 
 
@@ -104,6 +104,6 @@ def _marginal_scores(sample: Sample) -> Tensor:
     scale = sizes.nanmedian(0).values
     if not enough.all():
         scale = scale.where(enough, sizes.flatten(0, 1).nanmedian(0).values)
-    scale = _NORMAL_MAD * scale.maximum(scale.nanmedian(0).values)
+    scale = scale.maximum(scale.nanmedian(0).values) / MEDIAN_OF_NORMAL
     # Where most values are equal, as with rainfall, the others are not outliers for that.
     return (curves - centre).div_(scale.where(scale > 0, torch.inf)).nan_to_num_().flatten(1)

@@ -20,7 +20,13 @@ from torchfda._gaussian.conditioning import (
     standard_normal,
 )
 from torchfda._gaussian.grid import domain, interpolate, quadrature_weights, to_unit_interval
-from torchfda._gaussian.outliers import Distances, Spread, find_spikes, split_distances
+from torchfda._gaussian.outliers import (
+    MEDIAN_OF_NORMAL,
+    Distances,
+    Spread,
+    find_spikes,
+    split_distances,
+)
 from torchfda._gaussian.pointwise import gap_variance, standardised_residuals
 from torchfda._gaussian.restriction import GapPrecision, by_count, in_chunks
 from torchfda._gaussian.rough import RoughCovariance

@@ -13,7 +13,7 @@ from torchfda._gaussian.rough import RoughCovariance
 
 SPIKE = 4.5  # standard deviations, which one Gaussian value in 150,000 passes
 _MOST_SUSPECT = 0.2  # a curve with a greater share of odd values is odd as a whole
-_MEDIAN_OF_NORMAL = 0.6745  # in absolute value
+MEDIAN_OF_NORMAL = 0.6745  # in absolute value
 
 
 class Distances(NamedTuple):
@@ -62,21 +62,49 @@ def find_spikes(factor: Tensor, rough: RoughCovariance, centred: Tensor, missing
     A spike makes every other value look odd too, its neighbours most. So suspects are set aside a
     few at a time, and are then judged against what is left.
     """
-    suspects, scales = torch.zeros_like(missing), centred.new_ones(len(centred), 1)
+
+    def search(rows: Tensor | slice, known: Tensor) -> Tensor:
+        arguments = factor, rough, centred[rows], missing[rows]
+        return _confirmed(*arguments, *_suspects(*arguments, known))
+
+    spikes = search(slice(None), torch.zeros_like(missing))
+    # Spikes side by side vouch for each other, and their neighbours take the blame. They show
+    # when B is taken to be white, so that start is tried too, and the shorter list wins.
+    if len(rows := (spikes[:, 1:] & spikes[:, :-1]).any(1).nonzero()[:, 0]):
+        white, none = RoughCovariance(rough.band[:1]), torch.zeros_like(missing[rows])
+        other = search(rows, _suspects(factor, white, centred[rows], missing[rows], none)[0])
+        spikes[rows] = other.where(other.sum(1, True) < spikes[rows].sum(1, True), spikes[rows])
+    return spikes
+
+
+def _suspects(
+    factor: Tensor, rough: RoughCovariance, centred: Tensor, missing: Tensor, known: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The `known` ones and more, and the standard deviation of the z-scores of the rest."""
+    suspects, scales = known.clone(), centred.new_ones(len(centred), 1)
     rows, reach = torch.arange(len(centred), device=centred.device), len(rough.band)
+    most = _MOST_SUSPECT * (~missing).sum(1, keepdim=True)
     while len(rows):
         hidden = missing[rows] | suspects[rows]
-        sizes = standardised_residuals(
-            factor, rough, centred[rows].masked_fill(hidden, 0), hidden
-        ).abs()
+        shown = centred[rows].masked_fill(hidden, 0)
+        sizes = standardised_residuals(factor, rough, shown, hidden).abs()
         scales[rows] = _typical_size(sizes, hidden)
         peaks = sizes == max_pool1d(sizes, 2 * reach + 1, 1, reach)
         found = peaks & (sizes > (sizes.amax(1, keepdim=True) / 2).clamp_min(SPIKE))
-        found &= suspects[rows].sum(1, keepdim=True) < _MOST_SUSPECT * (~missing[rows]).sum(
-            1, keepdim=True
-        )
+        found &= suspects[rows].sum(1, keepdim=True) < most[rows]
         suspects[rows] |= found
         rows = rows[found.any(1)]
+    return suspects, scales
+
+
+def _confirmed(
+    factor: Tensor,
+    rough: RoughCovariance,
+    centred: Tensor,
+    missing: Tensor,
+    suspects: Tensor,
+    scales: Tensor,
+) -> Tensor:
     if len(rows := suspects.any(1).nonzero()[:, 0]):
         hidden = missing[rows] | suspects[rows]
         rest = condition(factor, rough, centred[rows].masked_fill(hidden, 0), hidden, fill=True)
@@ -89,4 +117,4 @@ def _typical_size(sizes: Tensor, hidden: Tensor) -> Tensor:
     """The standard deviation of each row less two standard errors, but at least 1: -> (n, 1)."""
     median = sizes.masked_fill(hidden, torch.nan).nanmedian(1, keepdim=True).values.nan_to_num()
     margin = 1 + 2.3 / (~hidden).sum(1, keepdim=True).clamp_min(1).sqrt()
-    return (median / _MEDIAN_OF_NORMAL / margin).clamp_min(1)
+    return (median / MEDIAN_OF_NORMAL / margin).clamp_min(1)

@@ -16,7 +16,7 @@ from torchfda._input import (
     check_count,
 )
 from torchfda.nn._covariance import BandedLowRankCovariance
-from torchfda.nn._regression import FunctionalLinear, FunctionToFunction
+from torchfda.nn._regression import FunctionalLinear, FunctionalPredictor, FunctionToFunction
 from torchfda.plot._drawing import (
     NEUTRAL,
     SMOOTH,
@@ -162,16 +162,17 @@ def modes(
 
 @torch.no_grad()
 def coefficient(
-    head: FunctionalLinear | FunctionToFunction,
+    head: FunctionalLinear | FunctionalPredictor | FunctionToFunction,
     *,
     channel: int | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The coefficient of a regression head: a function for each output, or a surface.
 
+    It takes the result of `fit_regression` or `fit_classifier` with `linear=True` too.
     With channels, `channel` picks one. Functions show all by default; a surface needs the choice.
     """
-    if not isinstance(head, FunctionalLinear | FunctionToFunction):
+    if not isinstance(head, FunctionalLinear | FunctionalPredictor | FunctionToFunction):
         raise TypeError(f"head must be a regression head, got {type(head).__name__}.")
     n_channels, grid = head.channels or 1, as_array(head.grid)
     channels = chosen_channels(head.channels, channel)

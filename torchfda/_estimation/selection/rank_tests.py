@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchfda._estimation.likelihood import Estimate, Sample, SparseLikelihood
 from torchfda._estimation.moments import OffBand, covariance_of_rows
-from torchfda._gaussian import in_chunks
+from torchfda._gaussian import MEDIAN_OF_NORMAL, in_chunks
 from torchfda._linalg import leading_eigenpairs, thin_product
 
 LEVEL = 0.01
@@ -79,7 +79,9 @@ def residual_test(sample: Sample, estimate: Estimate, most: int = 1) -> Residual
             break
         # A direction that only a few curves take marks them as foreign, and is no component.
         sizes = (white @ vectors[:, 0]).abs()
-        foreign = sizes > _FOREIGN * sizes.median().clamp_min(0.6745 / math.sqrt(len(white)))
+        foreign = sizes > _FOREIGN * sizes.median().clamp_min(
+            MEDIAN_OF_NORMAL / math.sqrt(len(white))
+        )
         if not foreign.any():
             break
         white[foreign] = 0

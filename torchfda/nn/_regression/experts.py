@@ -126,7 +126,8 @@ def _shares(fits: list[_Fit]) -> Tensor:
 
 def _combined(fits: list[_Fit], anchors: Tensor) -> tuple[Average, dict[str, float]]:
     intercept, slopes = (torch.zeros_like(fits[0].posterior[at]) for at in (1, 0))
-    projections, weights, evidence = [], [], {}
+    projections, weights = [], []
+    evidence: dict[str, float] = {}
     for ((name, view, width), posterior, scale), share in zip(fits, _shares(fits), strict=True):
         intercept += share * posterior.intercept
         if view is None or width is None:

@@ -13,6 +13,7 @@ from torchfda._input import (
     check_choice,
     check_count,
     check_number,
+    checked_names,
 )
 from torchfda._linalg import check_finite, precise, without_autocast
 from torchfda.nn._regression import ridge
@@ -69,11 +70,13 @@ class Head(AxisModule):
         self.weight.uniform_(-1, 1).div_(_GAIN * (1 + self._roughness).sqrt())
         if self.bias is not None:
             self.bias.zero_()
-        self.report = None
+        self.report, self._names = None, {}
 
     def forward(self, curves: Tensor) -> Tensor:
         """Map (..., K), or (..., channels, K), to (..., outputs)."""
-        curves = self._as_curves(curves)
+        given, curves = curves, self._as_curves(curves)
+        if not isinstance(given, Tensor):
+            checked_names(given, self._names, self.grid, self.channels)
         # Smooth curves are nearly collinear, so the sums cancel too much for half precision.
         dtype = torch.promote_types(curves.dtype, self._integrator.dtype)
         with without_autocast(curves.device):
@@ -110,6 +113,7 @@ class Head(AxisModule):
             check_choice(penalty, "penalty, if not a number,", ("auto",))
         else:
             penalty = check_number(penalty, "penalty")
+        names = checked_names(curves, {}, self.grid, self.channels)
         curves, targets = self._labelled(curves, targets)
         with without_autocast(self.weight.device):
             solution, slopes, intercept = self._solve(curves, targets, penalty)
@@ -124,6 +128,7 @@ class Head(AxisModule):
         self.weight.copy_(weight)
         if self.bias is not None:
             self.bias.copy_(intercept)
+        self._names = names
         self.report = RegressionReport(
             solution.penalty.view(-1, *self._channel_shape),
             solution.ridge.view(-1, *self._channel_shape),

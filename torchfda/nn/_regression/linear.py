@@ -24,7 +24,7 @@ class FunctionalLinear(Head):
         n_points: The number of grid points, K.
         out_features: The number of outputs, each with its own coefficient function β.
         channels: If given, input is (..., channels, n_points), with one β for each channel.
-        grid: Increasing points; by default the midpoints of K equal cells of [0, 1]. The domain
+        grid: Monotone points; by default the midpoints of K equal cells of [0, 1]. The domain
             reaches half a step beyond each end.
         basis: "spline" (cubic) or "fourier" (periodic on the domain).
         n_basis: The number of basis functions; by default one for each point, up to 128. The
@@ -96,7 +96,7 @@ class FunctionToFunction(Head):
         n_points: The number of input grid points.
         out_points: The number of output grid points.
         channels: If given, input is (..., channels, n_points), with one β for each channel.
-        grid: Increasing input points; by default the midpoints of equal cells of [0, 1].
+        grid: Monotone input points; by default the midpoints of equal cells of [0, 1].
         out_grid: The same for the output.
         basis: "spline" (cubic) or "fourier" (periodic on the domain), for both arguments.
         n_basis: The number of basis functions along the input; by default one a point, up to 128.

@@ -19,7 +19,17 @@ _LOGIT_VARIANCE = torch.arange(-2, 11, device="cpu").div(2).tolist()
 _BASE_RATE_VARIANCE = 10.0  # in squared logits: a class may well be a hundred times rarer
 _FAINT = 0.1  # a component that the prior lets move the logits by less in all is left out
 _MOST_COMPONENTS = 256  # for classes, where each step costs their square
+_LEAST_LEFT = 0.01  # of the variance of the classes; less gives only larger logits
 _PAST_THE_PEAK = 10.0  # the log-evidence may dip this far before a faint direction pays
+
+
+class _Components(NamedTuple):
+    """The principal components of some features, falling, with a total variance of 1."""
+
+    mean: Tensor  # (d,)
+    axes: Tensor  # (d, k)
+    scores: Tensor  # (n, k)
+    squares: Tensor  # (k,): the sum of each squared score
 
 
 class Posterior(NamedTuple):
@@ -36,15 +46,47 @@ def for_measurements(features: Tensor, targets: Tensor) -> Posterior:
     found = Posterior(features.new_zeros(size, count), *features.new_zeros(2, count))
     patterns, which = (~targets.isnan()).unique(dim=1, return_inverse=True)
     for index, known in enumerate(patterns.mT):
-        part = _normal(features[known], targets[known][:, which == index])
+        part = _normal(_components(features[known]), targets[known][:, which == index])[0]
         for whole, values in zip(found, part, strict=True):
             whole[..., which == index] = values
     return found
 
 
 def for_classes(features: Tensor, one_hot: Tensor) -> Posterior:
-    """From features, (n, d), and classes, (n, q), under the softmax, by Laplace's approximation."""
-    mean, scores, variances, axes = _components(features)
+    """From features, (n, d), and classes, (n, q): the mean of two sets of logits.
+
+    The softmax assumes nothing of the features, but learns only from curves near a boundary. The
+    discriminant takes the classes to be normal, and learns from all curves.
+    """
+    components = _components(features)
+    *softmax, evidence = _softmax(components, one_hot)
+    both = zip(softmax, _discriminant(components, one_hot), strict=True)
+    slopes, intercept, left_out = ((first + second) / 2 for first, second in both)
+    score = evidence + (left_out.log_softmax(1) * one_hot).sum()
+    return Posterior(slopes, intercept, score.expand(one_hot.shape[1]))
+
+
+def _discriminant(components: _Components, one_hot: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Slopes, intercept and leave-one-out logits.
+
+    Least squares on the classes gives Fisher's logits, up to a scale that the softmax sets.
+    """
+    (slopes, intercept, _), errors = _normal(components, one_hot)
+    rates, count = one_hot.mean(0), one_hot.shape[1]
+    left = ((errors.square().mean(0) / rates).sum() / (count - 1)).clamp(_LEAST_LEFT, 1)
+    offset = 1 + (1 - left) * (1 / rates - 1) / 2
+    scales = torch.logspace(-3, 0, 25, dtype=left.dtype, device=left.device) / left
+    left_out = rates.log() + scales[:, None, None] * ((one_hot - errors) / rates - offset)
+    chances = ((left_out.log_softmax(2) * one_hot).sum((1, 2)) + scales.log()).softmax(0)
+    scale = chances @ scales
+    slopes, intercept = scale * slopes / rates, rates.log() + scale * (intercept / rates - offset)
+    left_out = torch.tensordot(chances, left_out, 1)
+    return slopes - slopes.mean(1, keepdim=True), intercept - intercept.mean(), left_out
+
+
+def _softmax(components: _Components, one_hot: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The same and the evidence, by Laplace's approximation at ever weaker priors."""
+    mean, axes, scores, variances = components
     design = torch.cat([torch.ones_like(one_hot[:, :1]), scores], dim=1)[:, : _MOST_COMPONENTS + 1]
     weights, best, fits = one_hot.new_zeros(design.shape[1], one_hot.shape[1]), -math.inf, []
     for power in _LOGIT_VARIANCE:
@@ -59,16 +101,11 @@ def for_classes(features: Tensor, one_hot: Tensor) -> Posterior:
             break
     evidence, *each = (torch.stack(field) for field in zip(*fits, strict=True))
     weights, left_out = (torch.tensordot(evidence.softmax(0), field, 1) for field in each)
-    score = evidence.logsumexp(0) + (left_out.log_softmax(1) * one_hot).sum()
     slopes = axes[:, : len(weights) - 1] @ weights[1:]
-    return Posterior(slopes, weights[0] - mean @ slopes, score.expand(one_hot.shape[1]))
+    return slopes, weights[0] - mean @ slopes, left_out, evidence.logsumexp(0)
 
 
-def _components(features: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The mean, the principal scores, their sums of squares, and the map from features to them.
-
-    The scores come in falling order, with a total variance of 1.
-    """
+def _components(features: Tensor) -> _Components:
     mean, eps = features.mean(0), torch.finfo(features.dtype).eps
     centred = features - mean
     wide = len(features) < features.shape[1]
@@ -79,11 +116,12 @@ def _components(features: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     axes = centred.mT @ vectors / values.sqrt() if wide else vectors
     unit = values.sum() / len(features)
     axes = axes / unit.sqrt()
-    return mean, centred @ axes, values / unit, axes
+    return _Components(mean, axes, centred @ axes, values / unit)
 
 
-def _normal(features: Tensor, targets: Tensor) -> Posterior:
-    mean, scores, variances, axes = _components(features)
+def _normal(components: _Components, targets: Tensor) -> tuple[Posterior, Tensor]:
+    """With the posterior come the errors of leaving each curve out."""
+    mean, axes, scores, variances = components
     level, n_free = targets.mean(0), len(targets) - 1
     directions, centred = scores / variances.sqrt(), targets - level
     along = directions.mT @ centred
@@ -100,7 +138,7 @@ def _normal(features: Tensor, targets: Tensor) -> Posterior:
     left_out = (centred - directions @ (kept * along)) / (1 - leverage).clamp_min(1e-12)
     score = evidence.logsumexp(0) - len(targets) * (left_out.square().sum(0) + tiny).log() / 2
     slopes = axes @ (kept * along / variances.sqrt()[:, None])
-    return Posterior(slopes, level - mean @ slopes, score)
+    return Posterior(slopes, level - mean @ slopes, score), left_out
 
 
 def _softmax_mode(

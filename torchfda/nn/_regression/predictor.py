@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchfda._gaussian import quadrature_weights
-from torchfda._input import TensorLike
+from torchfda._input import TensorLike, checked_names
 from torchfda._linalg import precise, without_autocast
 from torchfda.nn._covariance import BandedLowRankCovariance, Denoiser
 from torchfda.nn._regression.experts import Average, kernel
@@ -77,6 +77,8 @@ class FunctionalPredictor(StoredModule):
         """Map (..., K), or (..., channels, K), to (...) or (..., outputs)."""
         self._check_fitted()
         filled = self.denoiser(curves)
+        if self._names and not isinstance(curves, Tensor):
+            checked_names(curves, self._names, channels=self.channels)
         with without_autocast(filled.device):
             rows = precise(filled)
             rows = ((rows - self.centre.to(rows)) / self.unit.to(rows)).flatten(-self.centre.ndim)

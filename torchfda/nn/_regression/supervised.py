@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from torchfda._input import Layout, TensorLike, as_labels, as_targets
+from torchfda._input import Layout, TensorLike, as_labels, as_targets, checked_names
 from torchfda._linalg import fixed_noise, for_fitting, precise, quietly, scaled_band
 from torchfda.nn._covariance import BandedLowRankCovariance
 from torchfda.nn._regression.experts import Average, Likelihood, averaged
@@ -93,6 +93,7 @@ class _Problem:
             self.model = model = copy.deepcopy(model)
             self.layout = layout = Layout(model.n_points, model.channels)
             filled = for_fitting(model.impute(curves))
+            self.names = checked_names(curves, {}, channels=model.channels)
             self.leading, device = layout.leading(filled), filled.device
             self.centre = precise(model.mean, device)
             factor, band = (
@@ -139,4 +140,5 @@ class _Problem:
         units = {"centre": self.centre, "unit": self.unit[:, None], "output_unit": output_unit}
         if self.model.channels is None:
             units["unit"] = self.unit
-        return assembled(self.model, average, units, evidence, classes)
+        names = {axis: torch.tensor(keys, device="cpu") for axis, keys in self.names.items()}
+        return assembled(self.model, average, units | names, evidence, classes)
