@@ -243,7 +243,8 @@ def test_a_descending_grid_runs_from_left_to_right(curves):
 
 
 def test_the_coefficient_of_a_linear_fit_is_drawn():
-    model, curves = fitted()
+    curves = simulate("A", 120, 30, rank=2, noise_variance=0.05).curves
+    model = BandedLowRankCovariance(30, 2, 3).fit(curves)
     network = fit_regression(model, curves, curves[:, 3], linear=True)
     drawn = plot.coefficient(network).lines[0].get_ydata()
     assert drawn.argmax() == 3
