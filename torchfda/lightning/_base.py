@@ -1,7 +1,7 @@
 """What the Lightning modules share: building the model from the data, saving it and predicting."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -15,10 +15,12 @@ from torchfda import BandedLowRankCovariance
 from torchfda._input import MAX_CHANNELS, Layout, check_bandwidth, check_choice, check_count
 from torchfda._linalg import precise, without_autocast
 from torchfda.lightning import _checkpoints as checkpoints
-from torchfda.lightning._batches import Batch, as_batch, first_curves, has_float64
+from torchfda.lightning._batch import Batch, as_batch, first_curves, has_float64
 from torchfda.lightning._data import CurveDataModule
 from torchfda.lightning._objective import BatchObjective
+from torchfda.lightning._optimizers import Group, configured, in_channel_units
 from torchfda.lightning._processes import Processes
+from torchfda.lightning._specs import is_spec
 from torchfda.lightning._units import Units, layout_of
 
 if TYPE_CHECKING:
@@ -38,6 +40,12 @@ def model_settings(
         "auto" if isinstance(bandwidth, str) else check_bandwidth(bandwidth),
         None if pretrained is None else os.fspath(pretrained),
     )
+
+
+def choose_optimization(module: "CurveModule", choices: dict[str, Any]) -> None:
+    """Set the `optimizer` or the `lr_scheduler`, each a spec or a callable. None leaves one."""
+    made = {name: choice for name, choice in choices.items() if choice is not None}
+    module._optimization = {**module._optimization, **made}
 
 
 def _check_shape(curves: Tensor, layout: Layout) -> None:
@@ -74,6 +82,7 @@ class CurveModule(LightningModule):
     _OF_A_RUN: ClassVar[tuple[str, ...]] = ("_sample", "_objective", "_prepared", "_tuning")
     _sample: Batch
     _objective: BatchObjective
+    _optimization: Mapping[str, Any] = {}
     _prepared = False
     _tuning = False  # from `setup` to `on_fit_start`, when only a tuner takes steps
 
@@ -89,6 +98,7 @@ class CurveModule(LightningModule):
         checkpoint[checkpoints.ENTRY] = {
             "format_version": checkpoints.FORMAT_VERSION,
             "module": self._kind(),
+            "optimization": {name: x for name, x in self._optimization.items() if is_spec(x)},
         }
         # The command line builds the module from this, also if the run came from Python.
         kind = type(self)
@@ -104,6 +114,8 @@ class CurveModule(LightningModule):
                 "pass it as `pretrained`."
             )
         self._make_room(checkpoint["state_dict"], "")
+        stored = checkpoint[checkpoints.ENTRY].get("optimization", {})
+        self._optimization = {**stored, **self._optimization}
 
     def configure_callbacks(self) -> list[Callback]:
         callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
@@ -121,6 +133,12 @@ class CurveModule(LightningModule):
         wrapper = self.trainer.strategy.model
         if isinstance(wrapper, DistributedDataParallel):
             wrapper.broadcast_buffers = False  # every process computes the same ones
+
+    def optimizer_step(
+        self, epoch: int, batch_idx: int, optimizer: Any, optimizer_closure: Any = None
+    ) -> None:
+        with in_channel_units(optimizer, optimizer_closure) as closure:
+            super().optimizer_step(epoch, batch_idx, optimizer, closure)
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, index: int) -> Any:
         if not has_float64(device):
@@ -189,19 +207,28 @@ class CurveModule(LightningModule):
         raise NotImplementedError
 
     def _step(self, batch: Batch) -> Tensor:
-        with without_autocast(self.device):
-            loss = self._loss(batch)
-            if self._tuning:
-                # The start is so good that a tuner would see only the noise of the batches.
-                with torch.no_grad():
-                    offset = self._loss(self._sample.map(lambda x: x.to(self.device))) - loss
-                loss = loss + offset
+        loss = self._loss(batch)
+        if self._tuning:
+            # The start is so good that a tuner would see only the noise of the batches.
+            with torch.no_grad():
+                offset = self._loss(self._sample.map(lambda x: x.to(self.device))) - loss
+            loss = loss + offset
         self.log("train_loss", loss, on_step=False, on_epoch=True, sync_dist=True, batch_size=1)
         return loss
 
     def _masked_loss(self, curves: Tensor) -> Tensor:
-        loss = self._objective.loss(self.model.factor, curves, int(self.model.bandwidth))
+        with without_autocast(self.device):
+            loss = self._objective.loss(self.model.factor, curves, int(self.model.bandwidth))
         return self._processes().weight(len(curves)) * loss
+
+    def _track(self, curves: Tensor, half_life: float | None) -> None:
+        """Update the model from the batch of all processes."""
+        if not curves.isnan().all():
+            self.model.partial_fit(curves, half_life=half_life)
+
+    def _optimization_of(self, groups: list[Group], decaying: bool = True) -> Any:
+        rate, chosen = self.hparams["learning_rate"], dict(self._optimization)
+        return configured(groups, rate, chosen, self.trainer, decaying)
 
     def _processes(self) -> Processes:
         return Processes.of(self._trainer)

@@ -10,7 +10,7 @@ from lightning.pytorch import Callback, LightningModule
 from lightning.pytorch.callbacks import ModelCheckpoint, StochasticWeightAveraging
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
-from torchfda.lightning._base import CurveModule
+from torchfda.lightning._base import CurveModule, choose_optimization
 from torchfda.lightning._checkpoints import check_checkpoint, read_file
 from torchfda.lightning._data import CurveDataModule, plain_settings
 from torchfda.lightning._writer import PredictionWriter
@@ -29,11 +29,11 @@ class CommandLine(LightningCLI):
                 CurveModule,
                 CurveDataModule,
                 subclass_mode_model=True,
-                seed_everything_default=False,  # nothing here draws from the global random state
+                seed_everything_default=False,  # only a user's network draws from the global state
                 save_config_kwargs={"overwrite": True},
                 parser_kwargs={"prog": "torchfda", "description": _DESCRIPTION},
                 trainer_defaults=defaults,
-                auto_configure_optimizers=False,
+                auto_configure_optimizers=False,  # that would come before there are parameters
                 args=args,
             )
 
@@ -43,6 +43,13 @@ class CommandLine(LightningCLI):
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_lightning_class_args(PredictionWriter, "output")
         parser.set_defaults({"model": {"class_path": "torchfda.lightning.CovarianceModule"}})
+        parser.add_optimizer_args()
+        parser.add_lr_scheduler_args()
+
+    def after_instantiate_classes(self) -> None:
+        config = self.config[self.subcommand]
+        given = {name: config.get(name) for name in ("optimizer", "lr_scheduler")}
+        choose_optimization(self.model, {name: x.as_dict() for name, x in given.items() if x})
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         try:

@@ -1,5 +1,6 @@
 """Training the covariance model by Adam, by L-BFGS or on a stream."""
 
+from collections.abc import Mapping
 from copy import deepcopy
 from typing import Any
 
@@ -12,10 +13,10 @@ from torchfda._input import check_choice, check_count, check_half_life, check_nu
 from torchfda._linalg import for_fitting, precise, without_autocast
 from torchfda._warnings import ConvergenceWarning, warn
 from torchfda.lightning._base import CurveModule, model_settings
-from torchfda.lightning._batches import Batch
+from torchfda.lightning._batch import Batch
 from torchfda.lightning._checkpoints import ENTRY, model_of
 from torchfda.lightning._moments import PassMoments
-from torchfda.lightning._objective import decaying_adam
+from torchfda.lightning._refinement import Refinement, unfitted_like
 from torchfda.lightning._units import Units
 
 
@@ -34,16 +35,21 @@ class CovarianceModule(CurveModule):
             solves and stops. "streaming" calls `partial_fit` on each batch.
         learning_rate: Adam's first steps, relative to the scale of the data. They then shrink.
         half_life: For streaming, the number of curves after which a curve counts half.
-        refine: Whether Adam and L-BFGS fit the rough part by penalised likelihood.
-        sample_size: The most training curves to hold in memory. They settle what is "auto", and
-            for Adam and L-BFGS give the mean and the rough part.
+        refine: True validates, saves and ends with the estimator of the model's `fit`, on the
+            curves so far. False stays with the published estimator.
+        sample_size: The most training curves to hold in one piece. They settle what is "auto".
+            Unrefined, Adam and L-BFGS take the mean and the rough part from them.
         pretrained: A checkpoint or a saved `state_dict`, whose model is the start.
     """
 
-    _OF_A_RUN = (*CurveModule._OF_A_RUN, "_stale", "_pass", "_saved_pass", "_held_out", "_own")
+    _OF_A_RUN = (
+        *CurveModule._OF_A_RUN,
+        *("_stale", "_pass", "_refinement", "_saved", "_held_out", "_own"),
+    )
     _stale = False  # whether training has moved on since the model was last completed
     _pass: PassMoments | None = None
-    _saved_pass: dict[str, Any] | None = None
+    _refinement: Refinement | None = None
+    _saved: Mapping[str, Any] = {}  # our entry of the checkpoint that training resumes
     _held_out: PassMoments | None = None
     _own: dict[str, Tensor] | None = None  # the model's state before a callback could average it
 
@@ -83,25 +89,36 @@ class CovarianceModule(CurveModule):
 
     def configure_optimizers(self) -> Any:
         if self._optimizer == "adam":
-            rate = self.hparams["learning_rate"]
-            return decaying_adam([self._objective.parameter_group(self.model.factor, rate)])
+            return self._optimization_of([self._objective.parameter_group(self.model.factor)])
+        if self._optimization:
+            raise ValueError(
+                f"The mode {self._optimizer!r} takes no gradient steps, so it has no use for an "
+                "optimizer or an lr_scheduler. Set the model's `optimizer` to 'adam'."
+            )
         # It moves nothing, but Lightning counts steps, and times checkpoints, by an optimiser.
         return torch.optim.SGD([self.model.factor], lr=0)
 
     def on_train_start(self) -> None:
-        if self._saved_pass is not None:
-            self._current_pass().restore(self._saved_pass)
+        if self._refinement is not None:
+            self._refinement.begin(self.model, self._saved.get("refinement"))
+        elif "pass" in self._saved:
+            self._current_pass().restore(self._saved["pass"])
 
     def training_step(self, batch: Any) -> Tensor:
         batch = self._checked(batch)
-        self._stale = self._optimizer != "streaming"
+        refinement, streaming = self._refinement, self._optimizer == "streaming"
+        self._stale = refinement is not None or not streaming
+        if streaming if refinement is None else refinement.is_open:
+            curves = self._processes().gathered(batch.curves)
+            if refinement is not None:
+                refinement.add(curves, self.trainer.is_last_batch)
+            if streaming:  # which keeps the model current between refinements
+                self._track(curves, self.hparams["half_life"])
         if self._optimizer == "adam":
             return self._step(batch)
-        with without_autocast(self.device):
-            if self._optimizer == "lbfgs":
+        if self._optimizer == "lbfgs" and refinement is None:
+            with without_autocast(self.device):
                 self._current_pass().add(self._objective.units.rows(for_fitting(batch.curves)))
-            elif not (curves := self._processes().gathered(batch.curves)).isnan().all():
-                self.model.partial_fit(curves, half_life=self.hparams["half_life"])
         return 0 * self.model.factor.sum()  # DDP waits for a gradient
 
     def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
@@ -110,7 +127,7 @@ class CovarianceModule(CurveModule):
             self._objective.clip(self.model.factor)
 
     def on_train_epoch_end(self) -> None:
-        if self._optimizer == "lbfgs" and self._pass is not None:
+        if self._optimizer == "lbfgs" and (self._pass or self._refinement) is not None:
             self._complete()
             self._pass, self.trainer.should_stop = None, True
 
@@ -126,16 +143,18 @@ class CovarianceModule(CurveModule):
         checkpoint["current_model_state" if averaged else "state_dict"] = self.state_dict()
         if averaged:
             model = self.model
-            if self._optimizer == "adam":
+            if self._keeps_average():
                 model = model_of(checkpoint["state_dict"], "model.")
                 self._fit_rough(model)
             checkpoint["state_dict"].update(model.state_dict(prefix="model."))
         if self._pass is not None and not self.trainer.is_last_batch:
             checkpoint[ENTRY]["pass"] = self._pass.state()
+        if self._refinement is not None and "optimizer_states" in checkpoint:  # it can resume
+            checkpoint[ENTRY]["refinement"] = self._refinement.state()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
-        self._stale, self._pass, self._saved_pass = False, None, checkpoint[ENTRY].get("pass")
+        self._stale, self._pass, self._saved = False, None, checkpoint[ENTRY]
 
     def on_validation_start(self) -> None:
         self._require_model()
@@ -175,25 +194,29 @@ class CovarianceModule(CurveModule):
         self._log_held_out("test")
 
     def _prepare_fit(self) -> None:
-        automatic = "auto" in (self.hparams["rank"], self.hparams["bandwidth"])
-        choosing = automatic and self.hparams["pretrained"] is None
-        sampling = choosing or self._optimizer != "streaming"
-        curves = self._training_sample(self.hparams["sample_size"] if sampling else 1).curves
+        settings, streaming = self.hparams, self._optimizer == "streaming"
+        automatic = "auto" in (settings["rank"], settings["bandwidth"])
+        sampling = not streaming or (automatic and settings["pretrained"] is None)
+        curves = self._training_sample(settings["sample_size"] if sampling else 1).curves
         self._build_model(curves)
-        model = self.model
-        if automatic and not model.is_fitted:  # only the choices are kept, so no curve counts twice
-            model.fit(curves, refine=False)
-            self.model = model = BandedLowRankCovariance(
-                model.n_points,
-                model.rank,
-                model.bandwidth,
-                channels=model.channels,
-                grid=model.grid,
-                dtype=model.mean.dtype,
-            )
+        model, fitted = self.model, None
+        if settings["refine"] and not streaming:
+            fitted = (unfitted_like(model) if model.is_fitted else deepcopy(model)).fit(curves)
+            if not model.is_fitted:
+                model.load_state_dict(fitted.state_dict())
+        elif automatic and not model.is_fitted:  # only the choices stay, so no curve counts twice
+            self.model = model = unfitted_like(model.fit(curves, refine=False))
         model.factor.requires_grad_()
-        self._stale, self._pass, self._saved_pass = False, None, None
-        if self._optimizer == "streaming":
+        self._stale, self._pass, self._refinement, self._saved = False, None, None, {}
+        if settings["refine"]:
+            self._refinement = Refinement(
+                self._training_loader(),
+                curves,
+                fitted,
+                settings["sample_size"],
+                settings["half_life"],
+            )
+        if streaming:
             return
         self._sample = Batch(curves)
         self._start_objective(curves)
@@ -231,6 +254,14 @@ class CovarianceModule(CurveModule):
         """Bring the model up to date with training. Every process must call this."""
         if not self._stale:
             return
+        if self._refinement is None:
+            self._solve_pass()
+            self._fit_rough(self.model)
+        elif (estimate := self._refinement.estimate()) is not None:
+            self.model.load_state_dict(estimate.state_dict())
+        self._stale = False
+
+    def _solve_pass(self) -> None:
         if self._pass is not None and (covariance := self._pass.pooled()) is not None:
             completion = Completion(covariance, int(self.model.bandwidth))
             minimum = completion.solve(completion.start(int(self.model.rank)))
@@ -239,12 +270,10 @@ class CovarianceModule(CurveModule):
                 warn(message, ConvergenceWarning)
             with torch.no_grad():
                 self.model.factor.copy_(self._objective.units.factor(minimum.point))
-        self._fit_rough(self.model)
-        self._stale = False
 
     def _fit_rough(self, model: BandedLowRankCovariance) -> None:
         if hasattr(self, "_sample"):
-            model.fit_rough(self._sample.curves.to(self.device), refine=self.hparams["refine"])
+            model.fit_rough(self._sample.curves.to(self.device))
 
     def _current_pass(self) -> PassMoments:
         if self._pass is None:
@@ -257,11 +286,14 @@ class CovarianceModule(CurveModule):
         self._own = deepcopy(self.model.state_dict())
 
     def _after_averaging(self) -> None:
-        """An average of fits is no fit, so only that of Adam's noisy factor is kept."""
         own, self._own, now = self._own, None, self.model.state_dict()
         if own is None or all(torch.equal(own[name], now[name]) for name in own):
             return
-        if self._optimizer == "adam":
+        if self._keeps_average():
             self._fit_rough(self.model)
         else:
             self.model.load_state_dict(own)
+
+    def _keeps_average(self) -> bool:
+        """An average of fits is no fit, so only that of Adam's noisy factor is of use."""
+        return self._optimizer == "adam" and not self.hparams["refine"]

@@ -1,6 +1,5 @@
 """The data module: any source of curves, split and batched."""
 
-import inspect
 import os
 from collections.abc import Iterable
 from pathlib import Path
@@ -9,39 +8,27 @@ from typing import Any, NamedTuple
 import numpy as np
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
-from torch.utils.data import Dataset, IterableDataset
 
-from torchfda._input import MAX_CHANNELS, as_float_tensor, check_count, check_number
-from torchfda._warnings import warn
-from torchfda.datasets import CurveSet, Simulation, load_humidity, map_npy, read_curves, simulate
-from torchfda.lightning._batches import ArrayBatches, Batch, StreamBatches, as_batch, joined
+from torchfda._input import check_count, check_number
+from torchfda.lightning._batch import Batch
+from torchfda.lightning._batches import ArrayBatches, StreamBatches
 from torchfda.lightning._checkpoints import unversioned, versioned
 from torchfda.lightning._processes import Processes
+from torchfda.lightning._sources import Arrays, Items, is_file, open_source
 
 _DEFAULT_VALIDATION = 0.2
 _HELD_OUT_RUNS = 10
 
 Batches = ArrayBatches | StreamBatches
+_Arrays = Arrays  # its name in pickles of the first release
 
 
-class _Arrays(NamedTuple):
-    curves: Any
-    targets: Any = None
-    grid: Tensor | None = None
-    text_targets: tuple[str, ...] = ()
-    channels: int | None = None
+class Labels(NamedTuple):
+    """What is known of the targets before any batch is read."""
 
-    def read(self, rows: np.ndarray) -> Batch:
-        return as_batch((self.curves[rows], None if self.targets is None else self.targets[rows]))
-
-
-class _Items(_Arrays):
-    """`curves` is a map-style dataset, whose items are curves or tuples of a curve and targets."""
-
-    def read(self, rows: np.ndarray) -> Batch:
-        # Even an empty share has the shapes of an item.
-        items = [as_batch(self.curves[row], self.channels) for row in rows.tolist() or [0]]
-        return joined(items).take(slice(len(rows)))
+    values: Tensor | None = None  # those of the source, held out or not, (n, m)
+    text_targets: tuple[str, ...] = ()  # the targets that are text
+    class_names: tuple[str, ...] = ()  # what a batch's 0, 1, ... then stand for
 
 
 class CurveDataModule(LightningDataModule):
@@ -65,6 +52,11 @@ class CurveDataModule(LightningDataModule):
         sharded: Whether each process is given an iterable of its own curves, of any length.
         channels: Says that a `Dataset`'s items of shape (c, K) are curves, and not batches. Other
             sources show their channels by their shape.
+        num_workers: Processes that read the batches of arrays, files and map-style datasets. The
+            batches are the same with any number.
+        pin_memory: As in a `DataLoader`.
+        persistent_workers: Likewise.
+        prefetch_factor: Likewise.
 
     Example:
         >>> data = CurveDataModule("humidity", batch_size=100)
@@ -72,7 +64,9 @@ class CurveDataModule(LightningDataModule):
         [100, 22]
     """
 
-    _channels: int | None = None  # for pickles of the first release
+    # For pickles of the first release.
+    _channels: int | None = None
+    _loading: dict[str, Any] | None = None
 
     def __init__(
         self,
@@ -86,6 +80,10 @@ class CurveDataModule(LightningDataModule):
         seed: int = 0,
         sharded: bool = False,
         channels: int | None = None,
+        num_workers: int = 0,
+        pin_memory: bool = False,
+        persistent_workers: bool = False,
+        prefetch_factor: int | None = None,
     ) -> None:
         super().__init__()
         self._source, self._options = source, dict(options or {})
@@ -94,10 +92,19 @@ class CurveDataModule(LightningDataModule):
         self._seed = check_count(seed, "seed") if shuffle else None
         self._sharded = sharded
         self._channels = None if channels is None else check_count(channels, "channels", 1)
+        if check_count(num_workers, "num_workers") == 0 and (persistent_workers or prefetch_factor):
+            raise ValueError("persistent_workers and prefetch_factor need num_workers above 0.")
+        if num_workers or pin_memory:
+            self._loading = {
+                "num_workers": int(num_workers),
+                "pin_memory": pin_memory,
+                "persistent_workers": persistent_workers,
+                "prefetch_factor": prefetch_factor,
+            }
         self._loaders: dict[str, Batches] = {}
         self._settings: dict[str, Any] | None = None
         self._grid: Tensor | None = None
-        self._text_targets: tuple[str, ...] = ()
+        self._labels = Labels()
 
     @property
     def grid(self) -> Tensor | None:
@@ -154,39 +161,48 @@ class CurveDataModule(LightningDataModule):
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds the settings, and opens its source again."""
-        return versioned(vars(self) | {"_loaders": {}, "trainer": None})
+        return versioned(vars(self) | {"_loaders": {}, "_labels": None, "trainer": None})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(unversioned(state), _loaders={})
+        vars(self).update(unversioned(state), _loaders={}, _labels=Labels())
 
     def _build_loaders(self) -> dict[str, Batches]:
-        source = _open(self._source, self._options, self._channels)
+        source = open_source(self._source, self._options, self._channels)
+        if isinstance(source, Arrays):
+            self._labels = Labels(source.targets, source.text_targets, source.class_names)
+        elif self._loading is not None:
+            raise ValueError(
+                "An iterable reads itself. Set num_workers and pin_memory on a DataLoader, and "
+                "give that as the source."
+            )
         shares = {"validation": 0.0, "test": 0.0}
         loaders: dict[str, Batches] = {}
         for name, held_out in self._held_out.items():
             if isinstance(held_out, int | float):
                 shares[name] = check_number(held_out, name)
             elif held_out is not None:
-                both_files = _is_file(held_out) and _is_file(self._source)
+                both_files = is_file(held_out) and is_file(self._source)
                 options = self._options if both_files else {}
-                loaders[name] = self._whole(_open(held_out, options, self._channels))
-            elif name == "validation" and type(source) is _Arrays:
+                loaders[name] = self._whole(
+                    self._coded(open_source(held_out, options, self._channels))
+                )
+            elif name == "validation" and type(source) is Arrays:
                 shares[name] = _DEFAULT_VALIDATION
         loaders["predict"] = self._whole(source)
-        if self._sharded and isinstance(source, _Items):  # this process's own dataset
-            source = ArrayBatches(source.read, np.arange(len(source.curves)), self._batch_size)
-        if not isinstance(source, _Arrays):
+        if self._sharded and isinstance(source, Items):  # this process's own dataset
+            source = self._whole(source)
+        if not isinstance(source, Arrays):
             if any(shares.values()):
                 raise ValueError("An iterable cannot be split. Give held-out curves as a source.")
             loaders["train"] = StreamBatches(source, self._sharded)
         elif self._sharded:
             raise ValueError("sharded=True is for iterables. Arrays and files are shared out.")
         else:
-            self._grid, self._text_targets = source.grid, source.text_targets
+            self._grid = source.grid
             for name, rows in _split(len(source.curves), **shares).items():
                 seed = self._seed if name == "train" else None
                 if len(rows) or name == "train":
-                    loaders[name] = ArrayBatches(source.read, rows, self._batch_size, seed)
+                    loaders[name] = self._batches(source, rows, seed)
         return loaders
 
     def _loader(self, name: str) -> Batches:
@@ -196,10 +212,28 @@ class CurveDataModule(LightningDataModule):
         self._loaders[name].processes = Processes.of(self.trainer)
         return self._loaders[name]
 
-    def _whole(self, source: _Arrays | Iterable[Any]) -> Batches:
-        if isinstance(source, _Arrays):
-            return ArrayBatches(source.read, np.arange(len(source.curves)), self._batch_size)
+    def _whole(self, source: Arrays | Iterable[Any]) -> Batches:
+        if isinstance(source, Arrays):
+            return self._batches(source, np.arange(len(source.curves)))
         return StreamBatches(source)
+
+    def _batches(self, source: Arrays, rows: np.ndarray, seed: int | None = None) -> ArrayBatches:
+        return ArrayBatches(source.read, rows, self._batch_size, seed, self._loading)
+
+    def _coded(self, held_out: Arrays | Iterable[Any]) -> Arrays | Iterable[Any]:
+        """Each file numbers its own classes, and all loaders must agree."""
+        if isinstance(held_out, Arrays) and held_out.class_names:
+            held_out = held_out.coded_like(self._labels.class_names)
+            self._labels = self._labels._replace(class_names=held_out.class_names)
+        return held_out
+
+
+def labels_of(data: Any) -> Labels:
+    """Those of a data module. Other loaders tell nothing."""
+    if not isinstance(data, CurveDataModule):
+        return Labels()
+    data.setup()
+    return data._labels
 
 
 def plain_settings(settings: Any) -> dict[str, Any] | None:
@@ -208,7 +242,7 @@ def plain_settings(settings: Any) -> dict[str, Any] | None:
         sources = {name: settings[name] for name in ("source", "validation", "test")}
         if not all(isinstance(x, str | os.PathLike | int | float | None) for x in sources.values()):
             return None
-        files = {k: Path(x).expanduser().absolute() for k, x in sources.items() if _is_file(x)}
+        files = {k: Path(x).expanduser().absolute() for k, x in sources.items() if is_file(x)}
         return _plain(settings | files)
     except (TypeError, KeyError):
         return None
@@ -226,84 +260,6 @@ def _plain(value: Any) -> Any:
     if value is None or type(value) in (str, int, float, bool):
         return value
     raise TypeError(f"{value!r} is not a plain value.")
-
-
-def _is_file(source: Any) -> bool:
-    return isinstance(source, str | os.PathLike) and source not in ("simulation", "humidity")
-
-
-def _open(source: Any, options: dict[str, Any], channels: int | None) -> _Arrays | Iterable[Any]:
-    if _is_file(source):
-        path = Path(source).expanduser()
-        if not path.is_file():
-            raise FileNotFoundError(f"'{source}' is not 'simulation', 'humidity' or a file.")
-        mapped = path.suffix.lower() == ".npy" and not options
-        source = map_npy(path) if mapped else _called(read_curves, path, **options)
-    elif isinstance(source, str) and source == "simulation":
-        source = _called(simulate, **options)
-    elif options:
-        raise ValueError("options apply only to a simulation or a file.")
-    elif isinstance(source, str):
-        source = load_humidity()
-
-    if isinstance(source, CurveSet):
-        return _checked(source.curves, source.targets, channels)._replace(
-            grid=source.grid, text_targets=tuple(source.class_names)
-        )
-    if isinstance(source, Simulation):
-        return _checked(source.curves, None, channels)._replace(grid=source.grid)
-    if isinstance(source, tuple) and len(source) == 2:
-        return _checked(source[0], source[1], channels)
-    if hasattr(source, "__array__"):
-        return _checked(source, None, channels)
-    if _is_map_of_curves(source, channels):
-        return _Items(source, channels=channels)
-    if isinstance(source, Iterable) or hasattr(source, "__getitem__"):
-        return source
-    raise TypeError(f"A source must be a name, a file, an array or an iterable, got {source!r}.")
-
-
-def _called(function: Any, /, *args: Any, **options: Any) -> Any:
-    try:
-        inspect.signature(function).bind(*args, **options)
-    except TypeError as error:
-        raise TypeError(f"The options do not suit {function.__name__}: it {error}.") from None
-    return function(*args, **options)
-
-
-def _is_map_of_curves(source: Any, channels: int | None) -> bool:
-    """A list, or a dataset whose items are whole batches, is an iterable like any other."""
-    is_map = isinstance(source, Dataset) or not isinstance(source, Iterable)
-    indexed = hasattr(source, "__getitem__") and hasattr(source, "__len__")
-    if not (is_map and indexed) or isinstance(source, IterableDataset) or len(source) == 0:
-        return False
-    item = source[0]
-    shape = np.shape(item[0] if isinstance(item, tuple) and item else item)
-    if channels is None and len(shape) == 2 and 1 < shape[0] <= MAX_CHANNELS:
-        warn(
-            f"The dataset's items of shape {tuple(shape)} are taken as batches of {shape[0]} "
-            f"curves. If each is one curve, give the CurveDataModule channels={shape[0]}; if not, "
-            "wrap the dataset in DataLoader(dataset, batch_size=None).",
-            UserWarning,
-        )
-    return len(as_batch(item, channels).curves) == 1
-
-
-def _checked(curves: Any, targets: Any, channels: int | None) -> _Arrays:
-    if not isinstance(curves, np.ndarray):  # a memory map must not be copied
-        curves = as_float_tensor(curves, "curves").detach()
-    if curves.ndim not in (2, 3) or (channels is not None and curves.shape[1:-1] != (channels,)):
-        wanted = "(n, K) or (n, c, K)" if channels is None else f"(n, {channels}, K)"
-        raise ValueError(f"curves must have shape {wanted}, got {tuple(curves.shape)}.")
-    if targets is None:
-        return _Arrays(curves)
-    targets = as_float_tensor(targets, "targets").detach()
-    if targets.shape[:1] != curves.shape[:1]:
-        raise ValueError(
-            f"targets must have one row for each of {len(curves)} curves, got shape "
-            f"{tuple(targets.shape)}."
-        )
-    return _Arrays(curves, targets.reshape(len(targets), -1))
 
 
 def _split(n_curves: int, validation: float, test: float) -> dict[str, np.ndarray]:

@@ -10,9 +10,6 @@ from torchfda._estimation import covariance_of_rows, moments_of_curves, within_v
 from torchfda._linalg import precise
 from torchfda.lightning._units import Units
 
-# After this many steps a learning rate has halved. Falling as 1/t, it averages out the batches.
-_HALVING_STEPS = 50
-
 
 class BatchObjective:
     """Takes the mean, the variance bound and the units from a sample of curves.
@@ -52,50 +49,8 @@ class BatchObjective:
         columns = within_variance(self.units.columns(factor), precise(self._bound, factor.device))
         factor.copy_(self.units.factor(columns))
 
-    def parameter_group(self, factor: Tensor, learning_rate: float) -> dict[str, object]:
+    def parameter_group(self, factor: Tensor) -> dict[str, Any]:
         """Adam's settings for C, whose entries are about `unit` times their channel's scale."""
         unit = self.scale / math.sqrt(max(factor.shape[-1], 1))
-        group = {"params": [factor], "lr": learning_rate, "unit": unit, "eps": 1e-12 / unit}
+        group = {"params": [factor], "unit": unit, "eps": 1e-12 / unit}
         return group | {"channel_scale": self.units.scale.tolist()}
-
-
-class RelativeAdam(torch.optim.Adam):
-    """Steps by `lr` times a group's `unit`, so that whatever sets `lr` need not know the units.
-
-    A factor takes its step, and keeps its moments, in units of its group's `channel_scale`.
-    """
-
-    def step(self, closure: Any = None) -> Any:
-        with torch.enable_grad():
-            loss = None if closure is None else closure()
-        self._rescale(-1)
-        rates = [group["lr"] for group in self.param_groups]
-        for group in self.param_groups:
-            group["lr"] = group["lr"] * group.get("unit", 1)  # older checkpoints have it in `lr`
-        try:
-            super().step()
-        finally:
-            self._rescale(1)
-            for group, rate in zip(self.param_groups, rates, strict=True):
-                group["lr"] = rate
-        return loss
-
-    @torch.no_grad()
-    def _rescale(self, power: int) -> None:
-        for group in self.param_groups:
-            factor = group["params"][0]
-            if "channel_scale" in group and factor.grad is not None:
-                scale = factor.new_tensor(group["channel_scale"]) ** power
-                scale = scale.view(-1, *[1] * (factor.ndim - 1))
-                factor.mul_(scale)
-                factor.grad.div_(scale)
-
-
-def decaying_adam(groups: list[dict[str, object]]) -> dict[str, object]:
-    """Adam with a rate that depends on the step alone, so that a run can be extended."""
-    optimizer = RelativeAdam(groups)
-    # Each rate follows from the last, so one that a tuner has set is kept.
-    decay = torch.optim.lr_scheduler.MultiplicativeLR(
-        optimizer, lambda step: 1 - 1 / (_HALVING_STEPS + step)
-    )
-    return {"optimizer": optimizer, "lr_scheduler": {"scheduler": decay, "interval": "step"}}

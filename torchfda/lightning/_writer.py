@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 from lightning.pytorch import Callback, LightningModule, Trainer
+from torch import Tensor
 
 
 class PredictionWriter(Callback):
     """Write `smooth.npy`, `rough.npy`, `scores.npy` and, for a regression, `prediction.npy`.
 
+    For a classification that holds the logits, and `probabilities.npy` and `labels.npy` are added.
     Each has one row a curve, in the order of the source, and is never held in memory as a whole.
 
     Args:
@@ -38,7 +40,8 @@ class PredictionWriter(Callback):
         folder = Path(self._folder or Path(trainer.default_root_dir, "predictions")).expanduser()
         folder.mkdir(parents=True, exist_ok=True)
         for name, rows in outputs.items():
-            self._append(folder / f"{name}.partial", rows.numpy(force=True))
+            rows = rows.numpy(force=True) if isinstance(rows, Tensor) else rows
+            self._append(folder / f"{name}.partial", rows)
 
     def on_predict_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         # Renamed last, so that a failed run leaves no file that looks complete.

@@ -1,0 +1,146 @@
+"""What regression and classification differ in: targets, loss, metrics and predictions."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import cross_entropy
+from torchmetrics.functional import accuracy, auroc, f1_score, mean_absolute_error, r2_score
+
+from torchfda.lightning._data import Labels
+
+Classes = tuple[str, ...] | tuple[int, ...]
+
+_FEWEST_LABELS = 3
+
+
+@dataclass
+class Regression:
+    """A head gives standardised outputs, (n, m), and `mean` and `scale`, (m,), restore them."""
+
+    mean: Tensor
+    scale: Tensor
+
+    def outputs(self, standard: Tensor) -> Tensor:
+        return standard * self.scale.to(standard) + self.mean.to(standard)
+
+    def wanted(self, targets: Tensor, labels: Labels) -> Tensor:
+        """The targets of labelled curves, as `loss` and `metrics` take them."""
+        if targets.shape[1] != len(self.mean):
+            raise ValueError(
+                f"The head predicts {len(self.mean)} targets, but the data have {targets.shape[1]}."
+            )
+        return (targets - self.mean) / self.scale
+
+    def loss(self, standard: Tensor, wanted: Tensor) -> Tensor:
+        """Summed over the curves."""
+        return (standard - wanted).square().sum()
+
+    def metrics(self, standard: Tensor, wanted: Tensor) -> dict[str, Tensor]:
+        squares, scale = (standard - wanted).square(), self.scale
+        figures = {"loss": squares.mean(), "rmse": (squares * scale.square()).mean().sqrt()}
+        if len(wanted) < 2:
+            return figures
+        mae = mean_absolute_error(standard * scale, wanted * scale)
+        return figures | {"mae": mae, "r2": r2_score(standard, wanted)}
+
+    def predictions(self, outputs: Tensor) -> dict[str, Any]:
+        """What is written beside the outputs themselves."""
+        return {}
+
+
+@dataclass
+class Classification(Regression):
+    """The outputs are a logit for each of `classes`."""
+
+    classes: Classes
+
+    def wanted(self, targets: Tensor, labels: Labels) -> Tensor:
+        names = labels.class_names
+        if names:  # the data may number their classes in another way than the training data did
+            codes = [names.index(x) if x in names else -1 for x in map(str, self.classes)]
+        else:
+            codes = [i if isinstance(x, str) else x for i, x in enumerate(self.classes)]
+        matches = _one_column(targets) == targets.new_tensor(codes)
+        if len(unknown := targets[~matches.any(1)]):
+            label = repr(names[int(unknown[0])]) if names else f"{float(unknown[0]):g}"
+            raise ValueError(
+                f"The label {label} is none of the classes at the start of training, "
+                f"{self.classes}. Those of a dataset or an iterable come from its sample: raise "
+                "sample_size, or shuffle it."
+            )
+        return matches.long().argmax(1)
+
+    def loss(self, standard: Tensor, wanted: Tensor) -> Tensor:
+        return cross_entropy(self.outputs(standard), wanted, reduction="sum")
+
+    def metrics(self, standard: Tensor, wanted: Tensor) -> dict[str, Tensor]:
+        figures = {"loss": self.loss(standard, wanted) / len(wanted)}
+        if len(wanted) == 0:
+            return figures
+        chances, count = self.outputs(standard).softmax(1), len(self.classes)
+        figures["accuracy"] = accuracy(chances, wanted, "multiclass", num_classes=count)
+        figures["f1"] = f1_score(chances, wanted, "multiclass", num_classes=count, average="macro")
+        if len(present := wanted.unique()) > 1:  # a class that is absent has no ROC curve
+            areas: list[Any] = [auroc(chances[:, k], wanted.eq(k), "binary") for k in present]
+            figures["auroc"] = torch.stack(areas).mean()
+        return figures
+
+    def predictions(self, outputs: Tensor) -> dict[str, Any]:
+        labels = np.array(self.classes)[outputs.argmax(1).tolist()]
+        return {"probabilities": outputs.softmax(1), "labels": labels}
+
+
+def labelled_rows(targets: Tensor) -> Tensor:
+    """A curve with a NaN among its targets is unlabelled: (n, m) -> (n,)."""
+    return ~targets.isnan().any(1)
+
+
+def check_enough(labelled: Tensor, n_curves: int) -> None:
+    if len(labelled) < _FEWEST_LABELS:
+        raise ValueError(
+            f"Training needs at least {_FEWEST_LABELS} labelled curves, got {len(labelled)} in a "
+            f"sample of {n_curves}."
+        )
+
+
+def classes_of(labelled: Tensor, labels: Labels) -> Classes:
+    """Those of the whole source where it is known, and else those of the labelled sample."""
+    found = _one_column(labelled).unique()
+    if len(found) == 1:
+        only = repr(labels.class_names[int(found)]) if labels.class_names else f"{float(found):g}"
+        raise ValueError(
+            f"Classification needs two classes or more, but the sample has only one class, {only}."
+        )
+    if labels.values is not None:
+        found = labels.values[labelled_rows(labels.values)].unique()
+    if len(fractions := found[found != found.round()]):
+        raise ValueError(
+            f"Class labels must be integers or text, got {float(fractions[0]):g}. For a quantity "
+            "use task='regression'."
+        )
+    classes = labels.class_names or tuple(map(int, found.tolist()))
+    if len(labelled) <= len(classes):
+        raise ValueError(f"{len(labelled)} labelled curves are too few for {len(classes)} classes.")
+    return classes
+
+
+def logit_steepness(fitted: Tensor, indicators: Tensor) -> float:
+    """What makes logits of a least-squares fit to the indicators of classes, (n, m).
+
+    It is the precision of the residuals, as in discriminant analysis. They span m - 1 directions,
+    and one imagined miss keeps a perfect fit from being certain.
+    """
+    n_curves, n_classes = indicators.shape
+    return n_curves * (n_classes - 1) / (float((fitted - indicators).square().sum()) + 2)
+
+
+def _one_column(targets: Tensor) -> Tensor:
+    if targets.shape[1] != 1:
+        raise ValueError(
+            f"Classification needs one label for each curve, got {targets.shape[1]} targets. Name "
+            "its column as `targets` in the data's options."
+        )
+    return targets
