@@ -1,7 +1,7 @@
 # Minibatch Adam on simulated curves.
 model:
   class_path: torchfda.lightning.CovarianceModule
-  init_args: {rank: 3, bandwidth: 9, optimizer: adam}
+  init_args: {rank: 3, bandwidth: 9, optimizer: adam, refine: true}
 data:
   source: simulation
   options: {scenario: D, n_curves: 1000, delta: 0.1, noise_variance: 0.05}

@@ -1,7 +1,7 @@
 # Two processes on this machine. For several machines, see docs/lightning.md.
 model:
   class_path: torchfda.lightning.CovarianceModule
-  init_args: {rank: 3, bandwidth: 9, optimizer: adam}
+  init_args: {rank: 3, bandwidth: 9, optimizer: adam, refine: true}
 data:
   source: simulation
   options: {scenario: D, n_curves: 1001, delta: 0.1, noise_variance: 0.05}

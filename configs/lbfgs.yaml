@@ -1,7 +1,7 @@
 # L-BFGS on the bundled humidity curves, which have gaps. For your own, set source to a file.
 model:
   class_path: torchfda.lightning.CovarianceModule
-  init_args: {rank: 3, bandwidth: 24, optimizer: lbfgs}
+  init_args: {rank: 3, bandwidth: 24, optimizer: lbfgs, refine: true}
 data:
   source: humidity
   test: 0.1

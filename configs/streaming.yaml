@@ -3,6 +3,7 @@ model:
   class_path: torchfda.lightning.CovarianceModule
   init_args:
     optimizer: streaming
+    refine: true
     half_life: 500
     pretrained: tests/stored/covariance_v1.ckpt  # any checkpoint or state_dict on the same grid
 data:

@@ -12,49 +12,26 @@ from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
 from torchfda import BandedLowRankCovariance
-from torchfda._input import MAX_CHANNELS, Layout, check_bandwidth, check_choice, check_count
+from torchfda._input import Layout
 from torchfda._linalg import precise, without_autocast
 from torchfda.lightning import _checkpoints as checkpoints
 from torchfda.lightning._batch import Batch, as_batch, first_curves, has_float64
 from torchfda.lightning._data import CurveDataModule
+from torchfda.lightning._model import check_shape, starting_model
 from torchfda.lightning._objective import BatchObjective
 from torchfda.lightning._optimizers import Group, configured, in_channel_units
 from torchfda.lightning._processes import Processes
 from torchfda.lightning._specs import is_spec
-from torchfda.lightning._units import Units, layout_of
+from torchfda.lightning._units import Units
 
 if TYPE_CHECKING:
     from typing_extensions import Self
-
-
-def model_settings(
-    n_points: int | None, rank: int | str, bandwidth: int | str, pretrained: str | None
-) -> tuple[int | None, int | str, int | str, str | None]:
-    """Check them, and make them primitives: a checkpoint that holds anything else will not load."""
-    for name, value in (("rank", rank), ("bandwidth", bandwidth)):
-        if isinstance(value, str):
-            check_choice(value, f"{name}, if not an integer,", ("auto",))
-    return (
-        None if n_points is None else check_count(n_points, "n_points", 2),
-        "auto" if isinstance(rank, str) else check_count(rank, "rank"),
-        "auto" if isinstance(bandwidth, str) else check_bandwidth(bandwidth),
-        None if pretrained is None else os.fspath(pretrained),
-    )
 
 
 def choose_optimization(module: "CurveModule", choices: dict[str, Any]) -> None:
     """Set the `optimizer` or the `lr_scheduler`, each a spec or a callable. None leaves one."""
     made = {name: choice for name, choice in choices.items() if choice is not None}
     module._optimization = {**module._optimization, **made}
-
-
-def _check_shape(curves: Tensor, layout: Layout) -> None:
-    layout.as_curves(curves)
-    if curves.shape[1:] != layout.shape:  # the model would take any leading axes
-        raise ValueError(
-            f"A batch of curves must have shape (n, {', '.join(map(str, layout.shape))}), got "
-            f"{tuple(curves.shape)}."
-        )
 
 
 class _Ahead(Callback):
@@ -104,6 +81,8 @@ class CurveModule(LightningModule):
         kind = type(self)
         path = f"{kind.__module__}.{kind.__qualname__}"
         checkpoint["hyper_parameters"].setdefault("_class_path", path)
+        if kind.__module__ == __package__:  # ours take specs, and keep them for the next checkpoint
+            checkpoint["hyper_parameters"].pop("_instantiator", None)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoints.check_checkpoint(checkpoint)
@@ -242,7 +221,7 @@ class CurveModule(LightningModule):
     def _checked(self, batch: Any) -> Batch:
         self._require_model()
         batch = as_batch(batch)
-        _check_shape(batch.curves, Layout(self.model.n_points, self.model.channels))
+        check_shape(batch.curves, Layout(self.model.n_points, self.model.channels))
         return batch
 
     def _predictions(self, curves: Tensor) -> dict[str, Tensor]:
@@ -251,7 +230,7 @@ class CurveModule(LightningModule):
 
     def _kind(self) -> str:
         """The name of the public class, also in a user's subclass."""
-        return next(c.__name__ for c in type(self).__mro__ if CurveModule in c.__bases__)
+        return next(c.__name__ for c in type(self).__mro__ if c.__module__ == __package__)
 
     def _require_model(self) -> None:
         if not hasattr(self, "model"):
@@ -278,51 +257,13 @@ class CurveModule(LightningModule):
             return first_curves(map(as_batch, loader), size).suited_to(self.device)
 
     def _build_model(self, curves: Tensor) -> None:
-        """Keep a model that is fitted, or else take the pretrained one, or else make a new one."""
-        settings, (n_points, channels) = self.hparams, layout_of(curves)
         grid = self._data().grid if isinstance(self._data(), CurveDataModule) else None
-        _check_shape(
-            curves, Layout(settings["n_points"] or n_points, settings.get("channels") or channels)
-        )
-        if (channels or 1) > MAX_CHANNELS:
-            raise ValueError(
-                f"Batches must have shape (n, c, K) with at most {MAX_CHANNELS} channels, got "
-                f"{tuple(curves.shape)}. If the channels come last, swap the last two axes; if "
-                "not, give groups of related channels a model each."
-            )
-        if hasattr(self, "model") and self.model.is_fitted:
-            model = self.model
-        elif settings["pretrained"] is not None:
-            model = self._pretrained_model()
-        else:
-            model = BandedLowRankCovariance(
-                n_points,
-                settings["rank"],
-                settings["bandwidth"],
-                channels=channels,
-                grid=grid,
-                dtype=curves.dtype,
-            )
-        _check_shape(curves, Layout(model.n_points, model.channels))
-        if grid is not None and not torch.allclose(model.grid.to(grid), grid, atol=0):
-            raise ValueError("The model was fitted on another grid than that of the curves.")
-        self.model = self._suited(model)
+        present = getattr(self, "model", None)
+        self.model = self._suited(starting_model(self.hparams, curves, grid, present))
 
     def _start_objective(self, curves: Tensor) -> None:
         units = Units.of_model(self.model) if self.model.is_fitted else None
         self._objective = BatchObjective(curves, units)
-
-    def _pretrained_model(self) -> BandedLowRankCovariance:
-        model = checkpoints.read_model(self.hparams["pretrained"])
-        if not model.is_fitted:
-            raise ValueError(f"The model in {self.hparams['pretrained']} was never fitted.")
-        for name in ("rank", "bandwidth"):
-            if self.hparams[name] not in ("auto", getattr(model, name)):
-                raise ValueError(
-                    f"{name}={self.hparams[name]}, but the pretrained model has "
-                    f"{getattr(model, name)}. Leave {name} out."
-                )
-        return model
 
     def _log_pooled(self, name: str, value: Tensor) -> None:
         """Log a value that is the same in every process."""

@@ -59,12 +59,14 @@ class CommandLine(LightningCLI):
                 "The --config file is not text. A checkpoint is a --ckpt_path."
             ) from error
         command = self.config.subcommand
+        defaults = self._parser(command).set_defaults
+        # Or the module would inherit the defaults of a CovarianceModule that it replaced.
+        defaults({"model": {"class_path": self.config[command].model.class_path}})
         if (path := self.config[command].ckpt_path) is not None:
-            # Without a default source, parsing shows whether the user gave one.
-            self._parser(command).set_defaults({"data.source": None})
+            defaults({"data.source": None})  # parsing then shows whether the user gave one
             stored = _data_defaults(str(path), parser.parse_args(args)[command].data)
-            self._parser(command).set_defaults({f"data.{name}": x for name, x in stored.items()})
-            self.config = parser.parse_args(args)
+            defaults({f"data.{name}": x for name, x in stored.items()})
+        self.config = parser.parse_args(args)
         if command == "predict":  # they go to files, and may not fit in memory
             self.config[command].return_predictions = False
 

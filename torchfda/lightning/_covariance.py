@@ -12,12 +12,13 @@ from torchfda._estimation import Completion
 from torchfda._input import check_choice, check_count, check_half_life, check_number
 from torchfda._linalg import for_fitting, precise, without_autocast
 from torchfda._warnings import ConvergenceWarning, warn
-from torchfda.lightning._base import CurveModule, model_settings
+from torchfda.lightning._base import CurveModule
 from torchfda.lightning._batch import Batch
 from torchfda.lightning._checkpoints import ENTRY, model_of
+from torchfda.lightning._held_out import HeldOut
+from torchfda.lightning._model import model_settings, pretrained_model, unfitted_like
 from torchfda.lightning._moments import PassMoments
-from torchfda.lightning._refinement import Refinement, unfitted_like
-from torchfda.lightning._units import Units
+from torchfda.lightning._refinement import Refinement
 
 
 class CovarianceModule(CurveModule):
@@ -50,7 +51,7 @@ class CovarianceModule(CurveModule):
     _pass: PassMoments | None = None
     _refinement: Refinement | None = None
     _saved: Mapping[str, Any] = {}  # our entry of the checkpoint that training resumes
-    _held_out: PassMoments | None = None
+    _held_out: HeldOut | None = None
     _own: dict[str, Tensor] | None = None  # the model's state before a callback could average it
 
     def __init__(
@@ -89,6 +90,12 @@ class CovarianceModule(CurveModule):
 
     def configure_optimizers(self) -> Any:
         if self._optimizer == "adam":
+            if self._optimization and self.hparams["refine"]:
+                warn(
+                    "The refined estimate does not depend on the optimizer or the lr_scheduler. "
+                    "Set refine=False to keep the factor that they train.",
+                    UserWarning,
+                )
             return self._optimization_of([self._objective.parameter_group(self.model.factor)])
         if self._optimization:
             raise ValueError(
@@ -108,7 +115,8 @@ class CovarianceModule(CurveModule):
         batch = self._checked(batch)
         refinement, streaming = self._refinement, self._optimizer == "streaming"
         self._stale = refinement is not None or not streaming
-        if streaming if refinement is None else refinement.is_open:
+        learning = streaming if refinement is None else refinement.is_open
+        if learning:
             curves = self._processes().gathered(batch.curves)
             if refinement is not None:
                 refinement.add(curves, self.trainer.is_last_batch)
@@ -169,17 +177,8 @@ class CovarianceModule(CurveModule):
         if self.trainer.sanity_checking and not self.model.is_fitted:
             return
         with without_autocast(self.device):
-            units = Units.of_model(self.model)
-            if self._held_out is None:
-                centre = units.rows(for_fitting(self.model.mean))[0]
-                self._held_out = PassMoments(centre, self._processes(), units.layout.width)
-                # An average is swapped out again before the epoch's end.
-                self._judged = units.columns(for_fitting(self.model.factor.detach()))
-                self._log_prob, self._n_held_out = precise(curves.new_zeros(())), 0
-            self._held_out.add(units.rows(for_fitting(curves)))
-            if len(curves):
-                self._log_prob = self._log_prob + self.model.log_prob(precise(curves)).sum()
-                self._n_held_out += len(curves)
+            self._held_out = self._held_out or HeldOut(self.model, self._processes())
+            self._held_out.add(curves)
 
     def on_validation_epoch_end(self) -> None:
         self._log_held_out("val")
@@ -234,20 +233,15 @@ class CovarianceModule(CurveModule):
         return self._masked_loss(batch.curves)
 
     def _log_held_out(self, stage: str) -> None:
-        if self._held_out is None:
-            return
-        covariance, self._held_out = self._held_out.pooled(), None
-        summed = self._processes().summed
-        count = summed(self._log_prob.new_tensor(self._n_held_out))
-        self._log_pooled(f"{stage}_log_prob", summed(self._log_prob) / count)
-        if covariance is not None:
-            off_band = covariance.off_band(int(self.model.bandwidth))
-            self._log_pooled(f"{stage}_loss", off_band.loss(self._judged))
+        held_out, self._held_out = self._held_out, None
+        if held_out is not None:
+            for name, value in held_out.metrics().items():
+                self._log_pooled(f"{stage}_{name}", value)
 
     def _require_model(self) -> None:
         if not hasattr(self, "model") and self.hparams["pretrained"] is not None:
             with torch.inference_mode(False):  # it may be trained later
-                self.model = self._suited(self._pretrained_model()).to(self.device)
+                self.model = self._suited(pretrained_model(self.hparams)).to(self.device)
         super()._require_model()
 
     def _complete(self) -> None:

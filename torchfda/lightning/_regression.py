@@ -1,33 +1,28 @@
 """Training a head on denoised curves: a functional linear model, or any network."""
 
-import json
 from typing import Any
 
 import torch
 from lightning.pytorch.cli import LRSchedulerCallable, OptimizerCallable
 from torch import Tensor, nn
 
-from torchfda import Denoiser, FunctionalLinear
 from torchfda._input import check_choice, check_count, check_half_life, check_number
-from torchfda._linalg import precise, without_autocast
-from torchfda.lightning._base import CurveModule, choose_optimization, model_settings
+from torchfda._linalg import precise
+from torchfda.lightning._base import CurveModule, choose_optimization
 from torchfda.lightning._batch import Batch
 from torchfda.lightning._data import labels_of
-from torchfda.lightning._networks import as_network, count_outputs, outputs_of
+from torchfda.lightning._head import HeadModule
+from torchfda.lightning._model import model_settings
+from torchfda.lightning._networks import as_network
 from torchfda.lightning._specs import is_spec
 from torchfda.lightning._tasks import (
-    Classes,
-    Classification,
-    Regression,
     check_enough,
     classes_of,
     labelled_rows,
-    logit_steepness,
 )
-from torchfda.nn._regression import fitted_stiffness
 
 
-class RegressionModule(CurveModule):
+class RegressionModule(HeadModule):
     """Predicts targets or classes from curves, by a `Denoiser` of `model` and a head.
 
     The model starts from its `fit` on a sample of the training curves, and so does the default
@@ -65,13 +60,6 @@ class RegressionModule(CurveModule):
 
     _OF_A_RUN = (*CurveModule._OF_A_RUN, "_held_out")
 
-    denoiser: Denoiser
-    head: FunctionalLinear  # unless there is a network
-    classes: Classes = ()
-    _curve_scale: Tensor  # (channels, 1)
-    _target_mean: Tensor  # (m,)
-    _target_scale: Tensor  # (m,)
-    _stiffness: Tensor  # like the head's weight: the penalty that its `fit` chose
     _held_out: list[tuple[Tensor, Tensor]]  # outputs, and what was wanted
 
     def __init__(
@@ -110,31 +98,14 @@ class RegressionModule(CurveModule):
         learning_rate = check_number(learning_rate, "learning_rate", positive=True)
         sample_size = check_count(sample_size, "sample_size", 3)
         channels = None if channels is None else check_count(channels, "channels", 1)
-        given = {"network": network, "optimizer": optimizer, "lr_scheduler": lr_scheduler}
+        given: dict[str, Any] = {"network": network, "optimizer": optimizer, "lr_scheduler": lr_scheduler}
         # A checkpoint can hold these only as specs, which the command line puts in their place.
         network, optimizer, lr_scheduler = (x if is_spec(x) else None for x in given.values())
         self.save_hyperparameters()
         self.remove_ignored_hparams([name for name in given if self.hparams.get(name) is None])
         self.network = as_network(given.pop("network"))
         choose_optimization(self, {name: self.hparams.get(name, x) for name, x in given.items()})
-        self._output, self._joint = features, joint
-        self._classifies, self._tracks, self._half_life = task != "regression", track, half_life
-
-    def forward(self, curves: Tensor) -> Tensor:
-        """The targets, or the logits of `classes`: (..., K) or (..., c, K) -> (..., m)."""
-        self._require_model()
-        return self._task().outputs(self._standard_outputs(curves))
-
-    def coefficient(self) -> Tensor:
-        """β on the grid in the units of the data: (m, K), or (m, 2, K) for both parts.
-
-        With c channels it is (m, c, K), or (m, 2 c, K) with the smooth parts first.
-        """
-        self._require_model()
-        if self.network is not None:
-            raise RuntimeError("A network has no coefficient function. Leave `network` out.")
-        scaled = self.head.coefficient() * self._target_scale[:, None, None] / self._curve_scale
-        return scaled.squeeze(1) if self.model.channels is None else scaled
+        self._output, self._joint, self._classifies = features, joint, task == "classification"
 
     def configure_optimizers(self) -> Any:
         groups = [{"params": self._head_parameters()}]
@@ -145,8 +116,8 @@ class RegressionModule(CurveModule):
 
     def training_step(self, batch: Any) -> Tensor:
         batch = self._checked(batch)
-        if self._tracks:
-            self._track(self._processes().gathered(batch.curves), self._half_life)
+        if self.hparams.get("track"):
+            self._track(self._processes().gathered(batch.curves), self.hparams["half_life"])
         return self._step(batch)
 
     def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
@@ -177,29 +148,10 @@ class RegressionModule(CurveModule):
     def on_test_epoch_end(self) -> None:
         self._log_metrics("test")
 
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        super().on_load_checkpoint(checkpoint)
-        # Lightning builds the network from its spec, and then forgets that.
-        if is_spec(spec := checkpoint.get("hyper_parameters", {}).get("network")):
-            self.hparams.setdefault("network", spec)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if not hasattr(self, "network"):  # a pickle of the first release
-            self.network, self._classifies, self._tracks = None, False, False
-
-    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        if self.classes:  # not as a buffer, which weight averaging would round
-            text = json.dumps(self.classes).encode()
-            destination[f"{prefix}classes"] = torch.tensor([*text], dtype=torch.uint8, device="cpu")
-
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
-        super()._load_from_state_dict(state_dict, prefix, *args)
-        if (key := f"{prefix}classes") in state_dict and self._classifies:
-            self.classes = tuple(json.loads(bytes(state_dict[key].tolist())))
-            unexpected = args[3]
-            unexpected[:] = [other for other in unexpected if other != key]
+    def predict_step(self, batch: Any) -> dict[str, Any]:
+        """With the `prediction`, and for classes the `probabilities` and likeliest `labels`."""
+        results = super().predict_step(batch)
+        return results | self._task().predictions(results["prediction"])
 
     def _prepare_fit(self) -> None:
         self._sample = sample = self._training_sample(self.hparams["sample_size"])
@@ -226,26 +178,6 @@ class RegressionModule(CurveModule):
             self._start_objective(sample.curves)
             self._objective.admit(self.model.factor)
 
-    def _make_room(self, state: dict[str, Tensor], prefix: str) -> None:
-        if (mean := state.get(f"{prefix}_target_mean")) is None:
-            raise ValueError("The checkpoint is damaged: it has no regression head.")
-        if self.network is None and f"{prefix}_stiffness" not in state:
-            raise ValueError(
-                "The checkpoint has the weights of a network that was given as an object, but not "
-                "its layers. Give the same `network` again."
-            )
-        if self._classifies != (f"{prefix}classes" in state):
-            raise ValueError(f"The checkpoint is not of task={self.hparams.get('task')!r}.")
-        super()._make_room(state, prefix)
-        kept = hasattr(self, "denoiser") and self.denoiser.model is self.model
-        if not kept or len(mean) != len(self._target_mean):
-            self._build_head(len(mean))
-
-    def _task(self) -> Regression:
-        if self._classifies:
-            return Classification(self._target_mean, self._target_scale, self.classes)
-        return Regression(self._target_mean, self._target_scale)
-
     def _loss(self, batch: Batch) -> Tensor:
         outputs, wanted = self._outputs_and_wanted(batch)
         count = len(wanted)
@@ -259,91 +191,15 @@ class RegressionModule(CurveModule):
         return loss
 
     def _log_metrics(self, stage: str) -> None:
+        if not self._held_out:
+            return
         parts, self._held_out = zip(*self._held_out, strict=True), []
         pooled = [self._processes().gathered(torch.cat(part)) for part in parts]
-        for name, value in self._task().metrics(*pooled).items() if pooled else ():
+        for name, value in self._task().metrics(*pooled).items():
             self._log_pooled(f"{stage}_{name}", value)
 
     def _predictions(self, curves: Tensor) -> dict[str, Tensor]:
         return super()._predictions(curves) | {"prediction": self(curves)}
-
-    def predict_step(self, batch: Any) -> dict[str, Any]:
-        """With the `prediction`, and for classes the `probabilities` and likeliest `labels`."""
-        results = super().predict_step(batch)
-        return results | self._task().predictions(results["prediction"])
-
-    def _head_parameters(self) -> list[nn.Parameter]:
-        head = self.head if self.network is None else self.network
-        return [parameter for parameter in head.parameters() if parameter.requires_grad]
-
-    def _build_head(self, n_outputs: int) -> None:
-        model, like = self.model, self.model.factor.detach()
-        channels = (model.channels or 1) * (2 if self._output == "both" else 1)
-        # Outside the tree of modules, or every checkpoint would hold the model twice.
-        self.__dict__["denoiser"] = Denoiser(model, self._output, trainable=self._joint)
-        self.register_buffer("_curve_scale", like.new_ones(channels, 1))
-        self.register_buffer("_target_mean", like.new_zeros(n_outputs))
-        self.register_buffer("_target_scale", like.new_ones(n_outputs))
-        if self.network is None:
-            with torch.random.fork_rng(devices=[]):
-                self.head = FunctionalLinear(
-                    model.n_points, n_outputs, channels=channels, grid=model.grid, dtype=like.dtype
-                )
-            self.register_buffer("_stiffness", torch.zeros_like(self.head.weight))
-
-    @torch.no_grad()
-    def _start_head(self, curves: Tensor, targets: Tensor) -> None:
-        self._build_head(len(self.classes) or targets.shape[1])
-        features, rows = self._features(curves), labelled_rows(targets)
-        self._curve_scale.copy_(_or_one(features.square().mean((0, 2)).sqrt())[:, None])
-        features = features[rows] / self._curve_scale
-        if not self._classifies:
-            self._target_mean.copy_(targets[rows].mean(0))
-            self._target_scale.copy_(_or_one(targets[rows].std(0)))
-        wanted = self._task().wanted(targets[rows], labels_of(self._data()))
-        if self.network is not None:
-            self._check_outputs(count_outputs(self.network, self._as_denoised(features[:3])))
-            return
-        # The penalty is a prior, whose weight beside a mean falls as curves are added.
-        weight = len(curves) / getattr(self._training_loader(), "n_curves", len(curves))
-        if self._classifies:
-            indicators = nn.functional.one_hot(wanted, len(self.classes)).to(features)
-            steepness = logit_steepness(self.head.fit(features, indicators)(features), indicators)
-            self._target_scale.fill_(steepness)
-            weight *= steepness / 2  # the cross-entropy is about that times the squared error
-        else:
-            self.head.fit(features, wanted)
-        self._stiffness.copy_(weight * fitted_stiffness(self.head))
-
-    def _check_outputs(self, count: int) -> None:
-        if count != (wanted := len(self._target_mean)):
-            kind = f"classes, {self.classes}" if self._classifies else "targets"
-            raise ValueError(
-                f"The network gives {count} values for a curve, but there are {wanted} {kind}."
-            )
-
-    def _features(self, curves: Tensor) -> Tensor:
-        """The centred parts, as the head's channels: (..., channels, K)."""
-        parts, width = self.denoiser(curves), self.model.channels or 1
-        if self._output != "both" and self.model.channels is None:
-            parts = parts[..., None, :]
-        if self._output == "rough":
-            return parts
-        first, rough = parts[..., :width, :], parts[..., width:, :]
-        return torch.cat([first - self.model.mean.to(parts), rough], -2)
-
-    def _as_denoised(self, features: Tensor) -> Tensor:
-        """A batch of features, without a channel axis that the denoiser does not give."""
-        return features.squeeze(1) if self.model.channels is None else features
-
-    def _standard_outputs(self, curves: Tensor) -> Tensor:
-        features = self._features(curves)
-        features = features / self._curve_scale.to(features)
-        if self.network is None:
-            with without_autocast(features.device):
-                return self.head(features)
-        batch = self._as_denoised(features.reshape(-1, *features.shape[-2:]))
-        return outputs_of(self.network, batch).reshape(*features.shape[:-2], -1)
 
     def _outputs_and_wanted(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """Of the labelled curves."""
@@ -361,7 +217,3 @@ class RegressionModule(CurveModule):
                 "their columns in the data's options, or give a tuple of curves and targets."
             )
         return batch.targets
-
-
-def _or_one(scale: Tensor) -> Tensor:
-    return scale.where(scale > 0, 1)

@@ -67,8 +67,10 @@ def open_source(
         source = map_npy(path) if mapped else _called(read_curves, path, **options)
     elif isinstance(source, str) and source == "simulation":
         source = _called(simulate, **options)
+    elif options and isinstance(source, pd.DataFrame):
+        source = _called(read_curves, source, **options)
     elif options:
-        raise ValueError("options apply only to a simulation or a file.")
+        raise ValueError("options apply only to a simulation, a file or a data frame.")
     elif isinstance(source, str):
         source = load_humidity()
 

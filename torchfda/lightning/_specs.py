@@ -1,6 +1,7 @@
 """Networks, optimisers and schedulers as a config describes them, which a checkpoint can hold."""
 
 from argparse import ArgumentError
+from copy import deepcopy
 from typing import Any
 
 from jsonargparse import ArgumentParser
@@ -20,6 +21,6 @@ def built(value: Any, kind: Any, name: str) -> Any:
     parser = ArgumentParser(exit_on_error=False)
     parser.add_argument(f"--{name}", type=kind)
     try:
-        return parser.instantiate_classes(parser.parse_object({name: value}))[name]
+        return parser.instantiate_classes(parser.parse_object({name: deepcopy(value)}))[name]
     except ArgumentError as error:
         raise ValueError(f"Cannot build the {name}. {error}") from None

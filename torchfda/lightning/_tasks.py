@@ -58,8 +58,8 @@ class Classification(Regression):
     classes: Classes
 
     def wanted(self, targets: Tensor, labels: Labels) -> Tensor:
-        names = labels.class_names
-        if names:  # the data may number their classes in another way than the training data did
+        codes: list[Any]
+        if names := labels.class_names:  # other data may number their classes in another way
             codes = [names.index(x) if x in names else -1 for x in map(str, self.classes)]
         else:
             codes = [i if isinstance(x, str) else x for i, x in enumerate(self.classes)]
@@ -121,7 +121,7 @@ def classes_of(labelled: Tensor, labels: Labels) -> Classes:
             f"Class labels must be integers or text, got {float(fractions[0]):g}. For a quantity "
             "use task='regression'."
         )
-    classes = labels.class_names or tuple(map(int, found.tolist()))
+    classes = labels.class_names or tuple(found.long().tolist())
     if len(labelled) <= len(classes):
         raise ValueError(f"{len(labelled)} labelled curves are too few for {len(classes)} classes.")
     return classes
