@@ -1,4 +1,4 @@
-# Minibatch Adam on simulated curves.
+# Minibatch Adam on simulated curves. One pass refines; with refine: false, allow about 20 epochs.
 model:
   class_path: torchfda.lightning.CovarianceModule
   init_args: {rank: 3, bandwidth: 9, optimizer: adam, refine: true}
@@ -8,8 +8,7 @@ data:
   batch_size: 64
   test: 0.1
 trainer:
-  max_epochs: 20
-  check_val_every_n_epoch: 10
+  max_epochs: 1
   default_root_dir: runs/adam
   logger:
     class_path: CSVLogger

@@ -11,8 +11,7 @@ trainer:
   strategy: ddp
   accelerator: cpu
   devices: 2
-  max_epochs: 10
-  check_val_every_n_epoch: 10
+  max_epochs: 1
   default_root_dir: runs/ddp
   logger:
     class_path: CSVLogger

@@ -8,8 +8,7 @@ data:
   batch_size: 64
   test: 0.1
 trainer:
-  max_epochs: 20
-  check_val_every_n_epoch: 10
+  max_epochs: 1
   default_root_dir: runs/multichannel
   logger:
     class_path: CSVLogger

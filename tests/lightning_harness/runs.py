@@ -50,6 +50,15 @@ def run_all(index=0, count=1):
     record("few lbfgs", covariance_module("lbfgs"), arrays(43), **saving)
     record("resumed lbfgs", covariance_module("lbfgs"), arrays(43), f"saved_by_{count}/step=1.ckpt")
     record("rank 0", covariance_module("adam", rank=0), arrays(43))
+    for optimizer in ("adam", "streaming"):  # the sample holds less than a half
+        module = covariance_module(optimizer, refine=True, sample_size=40)
+        record(f"refined {optimizer}", module, arrays())
+    signs = targets[:, 0].sign().where(~targets[:, 0].isnan(), torch.nan)
+    classes = CurveDataModule((curves, signs), batch_size=31, validation=0.25)
+    torch.manual_seed(index)  # the first process's weights count
+    network = torch.nn.LazyLinear(2, dtype=torch.float64)
+    settings = {"task": "classification", "network": network, "track": True}
+    record("classes", RegressionModule(None, RANK, BANDWIDTH, **settings), classes)
     items = TensorDataset(curves, targets)
     record(
         "dataset", covariance_module("adam"), CurveDataModule(items, batch_size=31, validation=0.25)

@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from lightning_harness.harness import assert_same_model, covariance_module, simulation, trainer
@@ -23,17 +24,21 @@ def like_the_root(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["torchfda"])
 
 
+def module_of(name):
+    return RegressionModule if name in ("regression", "classifier") else CovarianceModule
+
+
 def command(action, name, *more):
     checkpoint = [] if action == "fit" else ["--ckpt_path", f"runs/{name}/checkpoints/model.ckpt"]
     return [action, "--config", f"configs/{name}.yaml", *checkpoint, *more]
 
 
-@pytest.mark.parametrize("name", [name for name in CONFIGS if name != "ddp"])
+@pytest.mark.parametrize("name", [name for name in CONFIGS if name not in ("ddp", "classifier")])
 def test_a_config_runs_as_it_is(name):
     main(command("fit", name))
-    kind = RegressionModule if name == "regression" else CovarianceModule
+    kind = module_of(name)
     module = kind.load_from_checkpoint(f"runs/{name}/checkpoints/model.ckpt")
-    assert module.model.is_fitted
+    assert module.model.report.refined
     assert "val_loss" in Path(f"runs/{name}/logs/version_0/metrics.csv").read_text()
     assert {path.name for path in Path().iterdir()} == {"configs", "tests", "runs"}
     if name not in ("lbfgs", "regression"):
@@ -50,10 +55,40 @@ def test_a_config_runs_as_it_is(name):
         np.testing.assert_allclose(np.load(file), expected[file.stem].detach(), atol=1e-8)
 
 
+def test_the_classifier_learns_and_its_checkpoint_needs_no_config():
+    main(command("fit", "classifier", "--trainer.max_epochs=4"))
+    path = "--ckpt_path=runs/classifier/checkpoints/model.ckpt"
+    main(["fit", path, "--trainer.max_epochs=5", "--trainer.default_root_dir=resumed"])
+    (resumed,) = Path("resumed").rglob("*.ckpt")
+    checkpoint = torch.load(resumed, weights_only=True)
+    (group,) = checkpoint["optimizer_states"][0]["param_groups"]
+    assert (group["lr"], group["weight_decay"]) == (0.02, 0.01)
+    assert checkpoint["lr_schedulers"][0]["factor"] == 0.5
+
+    main(command("test", "classifier"))
+    assert pd.read_csv("runs/classifier/logs/version_1/metrics.csv")["test_accuracy"].item() > 0.75
+    main(["predict", f"--ckpt_path={resumed}"])
+    table = pd.read_csv("configs/data/events.csv")
+    assert (np.load("predictions/labels.npy") == table.pop("event")).mean() > 0.75
+    logits = RegressionModule.load_from_checkpoint(resumed)(table).detach()
+    np.testing.assert_allclose(np.load("predictions/prediction.npy"), logits, atol=1e-4)
+
+
+def test_a_module_has_its_own_defaults_and_takes_callables():
+    more = "--model.optimizer=SGD --model.optimizer.lr=0.03 --trainer.max_steps=1"
+    main(command("fit", "regression", *more.split()))
+    checkpoint = torch.load("runs/regression/checkpoints/model.ckpt", weights_only=True)
+    expected = RegressionModule().hparams["learning_rate"]
+    assert checkpoint["hyper_parameters"]["learning_rate"] == expected
+    group = checkpoint["optimizer_states"][0]["param_groups"][0]
+    assert (group["lr"], group["momentum"]) == (0.03, 0)
+
+
 def test_the_command_line_resumes():
     def run(epochs, *more):
-        short = [f"--trainer.max_epochs={epochs}", "--trainer.check_val_every_n_epoch=1"]
-        main(command("fit", "adam", *short, "--model.refine=false", *more))
+        main(
+            command("fit", "adam", f"--trainer.max_epochs={epochs}", "--model.refine=false", *more)
+        )
         return CovarianceModule.load_from_checkpoint(path).model
 
     path = "runs/adam/checkpoints/model.ckpt"
@@ -87,7 +122,7 @@ def test_the_command_line_predicts_a_file_with_a_checkpoint_from_python():
 @pytest.mark.parametrize(
     ("name", "short", "steps"),
     [
-        ("adam", "--trainer.max_epochs=1", 11),
+        ("adam", "--trainer.max_epochs=1 --trainer.check_val_every_n_epoch=10", 11),
         ("adam", "--trainer.max_epochs=3 --trainer.check_val_every_n_epoch=2", 33),
         ("ddp", "--trainer.max_steps=2 --trainer.devices=1 --trainer.strategy=auto", 2),
         ("streaming", "--trainer.max_steps=3", 3),
@@ -166,6 +201,8 @@ def test_a_checkpoint_of_the_first_release_predicts_the_curves_that_are_named():
         ("fit --model.rank best", "error: rank, if not an integer"),
         ("fit --model.rank 90 --model.bandwidth 9", "rank"),
         ("fit --model RegressionModule", "needs targets"),
+        ("fit --config configs/streaming.yaml --optimizer SGD", "takes no gradient steps"),
+        ("fit --model RegressionModule --model.network torch.nn.Absent", "Absent"),
         ("fit --data.source absent.csv", "absent.csv"),
         ("fit --data.options.ranks 3", "ranks"),
         ("fit --data.options.n_curves many", "n_curves"),
@@ -208,7 +245,7 @@ def test_a_bug_keeps_its_traceback(monkeypatch):
 @pytest.mark.parametrize("name", [name for name in CONFIGS if name != "ddp"])
 def test_a_config_runs_on_a_device_without_float64(name, monkeypatch):
     monkeypatch.setattr("torchfda._linalg.precision.working_dtype", lambda _: torch.float32)
-    kind, seen = RegressionModule if name == "regression" else CovarianceModule, set()
+    kind, seen = module_of(name), set()
 
     def record(self, batch, _):
         seen.update(x.dtype for x in (*batch, *self.parameters(), *self.buffers()) if x is not None)

@@ -73,6 +73,29 @@ def test_a_map_style_dataset_is_batched_and_split_like_an_array(source):
     torch.testing.assert_close(list(one.train_dataloader()), list(other.train_dataloader()))
 
 
+@pytest.mark.parametrize("persistent", [False, True])
+def test_workers_give_the_same_batches_from_any_position(persistent):
+    curves, state = simulation().curves, torch.get_rng_state()
+    data = CurveDataModule(curves, num_workers=2, persistent_workers=persistent, prefetch_factor=1)
+    loaders = data.train_dataloader(), CurveDataModule(curves).train_dataloader()
+    for position in (0, 4):
+        for loader in loaders:
+            loader.load_state_dict({"position": position})
+        assert joined(loaders[0]).equal(joined(loaders[1]))
+    assert torch.get_rng_state().equal(state)
+
+
+class ReadBy(Numbered):
+    def __getitem__(self, index):
+        worker = torch.utils.data.get_worker_info()
+        return np.full(3, -1.0 if worker is None else worker.id)
+
+
+def test_the_workers_do_the_reading():
+    data = CurveDataModule(ReadBy(), batch_size=10, num_workers=2)
+    assert joined(data.train_dataloader()).unique().tolist() == [0, 1]
+
+
 def test_a_dataset_of_whole_batches_keeps_them():
     data = CurveDataModule(torch.utils.data.TensorDataset(torch.zeros(3, 5, 4)))
     assert [len(batch.curves) for batch in data.train_dataloader()] == [5, 5, 5]
@@ -105,6 +128,8 @@ def test_a_npy_file_is_never_read_as_a_whole():
         ("humidity", {"sharded": True}, "for iterables"),
         ([np.zeros((5, 4))], {"validation": 0.2}, "cannot be split"),
         ("simulation", {"options": {"ranks": 2}}, "do not suit simulate.*'ranks'"),
+        ("humidity", {"persistent_workers": True}, "need num_workers"),
+        ([np.zeros((5, 4))], {"num_workers": 2}, "on a DataLoader"),
         ("humidity", {}, "no test curves"),
     ],
 )

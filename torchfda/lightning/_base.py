@@ -19,7 +19,7 @@ from torchfda.lightning._batch import Batch, as_batch, first_curves, has_float64
 from torchfda.lightning._data import CurveDataModule
 from torchfda.lightning._model import check_shape, starting_model
 from torchfda.lightning._objective import BatchObjective
-from torchfda.lightning._optimizers import Group, configured, in_channel_units
+from torchfda.lightning._optimizers import Group, configured, in_own_units
 from torchfda.lightning._processes import Processes
 from torchfda.lightning._specs import is_spec
 from torchfda.lightning._units import Units
@@ -116,7 +116,7 @@ class CurveModule(LightningModule):
     def optimizer_step(
         self, epoch: int, batch_idx: int, optimizer: Any, optimizer_closure: Any = None
     ) -> None:
-        with in_channel_units(optimizer, optimizer_closure) as closure:
+        with in_own_units(optimizer, optimizer_closure) as closure:
             super().optimizer_step(epoch, batch_idx, optimizer, closure)
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, index: int) -> Any:

@@ -90,7 +90,10 @@ class ChunkedFit:
 def _try_to_fit(model: BandedLowRankCovariance, curves: Tensor) -> bool:
     try:
         model.fit(curves, progress=False)
-    except (ValueError, MemoryError) as error:  # a stream may start with few curves, or with flat ones
+    except (
+        ValueError,
+        MemoryError,
+    ) as error:  # a stream may start with few curves, or with flat ones
         warn(f"A chunk of {len(curves)} curves cannot be refined. {error}", UserWarning)
     return model.is_fitted
 

@@ -11,6 +11,7 @@ from torchfda._linalg import without_autocast
 from torchfda.lightning._base import CurveModule
 from torchfda.lightning._data import labels_of
 from torchfda.lightning._networks import count_outputs, outputs_of
+from torchfda.lightning._optimizers import Group, in_own_units
 from torchfda.lightning._tasks import (
     Classes,
     Classification,
@@ -19,6 +20,8 @@ from torchfda.lightning._tasks import (
     logit_steepness,
 )
 from torchfda.nn._regression import fitted_stiffness
+
+_START_STEPS = 100  # training goes on with the same loss, so the start need not converge
 
 
 class HeadModule(CurveModule):
@@ -94,6 +97,14 @@ class HeadModule(CurveModule):
         head = self.head if self.network is None else self.network
         return [parameter for parameter in head.parameters() if parameter.requires_grad]
 
+    def _head_group(self) -> Group:
+        """With scales that keep a stiff penalty from overturning a plain gradient step."""
+        group: Group = {"params": self._head_parameters()}
+        if self.network is None:
+            gentle = (1 + 2 * self._stiffness).rsqrt().tolist()
+            group["scales"] = [gentle if x is self.head.weight else 1.0 for x in group["params"]]
+        return group
+
     def _build_head(self, n_outputs: int) -> None:
         model, like = self.model, self.model.factor.detach()
         channels = (model.channels or 1) * (2 if self._output == "both" else 1)
@@ -122,16 +133,36 @@ class HeadModule(CurveModule):
         if self.network is not None:
             self._check_outputs(count_outputs(self.network, self._as_denoised(features[:3])))
             return
-        # The penalty is a prior, whose weight beside a mean falls as curves are added.
-        weight = len(curves) / getattr(self._training_loader(), "n_curves", len(curves))
         if self._classifies:
-            indicators = nn.functional.one_hot(wanted, len(self.classes)).to(features)
-            steepness = logit_steepness(self.head.fit(features, indicators)(features), indicators)
-            self._target_scale.fill_(steepness)
-            weight *= steepness / 2  # the cross-entropy is about that times the squared error
+            self._start_logits(features, wanted)
         else:
-            self.head.fit(features, wanted)
-        self._stiffness.copy_(weight * fitted_stiffness(self.head))
+            self._stiffness.copy_(fitted_stiffness(self.head.fit(features, wanted)))
+        # The penalty is a prior, whose weight beside a mean falls as curves are added.
+        self._stiffness *= len(curves) / getattr(self._training_loader(), "n_curves", len(curves))
+
+    def _start_logits(self, features: Tensor, wanted: Tensor) -> None:
+        """Least squares chooses the penalty, but would lose a class that lies between two others."""
+        indicators = nn.functional.one_hot(wanted, len(self.classes)).to(features)
+        steepness = logit_steepness(self.head.fit(features, indicators)(features), indicators)
+        self._target_scale.fill_(steepness)
+        # The cross-entropy is then about half the steepness times the squared error.
+        self._stiffness.copy_(steepness / 2 * fitted_stiffness(self.head))
+        solver = torch.optim.LBFGS(
+            [self._head_group()], max_iter=_START_STEPS, line_search_fn="strong_wolfe"
+        )
+
+        def loss() -> Tensor:
+            solver.zero_grad()
+            value = self._task().loss(self.head(features), wanted) / len(wanted) + self._penalty()
+            value.backward()
+            return value.detach()
+
+        with in_own_units(solver, loss) as closure:
+            solver.step(closure)
+        solver.zero_grad()
+
+    def _penalty(self) -> Tensor:
+        return (self._stiffness * self.head.weight.square()).sum()
 
     def _check_outputs(self, count: int) -> None:
         if count != (wanted := len(self._target_mean)):

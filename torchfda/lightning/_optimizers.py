@@ -43,7 +43,7 @@ def configured(
         make = built(chosen["optimizer"], OptimizerCallable, "optimizer")
         optimizer = make([_for_any_optimizer(group) for group in groups])
     else:
-        optimizer = RelativeAdam([group | {"lr": rate} for group in groups])
+        optimizer = RelativeAdam([_for_adam(group, rate) for group in groups])
     if "lr_scheduler" in chosen:
         scheduler = built(chosen["lr_scheduler"], LRSchedulerCallable, "lr_scheduler")(optimizer)
         return {"optimizer": optimizer, "lr_scheduler": _by_epoch(scheduler, trainer)}
@@ -55,10 +55,13 @@ def configured(
 
 
 @contextmanager
-def in_channel_units(
+def in_own_units(
     optimizer: Optimizer, closure: Callable[[], Any] | None
 ) -> Iterator[Callable[[], Any] | None]:
-    """Divide a factor by its group's `channel_scale`, but not while the yielded closure runs."""
+    """Divide parameters by their scales, but not while the yielded closure runs.
+
+    A factor's group has a `channel_scale`. Any other may have `scales`, a list for each parameter.
+    """
 
     def in_data_units() -> Any:
         assert closure is not None
@@ -78,13 +81,18 @@ def in_channel_units(
 @torch.no_grad()
 def _rescale(optimizer: Optimizer, power: int) -> None:
     for group in optimizer.param_groups:
-        if "channel_scale" in group:
-            (factor,) = group["params"]
-            scale = factor.new_tensor(group["channel_scale"]) ** power
-            scale = scale.view(-1, *[1] * (factor.ndim - 1))
-            factor.mul_(scale)
-            if factor.grad is not None:
-                factor.grad.div_(scale)
+        scales = [group["channel_scale"]] if "channel_scale" in group else group.get("scales", ())
+        for parameter, values in zip(group["params"], scales, strict=False):
+            scale = parameter.new_tensor(values) ** power
+            scale = scale.view(*scale.shape, *[1] * (parameter.ndim - scale.ndim))
+            parameter.mul_(scale)
+            if parameter.grad is not None:
+                parameter.grad.div_(scale)
+
+
+def _for_adam(group: Group, rate: float) -> Group:
+    """It finds the `scales` for itself."""
+    return {key: value for key, value in group.items() if key != "scales"} | {"lr": rate}
 
 
 def _for_any_optimizer(group: Group) -> Group:

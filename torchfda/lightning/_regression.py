@@ -98,7 +98,11 @@ class RegressionModule(HeadModule):
         learning_rate = check_number(learning_rate, "learning_rate", positive=True)
         sample_size = check_count(sample_size, "sample_size", 3)
         channels = None if channels is None else check_count(channels, "channels", 1)
-        given: dict[str, Any] = {"network": network, "optimizer": optimizer, "lr_scheduler": lr_scheduler}
+        given: dict[str, Any] = {
+            "network": network,
+            "optimizer": optimizer,
+            "lr_scheduler": lr_scheduler,
+        }
         # A checkpoint can hold these only as specs, which the command line puts in their place.
         network, optimizer, lr_scheduler = (x if is_spec(x) else None for x in given.values())
         self.save_hyperparameters()
@@ -108,7 +112,7 @@ class RegressionModule(HeadModule):
         self._output, self._joint, self._classifies = features, joint, task == "classification"
 
     def configure_optimizers(self) -> Any:
-        groups = [{"params": self._head_parameters()}]
+        groups = [self._head_group()]
         if self._joint:
             groups.append(self._objective.parameter_group(self.model.factor))
         # A network starts far from its optimum, and would stall under a shrinking rate.
@@ -183,7 +187,7 @@ class RegressionModule(HeadModule):
         count = len(wanted)
         loss = self._processes().weight(count) * self._task().loss(outputs, wanted) / max(count, 1)
         if self.network is None:
-            loss = loss + (self._stiffness * self.head.weight.square()).sum()
+            loss = loss + self._penalty()
         if count == 0:  # DDP waits for a gradient of every parameter
             loss = loss + 0 * sum(parameter.sum() for parameter in self._head_parameters())
         if self._joint:
