@@ -1,6 +1,6 @@
 """The errors of Lightning's three modes over those of `fit` on the same curves.
 
-python -m benchmarks.lightning [--seeds N] [--cases NAME ...] [--published]
+python -m benchmarks.lightning [--seeds N] [--cases NAME ...] [--modes MODE ...] [--published]
 """
 
 import argparse
@@ -37,9 +37,11 @@ CASES = {
     "automatic": Case(automatic=True),
     "gaps": Case(missing=0.2),
     "half-missing": Case(n_points=30, missing=0.5),
+    "sparse": Case(n_points=30, missing=0.8),
     "channels": Case(n_points=20, channels=3, missing=0.1),
     "long": Case(n_points=600),
     "long-gaps": Case(1024, 128, 300, missing=0.1),
+    "long-half-missing": Case(1024, 128, 300, missing=0.5),
 }
 
 
@@ -50,7 +52,7 @@ def errors(model: BandedLowRankCovariance, truth: Simulation, new: Tensor) -> Te
     return torch.stack([smooth, covariance]).detach()
 
 
-def ratios(case: Case, seed: int, refine: bool) -> Tensor:
+def ratios(case: Case, seed: int, modes: list[str], refine: bool) -> Tensor:
     """Both errors of each mode over those of `fit`: (modes, 2)."""
     truth = simulate(
         "ADEH"[seed % 4],
@@ -68,7 +70,7 @@ def ratios(case: Case, seed: int, refine: bool) -> Tensor:
     shape = () if case.automatic else (truth.rank, truth.bandwidth)
     best = BandedLowRankCovariance(case.n_points, *shape, channels=case.channels)
     found = []
-    for mode in MODES:
+    for mode in modes:
         module = CovarianceModule(
             None, *shape, optimizer=mode, refine=refine, sample_size=case.sample_size
         )
@@ -84,17 +86,21 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=4)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
+    parser.add_argument("--modes", nargs="+", choices=MODES, default=list(MODES))
     parser.add_argument("--published", action="store_true", help="train with refine=False")
     arguments = parser.parse_args()
     logging.disable(logging.INFO)
     warnings.filterwarnings("ignore", module="lightning")
     print("smooth part, smooth covariance: geometric mean (worst) over the seeds; target 1.05")
     for name in arguments.cases:
-        runs = [ratios(CASES[name], s, not arguments.published) for s in range(arguments.seeds)]
+        runs = [
+            ratios(CASES[name], seed, arguments.modes, not arguments.published)
+            for seed in range(arguments.seeds)
+        ]
         means, worst = torch.stack(runs).log().mean(0).exp(), torch.stack(runs).amax(0)
-        for mode, mean, most in zip(MODES, means, worst, strict=True):
+        for mode, mean, most in zip(arguments.modes, means, worst, strict=True):
             cells = (f"{a:.3f} ({b:.3f})" for a, b in zip(mean, most, strict=True))
-            print(f"{name:13}{mode:10}", *cells, flush=True)
+            print(f"{name:18}{mode:10}", *cells, flush=True)
 
 
 if __name__ == "__main__":

@@ -29,26 +29,28 @@ class ChunkedFit:
     ) -> None:
         self._model, self._size, self._half_life = start, size, half_life
         self._waiting: list[Tensor] = []
+        self._n_waiting = 0
         self.count = 0  # of all curves added
 
     def add(self, curves: Tensor) -> None:
         """Count a batch, of any size."""
         self.count += len(curves)
         self._waiting.append(curves[~curves.isnan().flatten(1).all(1)].detach())
-        while sum(map(len, self._waiting)) > (size := self._chunk_size(len(curves))):
+        self._n_waiting += len(self._waiting[-1])
+        while self._n_waiting > (size := self._chunk_size(len(curves))):
             waiting = torch.cat(self._waiting)
-            self._waiting = [waiting[size:].clone()]
+            self._waiting, self._n_waiting = [waiting[size:].clone()], len(waiting) - size
             self._learn(self._model, waiting[:size])
 
     def settle(self) -> None:
         """Learn from the curves that are waiting, and let go of them."""
         if (model := self.estimate()) is not None:
-            self._model, self._waiting = model, []
+            self._model, self._waiting, self._n_waiting = model, [], 0
 
     def estimate(self) -> BandedLowRankCovariance | None:
         """The model of all curves so far, or None while they cannot be fitted."""
         model = self._model
-        if any(map(len, self._waiting)):
+        if self._n_waiting:
             self._learn(model := deepcopy(model), torch.cat(self._waiting))
         return model if model.is_fitted else None
 
@@ -60,6 +62,7 @@ class ChunkedFit:
         if (model := model_of(state["model"])).is_fitted:
             self._model = model.to(like)
         self._waiting, self.count = [x.to(like) for x in state["waiting"]], state["count"]
+        self._n_waiting = sum(map(len, self._waiting))
 
     def _chunk_size(self, batch_size: int) -> int:
         if self._half_life is None:
@@ -90,10 +93,8 @@ class ChunkedFit:
 def _try_to_fit(model: BandedLowRankCovariance, curves: Tensor) -> bool:
     try:
         model.fit(curves, progress=False)
-    except (
-        ValueError,
-        MemoryError,
-    ) as error:  # a stream may start with few curves, or with flat ones
+    except (ValueError, MemoryError) as error:
+        # A stream may start with few curves, or with flat ones, and must go on.
         warn(f"A chunk of {len(curves)} curves cannot be refined. {error}", UserWarning)
     return model.is_fitted
 

@@ -141,7 +141,7 @@ class HeadModule(CurveModule):
         self._stiffness *= len(curves) / getattr(self._training_loader(), "n_curves", len(curves))
 
     def _start_logits(self, features: Tensor, wanted: Tensor) -> None:
-        """Least squares chooses the penalty, but would lose a class that lies between two others."""
+        """Least squares chooses the penalty, but would lose a class between two others."""
         indicators = nn.functional.one_hot(wanted, len(self.classes)).to(features)
         steepness = logit_steepness(self.head.fit(features, indicators)(features), indicators)
         self._target_scale.fill_(steepness)

@@ -15,11 +15,7 @@ from torchfda.lightning._head import HeadModule
 from torchfda.lightning._model import model_settings
 from torchfda.lightning._networks import as_network
 from torchfda.lightning._specs import is_spec
-from torchfda.lightning._tasks import (
-    check_enough,
-    classes_of,
-    labelled_rows,
-)
+from torchfda.lightning._tasks import check_enough, classes_of, labelled_rows
 
 
 class RegressionModule(HeadModule):
