@@ -6,6 +6,8 @@ import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from torchfda.datasets._reading.options import Options
+
 # Text that can stand for nothing else, and text that could also be the label of a class.
 MISSING_LABELS = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "\\n"})
 _MISSING_VALUES = MISSING_LABELS | {"none", "missing", "-", "--", "–", "—", ".", "?"}
@@ -68,6 +70,14 @@ class NumberFormat:
             f"{cell!r} is not a plain, finite number like -1.5. Correct it, or pass "
             f"missing=[{cell!r}] if it marks a missing value."
         )
+
+
+def number_format(options: Options, decimal: str = ".", grouped: bool = False) -> NumberFormat:
+    """The user's word goes first. A mark such as "-999" also stands for its other spellings."""
+    plain, marks = NumberFormat(options.decimal or decimal), options.missing or ()
+    numbers = [plain.parse(mark) for mark in marks if isinstance(mark, str)]
+    missing = frozenset([*marks, *(number for number in numbers if number is not None)])
+    return NumberFormat(plain.decimal, grouped or bool(options.decimal), missing)
 
 
 _KNOWN_FORMATS = [NumberFormat(mark, grouped=True) for mark in ".,"]
