@@ -53,6 +53,16 @@ def test_every_kind_of_source_gives_the_same_curves(tmp_path):
     assert CurveDataModule("humidity").grid.equal(load_humidity().grid)
 
 
+def test_a_log_is_cut_into_curves_by_the_options():
+    curves = simulation(10).curves
+    stamps = pd.date_range("2020-01-01", periods=curves.numel(), freq="h")
+    log = pd.DataFrame({"time": stamps, "load": curves.flatten().numpy()})
+    log.to_csv("log.csv", index=False)
+    for source in ("log.csv", log):
+        data = CurveDataModule(source, options={"period": "1D"})
+        torch.testing.assert_close(joined(data.predict_dataloader()), curves)
+
+
 class Numbered:
     """Map-style without being a `Dataset`, and with no end but its length."""
 

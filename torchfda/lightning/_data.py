@@ -42,7 +42,7 @@ class CurveDataModule(LightningDataModule):
             From Python also an (n, K) or (n, c, K) array, a tuple of curves and targets, a
             `CurveSet`, a `Simulation`, a map-style `Dataset` of curves, or an iterable of batches.
             An item of the last two may be a tuple with its targets.
-        options: Keyword arguments for `simulate` or `read_curves`.
+        options: Keyword arguments for `simulate`, or for `read_curves` of a file or a frame.
         batch_size: Curves in a step, over all processes. An iterable keeps its own batches.
         validation: The share of the curves to hold out, or a source of its own. By default 0.2,
             and nothing of a `Dataset` or an iterable.
