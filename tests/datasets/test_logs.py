@@ -102,6 +102,7 @@ def test_periods_start_where_the_calendar_says(period, step, count, n_points, fi
         {"at": "%Y-%m-%dT%H:%M:%S.000Z"},
         {"at": "%Y/%m/%d %H:%M+0530"},
         {"date": "%Y-%m-%d", "hour": "%H"},
+        {"date": "%Y-%m-%d", "time": "%H%M"},
         {"hour": "%H", "day": "%d", "month": "%m", "year": "%Y"},
         {"time": "%Y%m%d%H"},
         {"start": "%Y-%m-%d %H:%M", "end": "%Y-%m-%d %H:59"},
@@ -124,11 +125,34 @@ def test_years_from_rows_of_named_months(read):
     )
 
 
-@pytest.mark.parametrize("unit", ["s", "ms"])
-def test_unix_time(unit):
+@pytest.mark.parametrize(
+    ("name", "unit"), [("time", "s"), ("time", "ms"), ("ts", "s"), ("epoch", "us"), ("at", "ns")]
+)
+def test_unix_time(name, unit):
     frame = log()
-    frame["time"] = (frame.pop("when") - pd.Timestamp(0)) // pd.Timedelta(1, unit)
+    frame[name] = (frame.pop("when") - pd.Timestamp(0)) // pd.Timedelta(1, unit)
     assert_array_equal(read_curves(frame, period="1D").curves, in_rows(24))
+    assert_array_equal(read_curves(frame[::-1], period="1D").curves, in_rows(24))
+    assert_array_equal(read_curves(frame, period=24).curves, in_rows(24))
+    assert read_curves(frame, period="1D", timezone="Asia/Tokyo").curves[0, 9] == 0.5
+
+
+def test_a_count_of_time_must_rise_unless_its_name_is_sure():
+    heat = np.random.default_rng(0).normal(size=72)
+    frame = log(T=heat, sent=(1.5e9 + 1e6 * heat).round()).drop(columns="when")
+    assert read_curves(frame, period=24).channel_names == ("level", "T", "sent")
+    data = read_curves(frame.assign(elapsed_time=np.arange(72) / 2), period=24)
+    assert (data.channel_names, data.grid[1]) == (("level", "T", "sent"), 0.5)
+
+
+def test_an_unusual_clock_beside_a_date_is_not_ignored():
+    frame, form = log(), "%H.%M.%S"
+    stamps = frame.pop("when").dt
+    frame = frame.assign(Date=stamps.strftime("%Y-%m-%d"), Time=stamps.strftime(form))
+    with pytest.raises(ValueError, match=r"line 2, .*date_format="):
+        read_curves(frame, period="1W")
+    data = read_curves(frame, period="1D", date_format=f"%Y-%m-%d {form}")
+    assert_array_equal(data.curves, in_rows(24))
 
 
 def test_logs_without_a_header_or_with_an_index(read):
@@ -151,21 +175,31 @@ def test_a_number_of_steps_needs_no_dates(read):
     assert read("id,y\na,1\nb,5\na,2\nb,6\n", period=2).curves.tolist() == [[1, 2], [5, 6]]
 
 
-@pytest.mark.parametrize("way", ["frame", "offsets", "utc"])
+@pytest.mark.parametrize("way", ["frame", "offsets", "own format", "utc", "local"])
 def test_days_follow_the_local_clock_when_it_changes(read, way):
     def days(start):
         frame = log(pd.Timestamp(start, tz="Europe/Paris"))
-        if way == "utc":
-            frame["when"] = frame["when"].dt.tz_convert(None)
-            with pytest.warns(UserWarning, match="taken as UTC"):
-                return read(frame.to_csv(), period="1D", timezone="Europe/Paris").curves - 0.5
-        data = (
-            read_curves(frame, period="1D") if way == "frame" else read(frame.to_csv(), period="1D")
-        )
+        stamps, options = frame["when"].dt, {"period": "1D"}
+        if way == "own format":
+            options["date_format"] = "%d/%b/%Y:%H:%M:%S %z"
+            frame["when"] = stamps.strftime(options["date_format"])
+        if way in ("utc", "local"):
+            options["timezone"] = "Europe/Paris"
+            frame["when"] = stamps.tz_convert(None) if way == "utc" else stamps.tz_localize(None)
+            frame = frame.rename(columns={"when": f"time ({way})"})
+        data = read_curves(frame, **options) if way == "frame" else read(frame.to_csv(), **options)
         return data.curves - 0.5
 
     assert_array_equal(days("2031-03-29")[1], [24, 25, np.nan, *range(26, 47)])
     assert_array_equal(days("2031-10-25")[1], [24, 25, 26.5, *range(28, 49)])
+
+
+def test_stamps_without_an_offset_must_suit_the_zone():
+    with pytest.raises(ValueError, match=r"line 28, .*skip 2031-03-30 02:00.*UTC"):
+        read_curves(log("2031-03-29"), period="1D", timezone="Europe/Paris")
+    twice = pd.concat([log(), log(count=1).assign(level=9)], ignore_index=True)
+    with pytest.warns(UserWarning, match="Lines 2 and 74"):
+        read_curves(twice, period="1D", timezone="Europe/Paris")
 
 
 def test_stamps_in_several_zones_need_one_to_be_named(read):
@@ -202,7 +236,36 @@ def test_the_grid_keeps_the_minutes_and_the_hours_of_the_log():
     frame = frame[frame["when"].dt.hour.between(9, 11) & (frame["when"].dt.day != 14)]
     data = read_curves(frame, period="1D")
     assert data.grid.tolist() == [9.5, 10.5, 11.5]
-    assert data.ids == ("2031-03-13", "2031-03-15", "2031-03-16")
+    assert data.ids == ("2031-03-13", "2031-03-14", "2031-03-15", "2031-03-16")
+
+
+@pytest.mark.parametrize(("period", "step", "count"), [("1D", "h", 120), ("1M", "D", 150)])
+def test_periods_without_rows_are_gaps_within_the_time_of_each_sensor(period, step, count):
+    frame = pd.concat([log("2031-01-01", count, step, sensor=s, floor=ord(s)) for s in "ab"])
+    full = read_curves(frame, period=period)
+    number = pd.factorize(frame["when"].dt.to_period(period))[0]
+    lost = np.where(frame["sensor"] == "a", np.isin(number, [1, 2]), number == 0)
+    data = read_curves(frame[~lost], period=period)
+    expected = full.curves.numpy()
+    expected[1:3] = np.nan
+    assert data.ids == full.ids[:5] + full.ids[6:]
+    assert_array_equal(data.curves, np.delete(expected, 5, axis=0))
+    assert_array_equal(data.targets[:, 0], [97, np.nan, np.nan, 97, 97, 98, 98, 98, 98])
+
+
+def test_a_stray_stamp_does_not_fill_decades_with_empty_curves():
+    with pytest.warns(UserWarning, match="22350 periods have no row"):
+        data = read_curves(pd.concat([log("1970-01-01", 1), log()]), period="1D")
+    assert_array_equal(data.curves[1:], in_rows(24))
+
+
+def test_a_measurement_is_a_channel_though_it_is_constant_or_named_like_a_counter():
+    gas = np.random.default_rng(0).integers(50, size=72)
+    frame = log(rain=0, NO=gas, level_1=gas / 7, latitude=52.1, RECORD=range(500, 572))
+    data = read_curves(frame, period="1D")
+    assert data.channel_names == ("level", "rain", "NO", "level_1")
+    assert data.target_names == ("latitude",)
+    assert_array_equal(read_curves(log(No=range(1, 73)), period="1D").curves, in_rows(24))
 
 
 @pytest.mark.parametrize("kept", [0.5, 0.1])

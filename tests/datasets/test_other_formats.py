@@ -5,6 +5,7 @@ import gzip
 import io
 import random
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -147,6 +148,15 @@ def test_matlab_variables(read, way):
     assert (data.targets.tolist(), data.class_names) == ([[1], [0]], {"y": ("b", "long")})
 
 
+def test_matlab_fields_of_one_name_must_be_chosen(read):
+    file = matlab({"train": {"X": CURVES, "y": [1, 2, 3]}, "test": {"X": CURVES[:2], "y": [4, 5]}})
+    with pytest.raises(ValueError, match=r"'train.X'.*'test.X'.*values="):
+        read(*file)
+    data = read(*file, values="test.X", targets="test.y")
+    assert_array_equal(data.curves, CURVES[:2])
+    assert data.targets.tolist() == [[4], [5]]
+
+
 def test_a_ts_file_keeps_its_last_value_and_its_classes(case):
     data = case("tiny.ts")
     assert data.curves.shape == (3, 5)
@@ -198,6 +208,11 @@ def test_an_arff_table_agrees_with_scipy(read):
     assert (data.targets.tolist(), data.class_names) == ([[1], [0]], {"target": ("-1", "1")})
 
 
+def test_a_comment_after_an_arff_row_is_no_part_of_its_class(read):
+    data = read(ARFF.replace("@DATA", "@DATA % two").replace("3,1\n", "3,1 % odd, see\n"), "a.arff")
+    assert data.class_names == {"target": ("-1", "1")}
+
+
 def test_arff_strings(read):
     head = "@relation r\n@attribute name string\n@attribute 0 real\n@attribute 1 real\n@data\n"
     assert read(head + "'Zürich, Nord',1,2\n\"it's\",3,4\n", "a.arff").ids == (
@@ -224,8 +239,8 @@ def test_faults_of_an_archive_are_named(read, name, content, message):
         read(content, name)
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_damaged_logs_and_archives_raise_nothing_but_value_errors(read):
+    warnings.simplefilter("ignore", UserWarning)
     rng = random.Random(0)
     rows = [f"2031-03-0{3 + i // 4} {i % 2 * 12}:00+01:00,{'ab'[i // 2 % 2]},{i}" for i in range(8)]
     files = [

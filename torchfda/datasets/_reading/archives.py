@@ -11,7 +11,7 @@ from torchfda.datasets._reading.numbers import number_format
 from torchfda.datasets._reading.options import Options, check_size
 from torchfda.datasets._reading.table import Table
 
-_DATA = re.compile(r"^[ \t]*@data[ \t]*\r?$", re.IGNORECASE | re.MULTILINE)
+_DATA = re.compile(r"^[ \t]*@data[ \t]*(?:%.*)?\r?$", re.IGNORECASE | re.MULTILINE)
 _ATTRIBUTE = re.compile(r"""^\s*@attribute\s+('[^']*'|"[^"]*"|[^\s{]+)\s*(\S+)""", re.I | re.M)
 
 
@@ -58,6 +58,7 @@ def _read_arff(head: str, lines: list[tuple[int, str]], options: Options) -> Tab
     rows = []
     for number, line in lines:
         quote = next(iter(re.findall("['\"]", line)), "'")
+        line = re.sub(r"\s%[^'\"]*$", "", line)  # a comment
         # Python's csv refuses a cell as long as a multichannel curve can be.
         cells = re.findall(rf"\s*({quote}(?:\\.|[^{quote}\\])*{quote}|[^,]*)\s*,", line + ",")
         if len(cells) != len(names) or line.startswith("{"):
@@ -105,5 +106,5 @@ def _read_series(
     names = [*labels, *(f"{channel}[{point}]" for channel in channels for point in range(length))]
     table = Table(rows, form, header=Row(1, names), classes=classes)
     curves = table.numbers(range(len(labels), table.width)).reshape(len(rows), count, length)
-    chosen = table.find_all(labels if options.targets is None else options.targets, "targets")
+    chosen = table.find(labels if options.targets is None else options.targets, "targets")
     return assemble(curves, None, [table.target(column) for column in chosen], None, channels)

@@ -1,11 +1,9 @@
 """Curves in .npy, .npz, .pt and .mat files. Nothing but arrays and plain containers is loaded."""
 
 import os
-import pickle
 import struct
-import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -18,7 +16,7 @@ from torchfda._input import as_float_tensor
 from torchfda._linalg import check_memory
 from torchfda.datasets._curve_set import CurveSet
 from torchfda.datasets._reading.assembly import Target, assemble, class_target
-from torchfda.datasets._reading.options import Column, Options, check_size
+from torchfda.datasets._reading.options import Column, Options, check_size, loading
 
 ARRAY_SUFFIXES = (".npy", ".npz", ".pt", ".pth", ".mat")
 
@@ -28,7 +26,6 @@ _USUAL_KEYS = {
     "targets": ("targets", "y", "Y", "labels"),
     "ids": ("ids",),
 }
-_NUMPY_ERRORS = (ValueError, EOFError, zipfile.BadZipFile, zlib.error)
 _NOT_PLAIN = "this is a damaged file, or it holds Python objects, which are never unpickled."
 
 
@@ -37,10 +34,8 @@ def map_npy(path: str | os.PathLike[str]) -> np.ndarray:
 
     It may be larger than memory. `as_float_tensor(mapped[rows], "curves")` copies out a batch.
     """
-    try:
+    with loading(f"{path}: {_NOT_PLAIN}"):
         mapped = np.lib.format.open_memmap(path, mode="r")
-    except _NUMPY_ERRORS as error:
-        raise ValueError(f"{path}: {_NOT_PLAIN}") from error
     if mapped.ndim not in (2, 3) or mapped.dtype.kind not in "fiub":
         raise ValueError(
             f"{path}: curves must be real numbers of shape (n, K) or (n, c, K), got "
@@ -92,16 +87,18 @@ def read_arrays(path: Path, options: Options) -> CurveSet:
 
 
 def _load_numpy(path: Path) -> Any:
-    with path.open("rb") as file:
-        try:
-            content = np.load(file, allow_pickle=False)
-            if isinstance(content, np.ndarray):
-                return content
-            size = sum(member.file_size for member in content.zip.infolist())
-            check_memory(size / 8, f"Unpacking {path}", "Save the curves as .npy.")
-            return dict(content)
-        except _NUMPY_ERRORS as error:
-            raise ValueError(f"{_NOT_PLAIN} Save arrays of numbers or of str.") from error
+    with path.open("rb") as file, loading(f"{_NOT_PLAIN} Save arrays of numbers or of str."):
+        content = np.load(file, allow_pickle=False)
+        if isinstance(content, np.ndarray):
+            return content
+        size = sum(member.file_size for member in content.zip.infolist())
+        check_memory(size / 8, f"Unpacking {path}", "Save the curves as .npy.")
+        return dict(content)
+
+
+def _load_torch(path: Path) -> Any:
+    with path.open("rb") as file, loading(f"{_NOT_PLAIN} Save a tensor or a dict of tensors."):
+        return torch.load(file, map_location="cpu", weights_only=True)
 
 
 def _load_matlab(path: Path) -> dict[str, np.ndarray]:
@@ -110,18 +107,21 @@ def _load_matlab(path: Path) -> dict[str, np.ndarray]:
 
     check_size(path.stat().st_size, "bytes")
     check_size(_unpacked_size(path), "bytes")
-    try:
-        content = loadmat(str(path), simplify_cells=True)
-    except Exception as error:  # SciPy fails on a damaged file with errors of any type
-        raise ValueError("this is damaged, or of MATLAB 7.3. Save it with '-v7'.") from error
-    for name in [name for name, value in content.items() if isinstance(value, dict)]:
-        content = content.pop(name) | content
-    arrays = {name: value for name, value in content.items() if isinstance(value, np.ndarray)}
-    check_size(sum(array.size for array in arrays.values()))
-    for name, array in arrays.items():
-        if all(isinstance(item, str) for item in array.flat):
-            arrays[name] = np.char.strip(array.astype(str))
-    return arrays
+    with loading("this is damaged, or of MATLAB 7.3. Save it with '-v7'."):
+        found = list(_fields(loadmat(str(path), simplify_cells=True)))
+    check_size(sum(array.size for *_, array in found))
+    # A field needs the name of its struct only if there is another like it, as in train.X.
+    names = [name for _, name, _ in found]
+    return {prefix * (names.count(name) > 1) + name: array for prefix, name, array in found}
+
+
+def _fields(content: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str, np.ndarray]]:
+    for name, value in content.items():
+        if isinstance(value, dict):
+            yield from _fields(value, f"{prefix}{name}.")
+        elif isinstance(value, np.ndarray):
+            text = all(isinstance(item, str) for item in value.flat)
+            yield prefix, name, np.char.strip(value.astype(str)) if text else value
 
 
 def _unpacked_size(path: Path) -> int:
@@ -134,14 +134,6 @@ def _unpacked_size(path: Path) -> int:
             if element[0] == 15:
                 size += tag.unpack(zlib.decompressobj().decompress(data, 8))[1]
     return size
-
-
-def _load_torch(path: Path) -> Any:
-    with path.open("rb") as file:
-        try:
-            return torch.load(file, map_location="cpu", weights_only=True)
-        except (pickle.UnpicklingError, RuntimeError, EOFError, LookupError, OSError) as error:
-            raise ValueError(f"{_NOT_PLAIN} Save a tensor or a dict of tensors.") from error
 
 
 def _keys(content: Mapping[Any, Any], option: str, given: tuple[Column, ...] | None) -> list[Any]:

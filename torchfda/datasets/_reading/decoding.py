@@ -2,12 +2,10 @@
 
 import codecs
 import gzip
-import io
 import unicodedata
-import zlib
 from pathlib import Path
 
-from torchfda.datasets._reading.options import check_size
+from torchfda.datasets._reading.options import check_size, loading
 
 # UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
 _BYTE_ORDER_MARKS = {
@@ -37,13 +35,10 @@ def decode(path: Path, encoding: str | None) -> tuple[str, bool]:
     check_size(path.stat().st_size, "bytes")
     data = path.read_bytes()
     if data.startswith(b"\x1f\x8b"):
-        try:
-            with gzip.open(io.BytesIO(data)) as file:
-                while file.read(2**20):
-                    check_size(file.tell(), "bytes")
+        with loading("the gzip file is damaged ({})."), gzip.open(path) as file:
+            while file.read(2**20):
+                check_size(file.tell(), "bytes")
             data = gzip.decompress(data)
-        except (OSError, EOFError, zlib.error) as error:
-            raise ValueError(f"the gzip file is damaged ({error}).") from error
     for start, kind in _OTHER_FORMATS.items():
         if data.startswith(start) and encoding is None:
             raise ValueError(f"this is {kind}. {_SUPPORTED}")

@@ -5,9 +5,10 @@ from collections import defaultdict
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from torchfda.datasets._reading.dialect import spread
-from torchfda.datasets._reading.labels import is_id_name, is_label_name
+from torchfda.datasets._reading.labels import bare_name, is_id_name, is_label_name
 from torchfda.datasets._reading.numbers import NumberFormat, is_number, is_text
 from torchfda.datasets._reading.options import Options
 from torchfda.datasets._reading.table import Table
@@ -15,6 +16,7 @@ from torchfda.datasets._reading.times import cycle_point, is_date, is_time, pars
 
 # X850, t_0.5, 850 nm, 4000 cm-1: a number with the same text around it in every column.
 _NUMBERED = re.compile(r"(.*?)(-?\d+(?:[.,]\d+)?(?:e[+-]?\d+)?)(\D*|\s*cm\^?-1\)?)")
+_AXIS_LABEL = re.compile(r"[nµμu]m|1/cm|cm\^?-1|k?hz|k?ev|units?|pixel|wave ?(length|number)|time")
 _SUMMARY = re.compile(r"((grand |sub)?totals?|sum|mean|average):?", re.IGNORECASE)
 
 
@@ -41,7 +43,7 @@ def settle_header(table: Table, options: Options) -> Table:
         for cell, below in zip(cells, rest[0], strict=True):
             word = is_text(cell) and cell not in table.format.missing and is_number(below)
             if word or (not cell and below and set(cells) == {"", "-"}):
-                raise second_header(table)
+                raise _second_header(table)
     line, cells = table.rows[-1]
     label = next(filter(None, cells), "")
     if _SUMMARY.fullmatch(label) and table.text(cells.index(label)).count(label) == 1:
@@ -52,9 +54,32 @@ def settle_header(table: Table, options: Options) -> Table:
     return table
 
 
-def second_header(table: Table, advice: str = "") -> ValueError:
-    assert table.header is not None
-    first, (line, cells) = table.header.line, table.rows[0]
+def refuse_axis_row(
+    table: Table, columns: list[int], curves: np.ndarray, grid: np.ndarray | None
+) -> None:
+    """Stop at a first row that is in order, and named, spaced or sized as no curve below it is."""
+    first, rest = curves[0], curves[1:][~np.isnan(curves[1:]).all(axis=1)]
+    if len(first) < 3 or not len(rest) or not is_monotone(first):
+        return
+    error = _second_header(table, " Pass header=True if it is a curve.")
+    for column in set(range(table.width)) - set(columns):
+        label, *below = table.text(column)
+        named = _AXIS_LABEL.fullmatch(bare_name(label.strip("()[]")))
+        if (named or (not label and is_id_name(table.names[column]))) and label not in below:
+            raise error
+    low, high = np.nanmin(rest), np.nanmax(rest)
+    # An axis is in another unit altogether, which no spread of curves comes near.
+    far = high > low and abs(np.median(first) - (low + high) / 2) > 20 * (high - low)
+    # Wavelengths are the reciprocals of wavenumbers.
+    product = abs(first * (0 if grid is None else grid))
+    spaced = is_even(first) or np.ptp(product) < 0.01 * product.min()
+    ordered = abs(np.sign(np.diff(rest)).sum(axis=1)) > len(first) / 2
+    if len(rest) > 1 and (far or (spaced and len(first) > 8 and not ordered.any())):
+        raise error
+
+
+def _second_header(table: Table, advice: str = "") -> ValueError:
+    first, (line, cells) = table.line, table.rows[0]
     return ValueError(
         f"lines {first} and {line} ({', '.join(cells)[:60]}) both look like headers. Pass "
         f"skip_lines=[{line}] to leave out line {line}, or skip_lines=[{first}] to keep it.{advice}"
@@ -108,6 +133,10 @@ def is_even(points: np.ndarray) -> bool:
     return bool(np.ptp(steps) < tolerance * abs(steps.mean()))
 
 
+def is_monotone(points: np.ndarray) -> bool:
+    return bool((np.diff(points) > 0).all() or (np.diff(points) < 0).all())
+
+
 def _is_nearly_monotone(points: np.ndarray) -> bool:
     """A typing error in a header should not turn it into a curve."""
     steps = np.diff(points)
@@ -136,18 +165,33 @@ def _family(name: str) -> tuple[str, ...] | None:
     return (match[1].removesuffix("."), match[3]) if match else None
 
 
-def read_grid(table: Table, columns: list[int], date_format: str | None) -> np.ndarray | None:
+def read_grid(table: Table, columns: list[int], options: Options) -> np.ndarray | None:
     """The points that the names of `columns` stand for, or None if they are not of one family."""
-    if table.header is None:
+    line, names = table.line, [table.names[column] for column in columns]
+    family, *others = {_family(name) for name in names}
+    if others or family is None:
         return None
-    line, names = table.header.line, [table.names[column] for column in columns]
-    families = {_family(name) for name in names}
-    if families in ({("time",)}, {("calendar",)}):
-        return parse_times(names, date_format, lambda _: f"line {line}")
-    if len(families) > 1 or None in families:
-        return None
-    if families == {("number",)}:
-        return _header_numbers(names, table.format)
+    if family in (("time",), ("calendar",)):
+        grid = parse_times(names, options.date_format, lambda _: f"line {line}")
+    elif family == ("number",):
+        grid = _header_numbers(names, table.format)
+    else:
+        grid = _numbered_points(names, line)
+    for position in np.flatnonzero(np.isnan(grid) | pd.Index(grid).duplicated()).tolist():
+        raise ValueError(
+            f"line {line}: the grid point {names[position]!r} is repeated or unreadable. "
+            "Correct it, or pass header=False if this line is a curve."
+        )
+    turns = np.flatnonzero(np.diff(np.sign(np.diff(grid))))
+    if len(turns) and not (options.header or options.values or is_even(np.sort(grid))):
+        raise ValueError(
+            f"line {line}: the grid points are out of order at {names[turns[0] + 2]!r}. Pass "
+            "header=True to sort them, or header=False if this line is a curve."
+        )
+    return grid
+
+
+def _numbered_points(names: list[str], line: int) -> np.ndarray:
     matches = [match for match in map(_NUMBERED.fullmatch, names) if match]
     if len({match[1] for match in matches}) > 1:
         odd = next(match[0] for match in matches if match[1].endswith("."))

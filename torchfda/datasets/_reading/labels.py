@@ -26,6 +26,10 @@ def is_id_name(name: str) -> bool:
     return bool(_ID_NAME.fullmatch(bare_name(name)))
 
 
+def is_date_name(name: str) -> bool:
+    return bare_name(name) in CALENDAR_NAMES
+
+
 def is_label_name(name: str) -> bool:
     return bare_name(name) in _LABEL_NAMES
 

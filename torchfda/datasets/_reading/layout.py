@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from torchfda.datasets._reading.header import grid_columns
+from torchfda.datasets._reading.header import grid_columns, is_monotone
 from torchfda.datasets._reading.labels import AXIS_NAMES, CALENDAR_NAMES, has_time_word, is_id_name
 from torchfda.datasets._reading.numbers import is_number
 from torchfda.datasets._reading.options import Options
@@ -30,7 +30,7 @@ def find_layout(table: Table, options: Options) -> str:
     if table.header is None:
         if table.width == 3 and any(table.repeats(column) for column in (0, 1)):
             raise ValueError(
-                f"line {table.rows[0].line} ({', '.join(table.rows[0].cells)}) could be a curve, "
+                f"line {table.line} ({', '.join(table.rows[0].cells)}) could be a curve, "
                 "or a curve's name, a time and a value. Pass layout='wide' or layout='long'."
             )
         return "wide"
@@ -45,7 +45,7 @@ def find_layout(table: Table, options: Options) -> str:
     repeated = any(table.repeats(column) for column in _candidates(table, "ids"))
     if families and not spelt_out and timed and repeated:
         raise ValueError(
-            f"line {table.header.line}: {point!r} could be a grid point, or "
+            f"line {table.line}: {point!r} could be a grid point, or "
             "one of several variables measured over time. Pass layout='wide' for the first, and "
             f"the variable to read as values= for the second. {_LOG}"
         )
@@ -54,87 +54,76 @@ def find_layout(table: Table, options: Options) -> str:
         on_axis = name in AXIS_NAMES or (not spelt_out and name in _ROLE_NAMES["time"][1] - {"age"})
         if on_axis and table.width > 2 and _is_ordered(table, column, dates=not spelt_out):
             raise ValueError(
-                f"line {table.header.line}: the column {table.names[column]!r} looks like the "
+                f"line {table.line}: the column {table.names[column]!r} looks like the "
                 "grid, with a curve in each other column. Pass layout='columns' if so, and "
                 f"layout='wide' if each row is a curve. {_LOG}"
             )
-    narrow = not families and len(table.named) <= 4
-    return "long" if narrow or _has_channels(table, options) else "wide"
+    return "wide" if families or not _may_be_long(table, options) else "long"
 
 
 def long_columns(table: Table, options: Options) -> tuple[list[int], int, list[int]]:
     """The columns of curve, time and values: as given, or by name, order or content."""
-    given = {role: table.find_all(vars(options)[role], role) for role in _ROLE_NAMES}
-    keys, values = given["ids"], given["values"]
+    roles = {role: table.find(vars(options)[role], role) for role in _ROLE_NAMES}
+    ids, time, values = roles.values()  # each is filled in by the first rule that fits
     if len(set(values)) < len(values):
         raise ValueError(f"values must name each column once, got {options.values}.")
-    roles = {role: columns[0] for role, columns in given.items() if columns}
-    taken = table.find_all(options.targets, "targets") + keys[1:] + values[1:]
-    for role in given:
-        found = [i for i in _candidates(table, role) if i not in (*roles.values(), *taken)]
-        if role not in roles and len(found) == 1:
-            roles[role] = found[0]
+    targets = table.find(options.targets, "targets")
 
-    open_roles = [role for role in given if role not in roles]
-    free = [i for i in table.named if i not in (*roles.values(), *taken)]
-    if len(free) == len(open_roles):
-        text = [column for column in free if table.holds_text(column)]
-        if len(free) <= 1 or options.layout == "long" or (len(free) == 2 and text == free[:1]):
-            roles.update(zip(open_roles, free, strict=True))
-    _add_key(table, roles, [column for column in free if column not in roles.values()])
-    guessed = table.header and not keys and roles.keys() >= {"ids", "time"}
-    if guessed and _is_measured(table, roles["ids"], roles["time"], options):
-        del roles["ids"]
-    keys = keys or [roles[role] for role in roles if role == "ids"]
-    if "values" in roles:
-        values = values or [roles["values"]]
-    elif len(roles) == 2:
-        values = _measurements(table, keys, [i for i in free if i not in roles.values()])
-    used = (*(roles[role] for role in ("ids", "time") if role in roles), *values)
-    if not values or len(set(used)) < 2 + len(values):
-        line = (table.header or table.rows[0]).line
-        wanted = " and ".join(f"{role}=" for role in open_roles or given)
+    def free(columns: list[int]) -> list[int]:
+        return [column for column in columns if column not in (*ids, *time, *values, *targets)]
+
+    def settle(role: list[int], found: list[int]) -> None:
+        role += found if not role and len(found) == 1 else []
+
+    for role, columns in roles.items():
+        settle(columns, free(_candidates(table, role)))
+    unnamed, rest = [role for role in roles if not roles[role]], free(table.named)
+    if len(rest) == len(unnamed):
+        text = list(filter(table.holds_text, rest))
+        if len(rest) == 1 or options.layout == "long" or (len(rest) == 2 and text == rest[:1]):
+            for role, column in zip(unnamed, rest, strict=True):
+                settle(roles[role], [column])
+    timed = [column for column in free(table.named) if has_time_word(table.names[column])]
+    settle(time, timed)
+    if time and not ids:
+        keys = [i for i in free(table.named) if i not in timed and _is_key(table, i, time[0])]
+        settle(ids, [i for i in keys if table.holds_text(i) or table.holds_counts(i)])
+    if ids and time and not options.ids and _is_measured(table, ids[0], time[0], options):
+        ids.clear()
+    if ids and time and not values:
+        values += _measurements(table, ids, free(table.named))
+    if not (ids and time and values) or len({ids[0], *time, *values}) < 2 + len(values):
+        wanted = " and ".join(f"{role}=" for role in unnamed or roles)
         raise ValueError(
-            f"line {line}: cannot tell which of the columns ({', '.join(table.names[:8])}) hold "
-            f"the curve, the time and the value. Pass {wanted}. If each row is a curve, list its "
-            f"columns in values=. {_LOG}"
+            f"line {table.line}: cannot tell which of the columns ({', '.join(table.names[:8])}) "
+            f"hold the curve, the time and the value. Pass {wanted}. If each row is a curve, list "
+            f"its columns in values=. {_LOG}"
         )
-    return keys, roles["time"], values
+    return ids, time[0], values
 
 
-def _has_channels(table: Table, options: Options) -> bool:
-    """Whether the header names no grid, and curves recur at different times."""
-    if table.header is None or grid_columns(table.names, table.named):
-        return False
+def _may_be_long(table: Table, options: Options) -> bool:
+    """Whether there are few columns, or curves that recur at different times."""
+    if len(table.named) <= 4:
+        return True
     try:
-        keys, time, _ = long_columns(table, options)
+        ids, time, _ = long_columns(table, options)
     except ValueError:
         return False
-    return _is_key(table, keys[0], time)
-
-
-def _add_key(table: Table, roles: dict[str, int], free: list[int]) -> None:
-    """Fill in the time by a word of its name and the curve by its content, if only one fits."""
-    timed = [column for column in free if has_time_word(table.names[column])]
-    if "time" not in roles and len(timed) == 1:
-        roles["time"] = timed[0]
-    if "time" in roles and "ids" not in roles:
-        keys = [i for i in free if i not in timed and _is_key(table, i, roles["time"])]
-        keys = [i for i in keys if table.holds_text(i) or all(map(str.isdigit, table.text(i)))]
-        if len(keys) == 1:
-            roles["ids"] = keys[0]
+    return _is_key(table, ids[0], time)
 
 
 def _is_measured(table: Table, ids: int, time: int, options: Options) -> bool:
     """Whether numbers that might name the curves are more like a quantity in a single series."""
-    if table.holds_text(ids) or ids in _candidates(table, "ids") or len(set(table.text(ids))) < 2:
+    named = not table.header or ids in _candidates(table, "ids")
+    if named or table.holds_text(ids) or len(set(table.text(ids))) < 2:
         return False
-    if not table.repeats(ids) and not all(map(str.isdigit, table.text(ids))):
+    if not table.repeats(ids) and not table.holds_counts(ids):
         return True
     times = table.times(time, options.date_format)
     steps = np.diff(np.sort(times))
     steady = np.isclose(steps, np.median(steps)).mean() > 0.5 and (steps == 0).mean() < 0.1
-    return bool(steady or abs(np.sign(np.diff(times)).sum()) == len(steps))
+    return bool(steady) or is_monotone(times)
 
 
 def _measurements(table: Table, keys: list[int], free: list[int]) -> list[int]:
@@ -146,8 +135,7 @@ def _measurements(table: Table, keys: list[int], free: list[int]) -> list[int]:
 
 
 def _is_key(table: Table, ids: int, time: int) -> bool:
-    pairs = set(zip(table.text(ids), table.text(time), strict=True))
-    return table.repeats(ids) and len(pairs) == len(table.rows)
+    return table.repeats(ids) and table.tells_apart([ids, time])
 
 
 def _candidates(table: Table, role: str) -> list[int]:
@@ -161,6 +149,5 @@ def _candidates(table: Table, role: str) -> list[int]:
 def _is_ordered(table: Table, column: int, *, dates: bool) -> bool:
     cells = table.text(column)
     if is_time(cells[0]):
-        return dates and len(set(cells)) == len(cells)
-    steps = np.diff(np.array([table.format.parse(cell) for cell in cells], dtype=float))
-    return len(steps) > 1 and bool((steps > 0).all() or (steps < 0).all())
+        return dates and table.tells_apart([column])
+    return len(cells) > 2 and is_monotone(np.array(list(map(table.format.parse, cells)), float))

@@ -1,6 +1,7 @@
 """Time-stamped logs, cut into a curve for each sensor and period."""
 
 import re
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -9,51 +10,55 @@ from torchfda._input import check_count
 from torchfda._warnings import warn
 from torchfda.datasets._curve_set import CurveSet
 from torchfda.datasets._reading.assembly import assemble
-from torchfda.datasets._reading.labels import AXIS_NAMES, CALENDAR_NAMES, is_id_name
+from torchfda.datasets._reading.labels import CALENDAR_NAMES, has_time_word, is_id_name
 from torchfda.datasets._reading.long import average, curve_targets, first_clash
 from torchfda.datasets._reading.options import Options
 from torchfda.datasets._reading.periods import cut
 from torchfda.datasets._reading.table import Table
-from torchfda.datasets._reading.times import cycle_point, is_date, is_time, parse_stamps
+from torchfda.datasets._reading.times import Place, cycle_point, is_date, is_time, parse_stamps
 
 _SENSORS = "sensor|station|site|device|meter|subject|patient|series|curve"
 _SENSOR_NAME = re.compile(rf"id|({_SENSORS})[ _.]?(id|name|no|number|code)?")
+_PLACE_NAMES = {"lat", "latitude", "lon", "lng", "longitude", "elevation", "altitude"}
+_CLOCK_NAMES = CALENDAR_NAMES | {"time"}
 _DATE_PARTS = ("year", "month", "day", "hour", "minute", "second")
+# Unix time from 2001 to 2065, in seconds or down to nanoseconds.
+_UNIX = re.compile(r"[12]\d{9}(\d{3}){0,3}(\.\d+)?")
 
 
 def read_log(table: Table, options: Options) -> CurveSet:
-    """Read a curve for each sensor and period that has a row, with a channel for each quantity."""
+    """Read a curve for each sensor and period, with a channel for each quantity."""
     if options.layout == "wide":
         options.refuse(["period"], "layout='wide'")
-    named = table.find_all(options.values, "values") + table.find_all(options.targets, "targets")
-    stamp_columns = table.find_all(options.time, "time") or _stamp_columns(table, named)
-    stamps = [_joined([row.cells[i] for i in stamp_columns]) for row in table.rows]
-    clock, instants = _read_stamps(table, stamp_columns, stamps, options)
-    free = [i for i in range(table.width) if i not in (*stamp_columns, *named)]
-    keys = table.find_all(options.ids, "ids")
+    keys, columns = table.find(options.ids, "ids"), table.find(options.values, "values")
+    taken = (*keys, *columns, *table.find(options.targets, "targets"))
+    free = [column for column in range(table.width) if column not in taken]
+    timed = table.find(options.time, "time") or _stamp_columns(table, free, options)
+    stamps = [_joined([row.cells[i] for i in timed]) for row in table.rows]
+    clock, ahead = _read_clock(table, timed, stamps, options)
+    free = [column for column in free if column not in timed]
     if options.ids is None:
-        keys = _sensor_columns(table, free, instants)
+        keys = _sensor_columns(table, free, clock)
     sensors, names = table.groups(keys)
-    if not stamp_columns and keys:
-        clock = instants = clock.groupby(sensors).cumcount()
-    if options.timezone is None and clock.dtype.kind == "M":
-        _refuse_mixed_zones(table, sensors, instants, clock - instants)
+    if keys and not timed:
+        clock = clock.groupby(sensors).cumcount()
+    if options.timezone is None and ahead.nunique() > 1:
+        _refuse_mixed_zones(table, sensors, clock - ahead, ahead)
     free = [column for column in free if column not in keys]
-    columns = table.find_all(options.values, "values") or _measured_columns(table, free, sensors)
+    columns = columns or _measured_columns(table, free, sensors)
 
     n_points = None if options.grid is None else check_count(options.grid, "With period=, grid", 2)
     # A log that writes 24:00 counts midnight to the day before.
     closing = any(re.search(r"[T ]24:00", stamp) for stamp in stamps)
-    periods, starts, places, grid = cut(clock, sensors, str(options.period), n_points, closing)
-    pairs, owners = np.unique(sensors * len(starts) + periods, return_inverse=True)
-    ids = [f"{names[i // len(starts)]} {starts[i % len(starts)]}".strip() for i in pairs]
+    starts, owners, places, grid = cut(clock, sensors, str(options.period), n_points, closing)
+    ids = [f"{names[sensor]} {start}".strip() for sensor, start in starts]
     values = table.numbers(columns)
-    # The hour that a clock repeats in autumn is no fault of the log.
-    ahead = pd.factorize(clock - instants)[0]
+    # The hour that a clock repeats in autumn is no fault of the log: its offset differs or is NaT.
     if n_points is None and (lines := first_clash(table, [owners, places, ahead], values)):
         warn(
             f"Lines {lines[0]} and {lines[1]} give two values for one point of a curve, and such "
-            "values are averaged. Pass ids= if a column tells sensors apart, or set grid=.",
+            "values are averaged. Pass ids= if a column tells sensors apart, grid= if the stamps "
+            "are irregular, or timezone= if the clock went back.",
             UserWarning,
         )
     unused = [i for i in free if i not in columns and not is_time(table.rows[0].cells[i])]
@@ -68,55 +73,79 @@ def read_log(table: Table, options: Options) -> CurveSet:
     return assemble(np.concatenate(curves.swapaxes(0, 1)), grid, targets, ids)
 
 
-def _stamp_columns(table: Table, taken: list[int]) -> list[int]:
-    """A column of dates and one of clock times, or the parts of a date, or a count of time."""
-    names = {name: i for i, name in enumerate(table.bare_names) if i not in taken}
-    timed = [i for i, cell in enumerate(table.rows[0].cells) if is_time(cell)]
-    dates = [column for column in timed if is_date(table.rows[0].cells[column])]
-    stamps = [column for column in dates if any(":" in cell for cell in table.text(column))]
-    parts = [names[part] for part in _DATE_PARTS if part in names]
+def _stamp_columns(table: Table, free: list[int], options: Options) -> list[int]:
+    """A column of stamps, a date and its clock time, the parts of a date, or a count of time."""
+    first, names = table.rows[0].cells, {table.bare_names[i]: i for i in free}
+    dates = [i for i in free if is_date(first[i])]
+    clocks = [i for i in free if is_time(first[i]) and i not in dates]
     if dates:
-        hours = [column for column in parts if table.bare_names[column] in _DATE_PARTS[3:]]
-        return stamps[:1] or dates[:1] + ([i for i in timed if i not in dates][:1] or hours)
+        stamps = [i for i in dates if any(":" in cell for cell in table.text(i))]
+        hours = [names[part] for part in _DATE_PARTS[3:] if part in names]
+        # A clock such as 18.00.00 looks like none, but must not be left out.
+        unread = [i for i in free if table.bare_names[i] == "time" and i != dates[0]]
+        return stamps[:1] or dates[:1] + (clocks[:1] or hours or unread[:1])
+    parts = [names[part] for part in _DATE_PARTS if part in names]
     if len(parts) > 1 and all(part in names for part in _DATE_PARTS[: len(parts)]):
         return parts
-    return ([i for name, i in names.items() if name in AXIS_NAMES | CALENDAR_NAMES] or timed)[:1]
+    named = [i for i in free if table.bare_names[i] in _CLOCK_NAMES or table.names[i] == "t"]
+    if form := options.date_format:
+        fits = pd.to_datetime(first, format=form, errors="coerce", utc=True).notna()
+        named += [i for i in free if fits[i]]
+    # T may be a temperature and 1500000000 a count of bytes, so these must rise as time does.
+    unix = [i for i in free if _UNIX.fullmatch(first[i])]
+    hinted = [i for name, i in names.items() if name == "t" or has_time_word(table.names[i])]
+    rising = [i for i in unix + hinted if _rises(table, i)]
+    return (named + clocks + rising + unix * (not str(options.period).isdigit()))[:1]
 
 
-def _read_stamps(
+def _rises(table: Table, column: int) -> bool:
+    """Whether numbers go up far more often than down, as they may at each new sensor."""
+    steps = np.diff(np.array(list(map(table.format.parse, table.text(column))), float))
+    return bool((steps > 0).sum() > 3 * (steps < 0).sum())
+
+
+def _read_clock(
     table: Table, columns: list[int], cells: list[str], options: Options
 ) -> tuple[pd.Series, pd.Series]:
-    """Each row's time on its own clock and in UTC; or, twice, a number that stands for time."""
+    """Each row's local time, or a number that stands for it, and how far it is ahead of UTC."""
+    ahead = pd.Series(pd.Timedelta(0), range(len(cells)))
     if not columns:  # then a blank line is a missing value
-        lines = pd.Series([row.line - table.rows[0].line for row in table.rows])
-        return lines, lines
+        return pd.Series([row.line - table.rows[0].line for row in table.rows]), ahead
     form, steps = options.date_format, str(options.period).isdigit()
     if not form and not steps and re.fullmatch(r"(19|20)\d\d(\d\d){2,5}", cells[0]):
         form = "%Y%m%d%H%M%S"[: len(cells[0]) - 2]
         form = None if pd.to_datetime(cells, format=form, errors="coerce").hasnans else form
+    place = partial(table.place, column=columns[0])
     if form or is_date(cells[0]):
-        instants, ahead = parse_stamps(cells, form, table.placer(columns[0]))
+        clock, ahead = map(pd.Series, parse_stamps(cells, form, place))
     else:
-        numbers = table.times(columns[0], None)
-        # Since 1973, Unix time has been past 1e8 seconds and 1e11 milliseconds.
-        if steps or not 1e8 < numbers.min() <= numbers.max() < 1e13:
-            return pd.Series(numbers), pd.Series(numbers)
-        instants = pd.to_datetime(numbers, unit="s" if numbers.max() < 1e11 else "ms")
-        ahead = pd.Timedelta(0)
-    if options.timezone is None:
-        return pd.Series(instants + ahead), pd.Series(instants)
+        clock = pd.Series(table.times(columns[0], None))
+        # Since 1973, Unix time has been past 1e8 seconds, 1e11 milliseconds and so on.
+        if steps or not 1e8 < clock.min() <= clock.max() < 9e18:
+            return clock, ahead
+        unit = ("s", "ms", "us", "ns")[int(np.log10(clock.max()) - 8) // 3]
+        clock = pd.to_datetime(clock, unit=unit).dt.round("us")
+    if not options.timezone or re.search("utc|gmt", table.names[columns[0]], re.IGNORECASE):
+        ahead = ahead.fillna(pd.Timedelta(0))
+    return _in_zone(clock, ahead, options.timezone, place) if options.timezone else (clock, ahead)
+
+
+def _in_zone(
+    clock: pd.Series, ahead: pd.Series, zone: str, place: Place
+) -> tuple[pd.Series, pd.Series]:
+    """Move stamps with an offset to the clock of `zone`. The others are taken to show it."""
+    instants = (clock - ahead).dt.tz_localize("UTC")
     try:
-        local = instants.tz_localize("UTC").tz_convert(options.timezone)
+        local = instants.dt.tz_convert(zone).dt.tz_localize(None).fillna(clock)
     except (LookupError, ValueError, OSError):
-        raise ValueError(f"timezone={options.timezone!r} is no zone like 'Europe/Paris'.") from None
-    zoned = re.search(r"(?i)utc|gmt|:\d.*[z+-]", f"{table.names[columns[0]]} {cells[0]}")
-    if (form or is_date(cells[0])) and not zoned and options.timezone != "UTC":
-        warn(
-            "The stamps state no time zone, so they were taken as UTC. Leave out timezone= if "
-            "they are local times already.",
-            UserWarning,
+        raise ValueError(f"timezone={zone!r} is no zone like 'Europe/Paris'.") from None
+    placed = partial(local.dt.tz_localize, zone, nonexistent="NaT")
+    for position in np.flatnonzero(placed(ambiguous=np.ones(len(local), bool)).isna()).tolist():
+        raise ValueError(
+            f"{place(position)}: the clocks of {zone} skip {local[position]}. If the stamps are in "
+            "UTC, name their column like 'time (UTC)'. Otherwise leave out timezone=."
         )
-    return pd.Series(local.tz_localize(None)), pd.Series(instants)
+    return local, local - placed(ambiguous="NaT").dt.tz_convert(None)
 
 
 def _joined(parts: list[str]) -> str:
@@ -126,9 +155,9 @@ def _joined(parts: list[str]) -> str:
     split = 3 if len(parts[0]) == 4 else 1
     if split == 3 and (month := cycle_point(parts[1])):
         parts[1] = str(month[0])
-    clock = [part.zfill(2) for part in parts[split:]]
-    clock += ["00"] * (len(clock) == 1 and clock[0].isdigit())
-    return f"{'-'.join(part.zfill(2) for part in parts[:split])} {':'.join(clock)}".strip()
+    clock = ":".join(part.zfill(2) for part in parts[split:])
+    date = "-".join(part.zfill(2) for part in parts[:split])
+    return f"{date} {clock}{':00' * (len(clock) == 2)}".strip()
 
 
 def _sensor_columns(table: Table, free: list[int], times: pd.Series) -> list[int]:
@@ -138,7 +167,7 @@ def _sensor_columns(table: Table, free: list[int], times: pd.Series) -> list[int
     labels = [i for i in cells if table.holds_text(i) or is_id_name(table.names[i])]
     # Whole numbers may be labels too, if there are about as many as rows of one time.
     few = [i for i in cells if len(cells[i]) * times.nunique() <= 2 * len(times)]
-    keys = {*named, *labels, *(i for i in few if all(map(str.isdigit, cells[i])))}
+    keys = {*named, *labels, *(i for i in few if table.holds_counts(i))}
     times = times.sort_values()
 
     def gaps(columns: set[int]) -> np.ndarray:
@@ -159,15 +188,24 @@ def _sensor_columns(table: Table, free: list[int], times: pd.Series) -> list[int
 
 
 def _measured_columns(table: Table, free: list[int], sensors: np.ndarray) -> list[int]:
-    """The numeric columns, but for counters and for constants of a sensor, such as its latitude."""
-    counters = CALENDAR_NAMES | {"no", "weekday"}
-    free = [
-        i for i in free if table.bare_names[i] not in counters and not is_id_name(table.names[i])
-    ]
-    free = [i for i in free if i in table.named and table.holds_quantity(i)]
-    if not free:
+    """The numeric columns, but for counters and for what describes a sensor, as its floor does."""
+
+    def is_counter(column: int) -> bool:
+        name = table.bare_names[column]
+        if name in ("no", "no.", "record"):  # NO is a gas as well
+            return table.holds_counts(column) and _rises(table, column)
+        index = column not in table.named and table.holds_counts(column)
+        return index or is_id_name(name) or name in CALENDAR_NAMES | {"weekday"}
+
+    def is_trait(column: int) -> bool:
+        placed = table.bare_names[column] in _PLACE_NAMES
+        # The same number everywhere may well be measured: a dry month has no rain.
+        return not table.varies(column, sensors) and (placed or table.varies(column, 0 * sensors))
+
+    numeric = [column for column in free if table.holds_quantity(column) and not is_counter(column)]
+    if not numeric:
         raise ValueError("found no column of measured numbers. Pass values=.")
-    return [column for column in free if table.varies(column, sensors)] or free
+    return [column for column in numeric if not is_trait(column)] or numeric
 
 
 def _refuse_mixed_zones(

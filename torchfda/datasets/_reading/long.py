@@ -68,9 +68,10 @@ def curve_targets(
     """The columns asked for, or else all `unused` ones that have one value for each curve."""
     others = [column for column in unused if column in table.named]
     targets = []
-    for column in others if options.targets is None else table.find_all(options.targets, "targets"):
+    for column in others if options.targets is None else table.find(options.targets, "targets"):
         target = table.target(column)
-        first = pd.Series(target.values).groupby(owners).first().to_numpy()
+        first = pd.Series(target.values).groupby(owners).first()
+        first = first.reindex(range(owners.max() + 1)).to_numpy()
         differs = np.flatnonzero(abs(target.values - first[owners]) > 0)
         if not len(differs):
             targets.append(target._replace(values=first))
@@ -82,7 +83,7 @@ def curve_targets(
     return targets
 
 
-def first_clash(table: Table, keys: list[np.ndarray], values: np.ndarray) -> list[int]:
+def first_clash(table: Table, keys: list[np.ndarray | pd.Series], values: np.ndarray) -> list[int]:
     """The lines of the first two rows that have the same keys but other values, if any."""
     groups = pd.DataFrame(values).groupby(keys)
     for row in np.flatnonzero((abs(groups.transform("first") - values) > 0).any(axis=1)):

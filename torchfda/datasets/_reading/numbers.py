@@ -60,7 +60,10 @@ class NumberFormat:
     def complaint(self, cell: str) -> str:
         """Say why `cell` was refused, and which option settles it."""
         if _AMBIGUOUS.fullmatch(cell):
-            return ambiguity(cell)
+            return (
+                f"{cell!r} could have decimals or thousands. Pass the table's decimal mark, "
+                "decimal='.' or decimal=','."
+            )
         if is_number(cell):
             return (
                 f"{cell!r} is not a number with the decimal mark {self.decimal!r}. Correct it, or "
@@ -97,14 +100,6 @@ def is_number(cell: str) -> bool:
 def is_text(cell: str) -> bool:
     """Whether `cell` is neither a number nor a missing value."""
     return cell.lower() not in _MISSING_VALUES and not is_number(cell)
-
-
-def ambiguity(cell: str) -> str:
-    """The message for a number such as 1,234."""
-    return (
-        f"{cell!r} could have decimals or thousands. Pass the table's decimal mark, "
-        "decimal='.' or decimal=','."
-    )
 
 
 def infer_format(cells: Sequence[str], delimiter: str) -> tuple[str, bool, str | None]:

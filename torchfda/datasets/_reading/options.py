@@ -1,6 +1,7 @@
-"""The options of `read_curves`, as the readers receive them, and the limits on size."""
+"""The options of `read_curves`, as the readers receive them, and the guards that all share."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 from torchfda._input import TensorLike
@@ -40,7 +41,24 @@ class Options:
                 raise ValueError(f"the option {name} does not apply to {kind}.")
 
 
+class TooLargeError(ValueError):
+    """The file is sound, but beyond `LIMITS`."""
+
+
 def check_size(size: float, unit: str = "cells", remedy: str = "Split it, or use .npy.") -> None:
     """Refuse a table, or the curves that it would give, before the memory is taken."""
     if size > LIMITS[unit]:
-        raise ValueError(f"it is too large: over the limit of {LIMITS[unit]:,} {unit}. {remedy}")
+        raise TooLargeError(f"it is too large: over the limit of {LIMITS[unit]:,} {unit}. {remedy}")
+
+
+@contextmanager
+def loading(fault: str) -> Iterator[None]:
+    """Libraries fail on a damaged file with errors of any type. `fault` may quote them as {}."""
+    try:
+        yield
+    except ImportError as error:
+        raise ImportError("To read this format, run: pip install 'torchfda[formats]'") from error
+    except (TooLargeError, FileNotFoundError, PermissionError, MemoryError):
+        raise
+    except Exception as error:
+        raise ValueError(fault.replace("{}", str(error))) from error

@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
+from torchfda._warnings import warn
 from torchfda.datasets._reading.options import check_size
 from torchfda.datasets._reading.times import WEEKDAYS
 
@@ -18,8 +19,8 @@ _MONTHS = {"(?-i:M[SE]?)|month": 1, "q[se]?|quarter": 3, "[ay][se]?|year": 12}
 
 def cut(
     clock: pd.Series, sensors: np.ndarray, period: str, n_points: int | None, closing: bool
-) -> tuple[np.ndarray, list[str], np.ndarray, np.ndarray]:
-    """Return each row's period, the names of the periods, each row's point, and the grid.
+) -> tuple[list[tuple[int, str]], np.ndarray, np.ndarray, np.ndarray]:
+    """Return each curve's sensor and start, each row's curve and point, and the grid.
 
     With `closing`, a stamp on a boundary ends a period instead of starting one.
     """
@@ -49,26 +50,49 @@ def cut(
 
     # Each stamp moves to the nearest step, so 23:59:58 may well belong to the next day.
     times = phase + step * (np.ceil((times - phase) / step - 0.5) - closing)
-    first = times.min() if steps else 0
-    starts = first + length * np.floor((times - first + 1e-6 * step) / length)
     zero = origin.to_datetime64().astype(f"M8[{tick}]") if tick else origin
     if months:
-        month = (zero + times.astype(int)).astype("M8[M]")
-        starts = (month - (month - zero.astype("M8[M]")).astype(int) % months - zero).astype(float)
-    places = np.floor((times - starts) / width + 1e-6).astype(int)
+        january = zero.astype("M8[M]")
+        month = ((zero + times.astype(int)).astype("M8[M]") - january).astype(int)
+        owners, sensor, number = _list_curves(sensors, month // months)
+        starts = (january + months * number - zero).astype(float)
+    else:
+        first = times.min() if steps else 0
+        owners, sensor, number = _list_curves(sensors, (times - first + 1e-6 * step) // length)
+        starts = first + length * number
+    elapsed = times - starts[owners]
+    places = np.floor(elapsed / width + 1e-6).astype(int)
     # Points that the log passes without ever a row, such as the nights of a shop, are cut off.
     low, high = 0, int(np.ceil(length / width - 1e-6))
     if np.ptp(times) + step >= length and n_points is None:
         low, high = places.min(), places.max() + 1
     check_size(high - low, remedy="Pass a shorter period=, or fewer points as grid=.")
-    shift = np.median(times - starts - places * step) + closing * step if n_points is None else 0
+    shift = np.median(elapsed - places * step) + closing * step if n_points is None else 0
     unit = 1 if tick != "us" else _HOUR if width < _DAY else _DAY
-    starts, periods = np.unique(starts, return_inverse=True)
+    grid = (np.arange(low, high) * width + shift) / unit
     if tick:
         names = list(pd.DatetimeIndex((zero + starts.astype(int)).astype("M8[us]")).astype(str))
     else:
         names = [f"{zero + start:.12g}" for start in starts]
-    return periods, names, places - low, (np.arange(low, high) * width + shift) / unit
+    return list(zip(sensor, names, strict=True)), owners, places - low, grid
+
+
+def _list_curves(sensors: np.ndarray, periods: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Each row's curve, and each curve's sensor and period, from a sensor's first to its last."""
+    rows = pd.MultiIndex.from_arrays([sensors, periods.astype(int)])
+    curves = rows.unique().sort_values()
+    spans = pd.Series(periods.astype(int)).groupby(sensors).agg(["min", "max"])
+    n_empty = (spans["max"] - spans["min"] + 1).sum() - len(curves)
+    if n_empty > len(curves):
+        warn(
+            f"{n_empty} periods have no row and only {len(curves)} have, so the empty ones give no "
+            "curve. Check the first and last stamps, unless the log is taken in bursts.",
+            UserWarning,
+        )
+    else:
+        every = [(i, n) for i, first, last in spans.itertuples() for n in range(first, last + 1)]
+        curves = pd.MultiIndex.from_tuples(every)
+    return curves.get_indexer(rows), *curves.to_frame().to_numpy().T
 
 
 def _parse(period: str) -> tuple[float, int, int | None]:

@@ -1,19 +1,18 @@
 """Every kind of table, as the same rectangle of text."""
 
 import datetime
+import sys
 import unicodedata
 import warnings
 import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from torchfda.datasets._reading.dialect import Row, split_rows, spread, table_rows
-from torchfda.datasets._reading.numbers import ambiguity, infer_format, is_number, number_format
-from torchfda.datasets._reading.options import Options, check_size
+from torchfda.datasets._reading.numbers import infer_format, is_number, number_format
+from torchfda.datasets._reading.options import Options, check_size, loading
 from torchfda.datasets._reading.table import Table
 
 
@@ -24,16 +23,15 @@ def text_table(text: str, options: Options) -> Table:
     empty_lines = [
         line for line, cells in every_row if rows[0].line < line < rows[-1].line and not any(cells)
     ]
-    decimal, grouped = options.decimal, False
-    if decimal is None:
-        # The first row may be a header, which need not follow the format of the values.
-        sample = spread(rows[1:] or rows, 200)
-        cells = [cell for row in sample for cell in (*row.cells[:10], *spread(row.cells[10:], 40))]
-        decimal, grouped, doubt = infer_format(cells, delimiter)
-        if doubt:
-            line = next(row.line for row in sample if doubt in row.cells)
-            raise ValueError(f"line {line}: {ambiguity(doubt)}")
-    return Table(rows, number_format(options, decimal, grouped), titles, empty_lines)
+    # The first row may be a header, which need not follow the format of the values.
+    sample = spread(rows[1:] or rows, 200) if options.decimal is None else []
+    cells = [cell for row in sample for cell in (*row.cells[:10], *spread(row.cells[10:], 40))]
+    decimal, grouped, doubt = infer_format(cells, delimiter)
+    form = number_format(options, decimal, grouped)
+    if doubt:
+        line = next(row.line for row in sample if doubt in row.cells)
+        raise ValueError(f"line {line}: {form.complaint(doubt)}")
+    return Table(rows, form, titles, empty_lines)
 
 
 def frame_table(frame: pd.DataFrame, options: Options) -> Table:
@@ -59,16 +57,13 @@ def frame_table(frame: pd.DataFrame, options: Options) -> Table:
 
 
 def parquet_table(path: Path, options: Options) -> Table:
-    with _engine("Parquet file"):
+    with loading("this is no Parquet file, or it is damaged ({})."):
         import pyarrow.parquet
 
         layout = pyarrow.parquet.read_metadata(path)
-    groups = [layout.row_group(i) for i in range(layout.num_row_groups)]
-    check_size(
-        sum(group.column(i).num_values for group in groups for i in range(group.num_columns))
-    )
-    check_size(sum(group.total_byte_size for group in groups), "bytes")
-    with _engine("Parquet file"):
+        groups = [layout.row_group(i) for i in range(layout.num_row_groups)]
+        check_size(sum(g.column(i).num_values for g in groups for i in range(g.num_columns)))
+        check_size(sum(group.total_byte_size for group in groups), "bytes")
         frame = pd.read_parquet(path, engine="pyarrow")
     return frame_table(frame, options)
 
@@ -76,62 +71,42 @@ def parquet_table(path: Path, options: Options) -> Table:
 def workbook_table(path: Path, options: Options) -> Table:
     """The rows of a sheet are its lines, and may hold titles and notes as a text file does."""
     options.refuse(["delimiter", "encoding"], "a workbook")
-    with _engine("workbook"), zipfile.ZipFile(path) as archive:
-        size = sum(member.file_size for member in archive.infolist())
-    check_size(size, "bytes")
-    sheets: dict[str, list[Row]] = {}
-    width = 0
-    for count, (name, line, values) in enumerate(_sheet_rows(path, options.sheet), 1):
-        width = max(width, len(values))
-        check_size(width * count)
-        cells = [_text(value, options.decimal) for value in values]
-        # After other clock times, Excel's first day stands for 24:00.
-        if any(isinstance(value, datetime.time) for value in values) and "1900-01-01" in cells[1:]:
-            cells[cells.index("1900-01-01", 1)] = "24:00"
-        if any(cells) and line not in (options.skip_lines or ()):
-            sheets.setdefault(name, []).append(Row(line, cells))
+    with loading("this is no workbook, or it is damaged ({})."), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")  # of styles that it cannot keep
+        with zipfile.ZipFile(path) as archive:
+            check_size(sum(member.file_size for member in archive.infolist()), "bytes")
+        with pd.ExcelFile(path, engine="openpyxl") as file:
+            names, sheet = file.sheet_names, options.sheet
+            if sheet not in names:
+                sheet = {str(i): name for i, name in enumerate(names)}.get(str(sheet), sheet)
+            sheets = {n: _sheet_rows(file.book[n], options) for n in names if sheet in (None, n)}
+    if not sheets:
+        raise ValueError(f"sheet={sheet!r} must be one of {names}, or a position from 0.")
     # A sheet without a number holds notes.
     names = [name for name in sheets if any(any(map(is_number, c)) for _, c in sheets[name])]
     if not names:
         raise ValueError("found no sheet with numbers.")
     if len(names) > 1:
         raise ValueError(f"the sheets {names} all hold numbers. Pass one of them as sheet=.")
-    margin = min(next(i for i, cell in enumerate(row.cells) if cell) for row in sheets[names[0]])
-    rows = [Row(line, (cells + [""] * width)[margin:width]) for line, cells in sheets[names[0]]]
-    rows, titles = table_rows(rows, 2 if options.period is None else 1)
+    rows, titles = table_rows(sheets[names[0]], 2 if options.period is None else 1)
     return Table(rows, number_format(options), titles)
 
 
-def _sheet_rows(path: Path, sheet: str | int | None) -> Iterator[tuple[str, int, tuple[Any, ...]]]:
-    """Row by row: pandas would first fill the whole rectangle up to the farthest cell."""
-    with _engine("workbook"), path.open("rb") as file, warnings.catch_warnings():
-        import openpyxl  # type: ignore[import-untyped]
-
-        warnings.filterwarnings("ignore", module="openpyxl")  # of styles that it cannot keep
-        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-        pages = {str(position): page for position, page in enumerate(book.worksheets)}
-        names = {page.title: page for page in book.worksheets}
-        chosen = (pages | names if isinstance(sheet, str) else pages).get(str(sheet))
-        for page in book.worksheets if sheet is None else filter(None, [chosen]):
-            page.reset_dimensions()
-            for line, values in enumerate(page.values, 1):
-                if filled := [i for i, value in enumerate(values) if value is not None]:
-                    yield page.title, line, values[: filled[-1] + 1]
-    if sheet is not None and not chosen:
-        raise ValueError(f"sheet={sheet!r} must be one of {list(names)}, or a position from 0.")
-
-
-@contextmanager
-def _engine(kind: str) -> Iterator[None]:
-    """Engines fail on a damaged file with errors of any type."""
-    try:
-        yield
-    except ImportError as error:
-        raise ImportError(f"To read a {kind}, run: pip install 'torchfda[formats]'") from error
-    except (FileNotFoundError, PermissionError, MemoryError):
-        raise
-    except Exception as error:
-        raise ValueError(f"this is no {kind}, or it is damaged ({error}).") from error
+def _sheet_rows(page: Any, options: Options) -> list[Row]:
+    """Row by row: `pandas.read_excel` would first fill the rectangle up to the farthest cell."""
+    page.reset_dimensions()
+    rows, margin, width = [], sys.maxsize, 0
+    for line, values in enumerate(page.values, 1):
+        cells = [_text(value, options.decimal) for value in values]
+        # After other clock times, Excel's first day stands for 24:00.
+        if any(isinstance(value, datetime.time) for value in values) and "1900-01-01" in cells[1:]:
+            cells[cells.index("1900-01-01", 1)] = "24:00"
+        filled = [i for i, cell in enumerate(cells) if cell]
+        if filled and line not in (options.skip_lines or ()):
+            margin, width = min(margin, filled[0]), max(width, filled[-1] + 1)
+            rows.append(Row(line, cells[:width]))
+            check_size(width * len(rows))
+    return [Row(line, (cells + [""] * width)[margin:width]) for line, cells in rows]
 
 
 def _text(value: Any, decimal: str | None) -> str:

@@ -14,7 +14,7 @@ from torchfda.datasets._reading.dialect import Row, spread
 from torchfda.datasets._reading.labels import bare_name, is_index_name
 from torchfda.datasets._reading.numbers import MISSING_LABELS, NumberFormat, is_number, is_text
 from torchfda.datasets._reading.options import Column
-from torchfda.datasets._reading.times import Place, cycle_point, is_time, parse_times
+from torchfda.datasets._reading.times import cycle_point, is_time, parse_times
 
 _WORDED_NUMBER = re.compile(r"\(?-?\d+[.,]?\d*(\)|-| \D{1,5}|°\w?)?")
 
@@ -33,6 +33,11 @@ class Table:
     @property
     def width(self) -> int:
         return len(self.rows[0].cells)
+
+    @property
+    def line(self) -> int:
+        """Where the table starts."""
+        return (self.header or self.rows[0]).line
 
     @cached_property
     def names(self) -> list[str]:
@@ -57,17 +62,18 @@ class Table:
             rows = [row for row in rows if row.cells != header.cells] or rows
         return replace(self, rows=rows, header=header)
 
-    def find(self, column: Column, option: str) -> int:
-        """The position of the column that the user gave for `option`."""
-        if isinstance(column, int) and -self.width <= column < self.width:
-            return column % self.width
-        if isinstance(column, str) and self.names.count(column) == 1:
-            return self.names.index(column)
-        shown = ", ".join(map(repr, self.names[:8])) + ", ..." * (self.width > 8)
-        raise ValueError(f"{option}={column!r} must name exactly one of the columns {shown}.")
-
-    def find_all(self, columns: Iterable[Column] | None, option: str) -> list[int]:
-        return [self.find(column, option) for column in columns or ()]
+    def find(self, columns: Iterable[Column] | None, option: str) -> list[int]:
+        """The positions of the columns that the user gave for `option`."""
+        found = []
+        for column in columns or ():
+            if isinstance(column, int) and -self.width <= column < self.width:
+                found.append(column % self.width)
+            elif isinstance(column, str) and self.names.count(column) == 1:
+                found.append(self.names.index(column))
+            else:
+                some = ", ".join(map(repr, self.names[:8])) + ", ..." * (self.width > 8)
+                raise ValueError(f"{option}={column!r} must name exactly one of the columns {some}")
+        return found
 
     def text(self, column: int) -> list[str]:
         return [row.cells[column] for row in self.rows]
@@ -87,14 +93,11 @@ class Table:
     def place(self, position: int, column: int) -> str:
         return f"line {self.rows[position].line}, column {self.names[column]!r}"
 
-    def placer(self, column: int) -> Place:
-        return partial(self.place, column=column)
-
     def times(self, column: int, form: str | None, owners: np.ndarray | None = None) -> np.ndarray:
         """A column of numbers, clock times or dates, without gaps: (rows,)."""
         cells = self.text(column)
         if form or is_time(cells[0]) or cycle_point(cells[0]):
-            return parse_times(cells, form, self.placer(column), owners)
+            return parse_times(cells, form, partial(self.place, column=column), owners)
         times = self.numbers([column], " For dates, pass date_format=.")[:, 0]
         for position in np.flatnonzero(np.isnan(times)).tolist():
             self._refuse_gap(position, column, f"the time is missing ({cells[position]!r})")
@@ -141,8 +144,15 @@ class Table:
         counts = list(map(str, range(len(self.rows) + 1)))
         return self.text(column) in (counts[:-1], counts[1:])
 
+    def holds_counts(self, column: int) -> bool:
+        return all(map(str.isdigit, self.text(column)))
+
     def repeats(self, column: int) -> bool:
         return 2 * len(set(self.text(column))) <= len(self.rows)
+
+    def tells_apart(self, columns: list[int]) -> bool:
+        """Whether no two rows are alike in `columns`."""
+        return len(set(zip(*map(self.text, columns), strict=True))) == len(self.rows)
 
     def varies(self, column: int, groups: np.ndarray) -> bool:
         """Whether a column holds different numbers within one of the groups."""

@@ -62,7 +62,8 @@ def parse_times(
     The cells are one grid, or the times of the curves `owners`. They go on past midnight.
     """
     if date_format or not (first := cycle_point(cells[0])):
-        instants, _ = parse_stamps(cells, date_format, place, relative=True)
+        clock, ahead = parse_stamps(cells, date_format, place, relative=True)
+        instants = clock - ahead.fillna(pd.Timedelta(0))
         return np.asarray((instants - instants.min()) / pd.Timedelta(days=1))
     points, cycle = np.empty(len(cells)), first[1]
     for position, point in enumerate(map(cache(cycle_point), cells)):
@@ -87,17 +88,24 @@ def parse_times(
 def parse_stamps(
     cells: list[str], date_format: str | None, place: Place, *, relative: bool = False
 ) -> tuple[pd.DatetimeIndex, pd.TimedeltaIndex]:
-    """Return the instants in UTC, and how far the clock of each stamp is ahead of it."""
-    dates, hours, ahead = list(cells), np.zeros(len(cells)), np.zeros(len(cells))
+    """Return the times as their clocks show them, and how far ahead of UTC; NaT if not stated."""
+    # pandas reads neither 24:00 nor the local times of mixed offsets, so it gets only the dates.
+    dates, hours, ahead = list(cells), np.zeros(len(cells)), np.full(len(cells), np.nan)
     clock = cache(cycle_point)
     for position, stamp in enumerate(map(_STAMP.fullmatch, cells)):
         if stamp and (point := clock(stamp[2].strip())) and point[0] <= 24:
             dates[position], hours[position] = stamp[1], point[0]
-            if stamp[8]:
-                ahead[position] = int(stamp[8] + "1") * (int(stamp[9]) + int(stamp[10] or 0) / 60)
+            zone, sign, hour, minute = stamp.groups("")[-4:]
+            if zone or sign:
+                ahead[position] = int(f"{sign}1") * (int(hour or 0) + int(minute or 0) / 60)
     offsets = _hours(ahead)
     if date_format and (whole := _dates(cells, date_format)).notna().all():
-        return whole, offsets * int("%z" in date_format)
+        if "%z" not in date_format.lower():
+            return whole, offsets
+        if offsets.hasnans:
+            zoned = (pd.to_datetime(cell, format=date_format) for cell in cells)
+            offsets = pd.TimedeltaIndex([stamp.utcoffset() for stamp in zoned])
+        return whole + offsets, offsets
 
     iso = ["ISO8601"] if re.match(r"\d{4}-", cells[0]) else []
     formats = [date_format] if date_format else iso or _DATE_FORMATS
@@ -117,7 +125,7 @@ def parse_stamps(
                 f"{place(0)}: dates like {cells[0]!r} can be read in more than one order. "
                 f"Pass date_format={form!r} or date_format={other_form!r}."
             )
-    return days + _hours(hours) - offsets, offsets
+    return days + _hours(hours), offsets
 
 
 def _dates(cells: list[str], form: str) -> pd.DatetimeIndex:

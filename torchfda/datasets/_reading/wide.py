@@ -10,42 +10,33 @@ from torchfda._warnings import warn
 from torchfda.datasets._curve_set import CurveSet
 from torchfda.datasets._reading.assembly import assemble
 from torchfda.datasets._reading.dialect import spread
-from torchfda.datasets._reading.header import grid_columns, is_even, read_grid, second_header
-from torchfda.datasets._reading.labels import (
-    CALENDAR_NAMES,
-    bare_name,
-    is_id_name,
-    is_index_name,
-    is_label_name,
-)
+from torchfda.datasets._reading.header import grid_columns, is_monotone, read_grid, refuse_axis_row
+from torchfda.datasets._reading.labels import is_date_name, is_id_name, is_index_name, is_label_name
 from torchfda.datasets._reading.numbers import is_text
 from torchfda.datasets._reading.options import Options
 from torchfda.datasets._reading.table import Table
 from torchfda.datasets._reading.times import is_date
 
 _FAILED_FORMULA = re.compile(r"nan|n/a|-?inf(inity)?|#n/a|#.+[!?]", re.IGNORECASE)
-_AXIS_LABEL = re.compile(r"[nµμu]m|1/cm|cm\^?-1|k?hz|k?ev|units?|pixel|wave ?(length|number)|time")
 _SETTLE = "Pass the columns of the curves as values=, by name or position."
 
 
 def read_wide(table: Table, options: Options) -> CurveSet:
     """Read one curve from each row."""
     options.refuse(["time", "grid"], "a wide table")
-    targets, keys = table.find_all(options.targets, "targets"), table.find_all(options.ids, "ids")
+    targets, keys = table.find(options.targets, "targets"), table.find(options.ids, "ids")
     free = [column for column in range(table.width) if column not in (*targets, *keys)]
     if options.values is not None:
-        columns = table.find_all(options.values, "values")
+        columns = table.find(options.values, "values")
     elif table.header:
         columns = _named_value_columns(table, free)
     else:
         columns = _unnamed_value_columns(table, free, options)
 
-    grid = read_grid(table, columns, options.date_format)
-    if grid is not None:
-        _check_grid(table, columns, grid, trusted=bool(options.header or options.values))
+    grid = read_grid(table, columns, options) if table.header else None
     curves = table.numbers(columns)
-    if table.header and not options.header and _starts_with_an_axis(table, columns, curves, grid):
-        raise second_header(table, " Pass header=True if it is a curve.")
+    if table.header and not options.header:
+        refuse_axis_row(table, columns, curves, grid)
     if table.empty_lines and len(columns) == table.width:
         warn(
             f"Line {table.empty_lines[0]} holds only delimiters, and such lines are skipped. "
@@ -72,9 +63,9 @@ def read_columns(table: Table, options: Options) -> CurveSet:
             "the first column counts the rows. Pass time=0 if it is the grid, or the position of "
             "the column that is."
         )
-    [time] = table.find_all(options.time or [0], "time")
+    [time] = table.find(options.time or [0], "time")
     others = [column for column in table.named if column != time]
-    columns = table.find_all(options.values, "values") or others
+    columns = table.find(options.values, "values") or others
     grid = table.times(time, options.date_format)
     for position in np.flatnonzero(pd.Index(grid).duplicated()).tolist():
         raise ValueError(
@@ -85,34 +76,9 @@ def read_columns(table: Table, options: Options) -> CurveSet:
     return assemble(table.numbers(columns).T.copy(), grid, [], ids)
 
 
-def _starts_with_an_axis(
-    table: Table, columns: list[int], curves: np.ndarray, grid: np.ndarray | None
-) -> bool:
-    """Whether the first row is in order, and is named, spaced or sized as no curve below it is."""
-    first, rest = curves[0], curves[1:][~np.isnan(curves[1:]).all(axis=1)]
-    if len(first) < 3 or not len(rest) or abs(np.sign(np.diff(first)).sum()) != len(first) - 1:
-        return False
-    for column in set(range(table.width)) - set(columns):
-        label, *below = table.text(column)
-        named = _AXIS_LABEL.fullmatch(bare_name(label.strip("()[]")))
-        if (named or (not label and is_id_name(table.names[column]))) and label not in below:
-            return True
-    if len(rest) < 2:
-        return False
-    low, high = np.nanmin(rest), np.nanmax(rest)
-    # An axis is in another unit altogether, which no spread of curves comes near.
-    far = high > low and abs(np.median(first) - (low + high) / 2) > 20 * (high - low)
-    # Wavelengths are the reciprocals of wavenumbers.
-    product = abs(first * (0 if grid is None else grid))
-    spaced = is_even(first) or np.ptp(product) < 0.01 * product.min()
-    ordered = abs(np.sign(np.diff(rest)).sum(axis=1)) > len(first) / 2
-    return bool(far or (spaced and len(first) > 8 and not ordered.any()))
-
-
 def _named_value_columns(table: Table, free: list[int]) -> list[int]:
-    assert table.header is not None
-    line, names = table.header
-    families = grid_columns(names, [column for column in free if not is_index_name(names[column])])
+    line, names = table.line, table.names
+    families = grid_columns(names, sorted(set(free) & set(table.named)))
     if not families:
         raise ValueError(
             f"line {line}: the header ({', '.join(names[:6])}) names no grid points. {_SETTLE} "
@@ -135,15 +101,15 @@ def _named_value_columns(table: Table, free: list[int]) -> list[int]:
 
 def _is_broken_grid_point(table: Table, column: int, columns: list[int]) -> bool:
     """Whether a column that is left out of the curves has the place and look of a part of them."""
-    name, cells = table.names[column], table.text(column)
-    if not name and not any(cells):
+    name = table.names[column]
+    if not name and not any(table.text(column)):
         return False
     if columns[0] < column < columns[-1]:
         return True
     if column not in (columns[0] - 1, columns[-1] + 1) or table.holds_text(column):
         return False
     if not name:
-        return column > columns[-1] or not all(cell.isdigit() for cell in cells)
+        return column > columns[-1] or not table.holds_counts(column)
     if _FAILED_FORMULA.fullmatch(name):
         return True
     # A stray word or letter beside the number that would continue the grid.
@@ -179,8 +145,7 @@ def _stands_apart(table: Table, column: int, inner: list[int]) -> bool:
     if len(table.rows) < 3:
         return False
     values = table.numbers([column])[:, 0]
-    steps = np.diff(values)
-    if table.counts_rows(column) or (len(steps) > 7 and abs(np.sign(steps).sum()) == len(steps)):
+    if table.counts_rows(column) or (len(values) > 8 and is_monotone(values)):
         return True
     if not inner or len(np.unique(values[~np.isnan(values)])) < 2:
         return False
@@ -188,27 +153,11 @@ def _stands_apart(table: Table, column: int, inner: list[int]) -> bool:
     return bool((values % 1 > 0).any() != (others % 1 > 0).any())
 
 
-def _check_grid(table: Table, columns: list[int], grid: np.ndarray, *, trusted: bool) -> None:
-    assert table.header is not None
-    line, names = table.header.line, [table.names[column] for column in columns]
-    for position in np.flatnonzero(np.isnan(grid) | pd.Index(grid).duplicated()).tolist():
-        raise ValueError(
-            f"line {line}: the grid point {names[position]!r} is repeated or unreadable. "
-            "Correct it, or pass header=False if this line is a curve."
-        )
-    turns = np.flatnonzero(np.diff(np.sign(np.diff(grid))))
-    if len(turns) and not trusted and not is_even(np.sort(grid)):
-        raise ValueError(
-            f"line {line}: the grid points are out of order at {names[turns[0] + 2]!r}. Pass "
-            "header=True to sort them, or header=False if this line is a curve."
-        )
-
-
 def _find_ids(table: Table, columns: list[int]) -> list[int]:
     """A column without repeats that is named like an id or holds text, or else a saved index."""
     names = table.names
     columns = [i for i in columns if any(table.text(i)) and not is_label_name(names[i])]
-    unique = [i for i in columns if len(set(table.text(i))) == len(table.rows)]
+    unique = [i for i in columns if table.tells_apart([i])]
     named = [i for i in unique if is_id_name(names[i])]
     text = [i for i in unique if all(map(is_text, table.text(i)))]
     index = [i for i in columns if is_index_name(names[i])]
@@ -218,10 +167,8 @@ def _find_ids(table: Table, columns: list[int]) -> list[int]:
 def _dated_ids(table: Table, columns: list[int]) -> list[int]:
     """The parts of a date, after a name if that is needed to tell the rows apart."""
     first = table.rows[0].cells
-    dates = [i for i in columns if table.bare_names[i] in CALENDAR_NAMES or is_date(first[i])]
-    whole = [i for i in columns if all(map(str.isdigit, table.text(i))) and table.repeats(i)]
-    names = [i for i in columns if table.holds_text(i) or i in whole]
-    for keys in [dates, *(sorted({name, *dates}) for name in names)]:
-        if dates and len(table.groups(keys, quiet=True)[1]) == len(table.rows):
-            return keys
-    return []
+    dates = [i for i in columns if is_date_name(table.names[i]) or is_date(first[i])]
+    codes = [i for i in columns if table.holds_counts(i) and table.repeats(i)]
+    names = [i for i in columns if table.holds_text(i) or i in codes]
+    choices = [dates, *(sorted({name, *dates}) for name in names)]
+    return next(filter(table.tells_apart, choices), []) if dates else []
