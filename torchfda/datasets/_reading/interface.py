@@ -57,8 +57,8 @@ def read_curves(
             For a log, how many.
         period: Cut a time-stamped log into curves of this length: "1D", "1W", "6h", "1M", "1Y" and
             the like, or a number of steps.
-        timezone: Cut a log by the clock of this zone, such as "Europe/Paris", and not by that of
-            its stamps. Stamps that state no offset are then taken as UTC.
+        timezone: Cut a log by the clock of this zone, such as "Europe/Paris". Stamps without an
+            offset are its local times, unless their column is named like "time (UTC)".
         sheet: The sheet of a workbook, by name or by position from 0.
         header: Whether the first row of the table is a header.
         delimiter: The character between cells; " " stands for any run of blanks.

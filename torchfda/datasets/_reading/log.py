@@ -200,7 +200,8 @@ def _measured_columns(table: Table, free: list[int], sensors: np.ndarray) -> lis
     def is_trait(column: int) -> bool:
         placed = table.bare_names[column] in _PLACE_NAMES
         # The same number everywhere may well be measured: a dry month has no rain.
-        return not table.varies(column, sensors) and (placed or table.varies(column, 0 * sensors))
+        differs = table.varies(column, np.zeros_like(sensors))
+        return (placed or differs) and not table.varies(column, sensors)
 
     numeric = [column for column in free if table.holds_quantity(column) and not is_counter(column)]
     if not numeric:
