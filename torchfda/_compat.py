@@ -22,7 +22,7 @@ _MOVED: dict[str, dict[str, str | None]] = {
     "nn._denoiser": {"Denoiser": "nn._covariance", "_resize_axes": None},
     "nn._fitted": {"Separation": "nn._covariance"},
     "nn._head": {"RegressionReport": "nn._regression.axis_module"},
-    "nn._predictor": {"PredictorCache": "nn._covariance.predictor"},
+    "nn._predictor": {"PredictorCache": "nn._covariance.cache"},
     "nn._running": {"RunningCovariance": "nn._covariance", "_refuse_newer": None},
 }
 

@@ -176,7 +176,7 @@ def _fit_incomplete(
     for tried in range(1, most + 1) if rank is None else [rank]:
         filled, (factor, iterations, converged), off_band = completed(given, tried, band, optimizer)
         sample, loss = replace(sample, covariance=filled), float(off_band.loss(factor))
-        if rank is None and misfit_p_value(sample, off_band, factor, loss) >= LEVEL:
+        if rank is None and misfit_p_value(sample, off_band, factor) >= LEVEL:
             break
     if (
         rank is None

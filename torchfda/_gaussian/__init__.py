@@ -14,11 +14,13 @@ from torchfda._gaussian.conditioning import (
     condition,
     condition_blindly,
     covariance_root,
+    dense_precision,
     draw,
     predictor_gain,
     residual_precision,
     standard_normal,
 )
+from torchfda._gaussian.gaps import GapPrecision, by_count, gap_precisions, in_chunks
 from torchfda._gaussian.grid import domain, interpolate, quadrature_weights, to_unit_interval
 from torchfda._gaussian.outliers import (
     MEDIAN_OF_NORMAL,
@@ -28,6 +30,6 @@ from torchfda._gaussian.outliers import (
     split_distances,
 )
 from torchfda._gaussian.pointwise import gap_variance, standardised_residuals
-from torchfda._gaussian.restriction import GapPrecision, by_count, in_chunks
+from torchfda._gaussian.restriction import is_worth_inverting
 from torchfda._gaussian.rough import RoughCovariance
 from torchfda._gaussian.seen import SeenPoints

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchfda._gaussian.restriction import Masked, Restricted, Whole, restrictions
 from torchfda._gaussian.rough import RoughCovariance
+from torchfda._linalg import cholesky
 
 
 class Posterior(NamedTuple):
@@ -36,6 +37,13 @@ def residual_precision(factor: Tensor, rough: RoughCovariance, centred: Tensor) 
     """`centred Σ⁻¹`, which is `B⁻¹` times the predicted rough part: (n, K) -> (n, K)."""
     smooth = centred @ predictor_gain(factor, rough.cholesky.solve) @ factor.mT
     return rough.cholesky.solve((centred - smooth).mT).mT
+
+
+def dense_precision(factor: Tensor, rough: RoughCovariance) -> Tensor:
+    """`Σ⁻¹`, (K, K)."""
+    solved = rough.cholesky.solve(factor)
+    spread = solved @ covariance_root(factor.mT @ solved)
+    return torch.addmm(rough.inverse(), spread, spread.mT, alpha=-1)
 
 
 def condition(
@@ -105,6 +113,4 @@ def _condition(
 def covariance_root(information: Tensor) -> Tensor:
     """An upper triangular root of `(I + information)⁻¹`."""
     eye = torch.eye(information.shape[-1], dtype=information.dtype, device=information.device)
-    return torch.linalg.solve_triangular(
-        torch.linalg.cholesky(information + eye), eye, upper=False
-    ).mT
+    return torch.linalg.solve_triangular(cholesky(information + eye), eye, upper=False).mT

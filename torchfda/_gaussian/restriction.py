@@ -1,18 +1,18 @@
 """B restricted to the points at which a curve was seen."""
 
 from collections.abc import Iterator
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
+from torchfda._gaussian.gaps import GapPrecision, by_count, in_chunks
 from torchfda._gaussian.rough import RoughCovariance, resolvable
 from torchfda._gaussian.seen import SeenPoints
-from torchfda._linalg import BandCholesky, add_diagonal, ahead, band_matmul, pad, thin_product
+from torchfda._linalg import BandCholesky, add_diagonal, ahead, band_matmul, cholesky, pad
 
 # Up to this many points, B⁻¹ as a whole is the cheaper way to condition a batch of curves on gaps.
 _INVERSE_POINTS = 1536
-_CHUNK_NUMBERS = 2**20
 
 
 class Restricted(Protocol):
@@ -43,65 +43,49 @@ class Pointwise(Protocol):
 
 def restrictions(rough: RoughCovariance, missing: Tensor) -> Iterator[tuple[Tensor, Restricted]]:
     """Group the rows of `missing`, (n, K), and restrict B to each group in the cheapest way."""
-    size, n_points = rough.band.shape
-    worth_inverting = n_points <= min(_INVERSE_POINTS, 200 + 4 * size * len(missing))
-    worth_inverting &= rough.band.dtype == torch.float64  # its differences cancel too much
-    for group, most in by_count(missing):
-        if most == 0:
-            yield group, Whole(rough)
-        elif worth_inverting and 3 * most <= 2 * n_points and _is_few(most, rough):
-            for chunk in in_chunks(group, most**2 + n_points):
-                yield chunk, _FromInverse(rough, missing[chunk])
-        else:
-            yield from _without_inverse(rough, missing, group, 0)
+    return _restricted(rough, missing, 0, with_inverse=True)
 
 
 def pointwise_restrictions(
     rough: RoughCovariance, missing: Tensor, numbers_each: int
 ) -> Iterator[tuple[Tensor, Pointwise]]:
     """The same in groups that leave room for `numbers_each` more for each curve."""
-    for group, most in by_count(missing):
+    return _restricted(rough, missing, numbers_each, with_inverse=False)
+
+
+def is_worth_inverting(rough: RoughCovariance, n_curves: int, most: int) -> bool:
+    """Whether a dense precision is the cheapest way to condition on at most so many gaps."""
+    size, n_points = rough.band.shape
+    return (
+        n_points <= min(_INVERSE_POINTS, 200 + 4 * size * n_curves)
+        and rough.band.dtype == torch.float64  # its differences cancel too much
+        and 3 * most <= 2 * n_points
+        and _is_few(most, rough)
+    )
+
+
+def _restricted(
+    rough: RoughCovariance, missing: Tensor, numbers_each: int, *, with_inverse: bool
+) -> Iterator[tuple[Tensor, Any]]:
+    for group, fewest, most in by_count(missing):
+        seen = max(rough.size - fewest, 1)
         if most == 0:
-            yield from (
-                (chunk, Whole(rough)) for chunk in in_chunks(group, numbers_each + rough.size)
-            )
+            for rows in in_chunks(group, numbers_each + rough.size) if numbers_each else (group,):
+                yield rows, Whole(rough)
+        elif with_inverse and is_worth_inverting(rough, len(missing), most):
+            for rows in in_chunks(group, most**2 + rough.size):
+                yield rows, _FromInverse(rough, missing[rows], most)
+        elif _is_few(seen, rough):
+            for rows in in_chunks(group, numbers_each + rough.size * seen):
+                yield rows, _FromSeen(rough.band, missing[rows], seen)
         else:
-            yield from _without_inverse(rough, missing, group, numbers_each)
-
-
-def _without_inverse(
-    rough: RoughCovariance, missing: Tensor, group: Tensor, numbers_each: int
-) -> Iterator[tuple[Tensor, "Masked | _FromSeen"]]:
-    """The first row of `group` has the fewest gaps."""
-    seen = max(rough.size - int(missing[group[0]].sum()), 1)
-    few = _is_few(seen, rough)
-    for chunk in in_chunks(
-        group, numbers_each + rough.size * (seen if few else max(len(rough.band), 8))
-    ):
-        yield (
-            chunk,
-            _FromSeen(rough.band, missing[chunk], seen)
-            if few
-            else Masked(rough.band, missing[chunk]),
-        )
+            for rows in in_chunks(group, numbers_each + rough.size * max(len(rough.band), 8)):
+                yield rows, Masked(rough.band, missing[rows])
 
 
 def _is_few(count: int, rough: RoughCovariance) -> bool:
     """Whether a dense factorisation at so many points costs less than a banded one at all."""
     return count**2 <= 4 * rough.size * max(len(rough.band), 8)
-
-
-def by_count(flags: Tensor, least: int = 4) -> Iterator[tuple[Tensor, int]]:
-    """Groups of rows, each with its most flags. Counts only double in one, which limits padding."""
-    counts, order = flags.sum(1).sort(stable=True)
-    classes = counts.clamp_min(least).float().log2().ceil() * (counts > 0)
-    for group in order.split(classes.unique_consecutive(return_counts=True)[1].tolist()):
-        yield group, int(flags[group[-1]].sum())
-
-
-def in_chunks(rows: Tensor, numbers_each: int) -> tuple[Tensor, ...]:
-    """Split `rows` so that the work on each part takes little memory."""
-    return rows.split(_CHUNK_NUMBERS // numbers_each + 1)
 
 
 class Masked:
@@ -111,7 +95,9 @@ class Masked:
         self._band = band
         self._seen = (~missing).to(band.dtype)
         kept = resolvable(band) * self._seen[:, None] * ahead(self._seen, len(band) - 1)
-        self._cholesky = BandCholesky.of_band(add_diagonal(kept, 1 - self._seen[:, None]))
+        self._cholesky = BandCholesky.of_band(
+            add_diagonal(kept, 1 - self._seen[:, None]), check=False
+        )
 
     def log_det(self) -> Tensor:
         return self._cholesky.log_det()
@@ -144,7 +130,7 @@ class _FromSeen:
 
     def __init__(self, band: Tensor, missing: Tensor, most: int) -> None:
         self._band, self._points = band, SeenPoints(~missing, most, band.dtype)
-        self._root = torch.linalg.cholesky(self._points.blocks(resolvable(band)))
+        self._root = cholesky(self._points.blocks(resolvable(band)))
 
     def log_det(self) -> Tensor:
         return 2 * self._root.diagonal(0, 1, 2).log().sum(1)
@@ -205,55 +191,24 @@ class Whole:
         return torch.zeros_like(self._band[0])
 
 
-class GapPrecision:
-    """A dense precision P at the gaps M of each of n curves, padded to one size, and factored."""
-
-    def __init__(self, precision: Tensor, missing: Tensor) -> None:
-        self._precision = precision
-        is_gap, self._gaps = missing.to(precision.dtype).topk(int(missing.sum(1).max()), dim=1)
-        self._is_gap = is_gap[..., None]
-        # The padding points at a last row and column of zeros.
-        padded = self._gaps.where(is_gap > 0, len(precision))
-        self._pairs = padded[..., None] * (len(precision) + 1) + padded[:, None]
-        block = pad(precision, (0, 1, 0, 1)).take(self._pairs)
-        block.diagonal(0, 1, 2).add_(1 - is_gap)
-        self._root = torch.linalg.cholesky(block.mT)
-
-    def extend(self, rough: Tensor) -> Tensor:
-        pull = self._at_gaps(rough @ self._precision) * self._is_gap
-        white = torch.linalg.solve_triangular(self._root, pull, upper=False)
-        solved = torch.linalg.solve_triangular(self._root.mT, white, upper=True)
-        return rough.scatter(1, self._gaps, -solved[..., 0])
-
-    def errors(self, noise: Tensor) -> Tensor:
-        """Give standard `noise`, (n, K), the conditional covariance at the gaps alone."""
-        drawn = torch.linalg.solve_triangular(self._root.mT, self._at_gaps(noise), upper=True)
-        return torch.zeros_like(noise).scatter(1, self._gaps, (drawn * self._is_gap)[..., 0])
-
-    def summed_covariance(self) -> Tensor:
-        """The sum of the conditional covariances of the gaps, `P[M, M]⁻¹`: -> (K, K)."""
-        size, blocks = len(self._precision) + 1, torch.cholesky_inverse(self._root).mT
-        total = blocks.new_zeros(size * size).index_add_(0, self._pairs.flatten(), blocks.flatten())
-        return total.view(size, size)[:-1, :-1]
-
-    def _at_gaps(self, curves: Tensor) -> Tensor:
-        return curves.gather(1, self._gaps)[..., None]
-
-
 class _FromInverse(GapPrecision):
     """With P = B⁻¹, the precision of the seen points is `P - P[:, M] P[M, M]⁻¹ P[M]`."""
 
-    def __init__(self, rough: RoughCovariance, missing: Tensor) -> None:
-        super().__init__(rough.inverse(), missing)
+    def __init__(self, rough: RoughCovariance, missing: Tensor, most: int) -> None:
+        super().__init__(rough.inverse(), missing, most)
         self._whole = rough.cholesky
 
     def log_det(self) -> Tensor:
         return self._whole.log_det() + 2 * self._root.diagonal(0, 1, 2).log().sum(1)
 
     def gram(self, factor: Tensor, curves: Tensor) -> Tensor:
-        solved_factor, solved = thin_product(self._precision, factor), curves @ self._precision
-        at_gaps = torch.cat([solved_factor[self._gaps], self._at_gaps(solved)], dim=-1)
-        lost = torch.linalg.solve_triangular(self._root, at_gaps * self._is_gap, upper=False)
+        padded = self._precision[: self._size]
+        solved_factor, solved = (factor.mT @ padded).mT, curves @ padded
+        at_gaps = torch.cat(
+            [solved_factor[self._gaps], solved.gather(1, self._gaps)[..., None]], -1
+        )
+        lost = torch.linalg.solve_triangular(self._root, at_gaps, upper=False)
+        solved_factor, solved = solved_factor[: self._size], solved[:, : self._size]
         whole = _bordered(factor.mT @ solved_factor, solved @ factor, (solved * curves).sum(1))
         return whole - lost.mT @ lost
 

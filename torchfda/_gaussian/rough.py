@@ -18,7 +18,7 @@ class RoughCovariance:
 
     def __init__(self, band: Tensor) -> None:
         self.band = band
-        self.cholesky = BandCholesky.of_band(resolvable(band))
+        self.cholesky = BandCholesky.of_band(resolvable(band), check=False)
         self.size = band.shape[-1]
         self._inverse: Tensor | None = None
 
@@ -32,13 +32,18 @@ class RoughCovariance:
 
     def colour(self, white: Tensor) -> Tensor:
         """Undo `whiten`, so that white noise gets covariance B: -> (K, p)."""
+        if (root := self.cholesky.dense_factor) is not None:
+            return root @ white
         return band_matmul(self.band, self.cholesky.whiten_transposed(white))
 
     def inverse(self) -> Tensor:
         """B⁻¹, dense."""
         if self._inverse is None:
             with quietly(self.band.device):
-                self._inverse = self.cholesky.solve(
-                    torch.ones_like(self.band[0]).diag()
+                root = self.cholesky.dense_factor
+                self._inverse = (
+                    self.cholesky.solve(torch.ones_like(self.band[0]).diag())
+                    if root is None
+                    else torch.cholesky_inverse(root)
                 ).contiguous()
         return self._inverse

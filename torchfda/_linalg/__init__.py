@@ -20,7 +20,8 @@ from torchfda._linalg.band import (
     windows,
     with_bandwidth,
 )
-from torchfda._linalg.cholesky import BandCholesky
+from torchfda._linalg.chain import at_both_ends, factored_chain
+from torchfda._linalg.cholesky import BandCholesky, cholesky
 from torchfda._linalg.exchange import gathered_shares
 from torchfda._linalg.guards import check_finite, check_memory, within_memory
 from torchfda._linalg.lbfgs import Minimum, lbfgs
@@ -36,3 +37,4 @@ from torchfda._linalg.spectrum import (
     leading_eigenpairs_of_band,
 )
 from torchfda._linalg.thin import gram_product, thin_product
+from torchfda._linalg.threads import threads_for

@@ -14,7 +14,7 @@ _MIN_TILE = 16
 def pad(values: Tensor, widths: tuple[int, ...]) -> Tensor:
     """Pad with zeros. The function of torch 2.6 refuses the empty factor of rank 0."""
     if values.numel() > 0:
-        return torch.nn.functional.pad(values, widths)
+        return torch.constant_pad_nd(values, widths)
     shape = list(values.shape)
     for place, width in enumerate(widths):
         shape[-1 - place // 2] += width

@@ -18,6 +18,16 @@ _DENSE_ROWS, _DENSE_ROWS_IN_BATCH = 192, 48
 _MIN_BLOCK = 8
 
 
+def cholesky(matrices: Tensor, *, check: bool = False) -> Tensor:
+    """Lower factors. A check stalls a GPU; without one, a failure gives NaN and no error."""
+    if check:
+        return torch.linalg.cholesky(matrices)
+    root, failed = torch.linalg.cholesky_ex(matrices)
+    root = root.clone() if root.requires_grad else root
+    _diagonal(root).masked_fill_(failed.bool()[..., None], torch.nan)
+    return root
+
+
 class _Level(NamedTuple):
     """The elimination of h + 1 even blocks, which leaves the h odd blocks between them."""
 
@@ -32,37 +42,43 @@ class BandCholesky:
     Build it with `of_band` or `of_blocks`. Leading dimensions batch.
     """
 
-    def __init__(self, levels: list[_Level], remainder: Tensor, n_rows: int) -> None:
+    def __init__(self, levels: list[_Level], remainder: Tensor, n_rows: int, check: bool) -> None:
         self._levels = levels
-        self._tail = torch.linalg.cholesky(remainder)
+        self._tail = cholesky(remainder, check=check)
         self._n_rows = n_rows
         self.n_white = remainder.shape[-1] + sum(
             level.whitener.shape[-3] * level.whitener.shape[-1] for level in levels
         )
 
     @classmethod
-    def of_band(cls, band: Tensor) -> "BandCholesky":
+    def of_band(cls, band: Tensor, *, check: bool = True) -> "BandCholesky":
         """Factor a matrix in band storage, (..., b + 1, K)."""
         bandwidth, n_rows = band.shape[-2] - 1, band.shape[-1]
         size = max(bandwidth, _MIN_BLOCK)
         n_levels, n_blocks = _plan(-(-n_rows // size), size, batched=band.ndim > 2)
         if n_levels == 0:
-            return cls([], to_dense(band), n_rows)
+            return cls([], to_dense(band), n_rows, check)
         extra = n_blocks * size - n_rows
         band = add_diagonal(pad(band, (0, extra)), pad(band.new_ones(extra), (n_rows, 0)))
         strips = shear(pad(band.mT, (0, size + 1 - bandwidth)).unflatten(-2, (n_blocks, size)))
         upper = strips[..., :size]
         below = strips[..., :-1, :, size : 2 * size].mT
-        return cls(*_reduce(upper + upper.triu(1).mT, below, n_levels), n_rows)
+        return cls(*_reduce(upper + upper.triu(1).mT, below, n_levels, check), n_rows, check)
 
     @classmethod
-    def of_blocks(cls, diagonal: Tensor, below: Tensor) -> "BandCholesky":
+    def of_blocks(cls, diagonal: Tensor, below: Tensor, *, check: bool = True) -> "BandCholesky":
         """Factor blocks A[i, i], (..., N, m, m), and A[i + 1, i], (..., N - 1, m, m)."""
         count, size = diagonal.shape[-3:-1]
         n_levels, n_blocks = _plan(count, size, batched=diagonal.shape[:-3].numel() > 1)
         filler = _eye(diagonal).expand(*diagonal.shape[:-3], n_blocks - count, size, size)
         diagonal = torch.cat([diagonal, filler], dim=-3)
-        return cls(*_reduce(diagonal, _pad(below, 0, n_blocks - count), n_levels), count * size)
+        below = _pad(below, 0, n_blocks - count)
+        return cls(*_reduce(diagonal, below, n_levels, check), count * size, check)
+
+    @property
+    def dense_factor(self) -> Tensor | None:
+        """F, if the matrix is small enough to have been factored as a whole."""
+        return None if self._levels else self._tail
 
     def log_det(self) -> Tensor:
         """log det A: -> (...)."""
@@ -73,7 +89,8 @@ class BandCholesky:
 
     def whiten(self, columns: Tensor) -> Tensor:
         """F⁻¹ columns: (..., K, p) -> (..., n_white, p), reordered and with some rows of zeros."""
-        rest = pad(columns, (0, 0, 0, self.n_white - self._n_rows))
+        spare = self.n_white - self._n_rows
+        rest = pad(columns, (0, 0, 0, spare)) if spare else columns
         parts = []
         for whitener, before, after in self._levels:
             blocks = rest.unflatten(-2, (2 * before.shape[-3] + 1, whitener.shape[-1]))
@@ -86,6 +103,8 @@ class BandCholesky:
 
     def whiten_transposed(self, white: Tensor) -> Tensor:
         """F⁻ᵀ white: (..., n_white, p) -> (..., K, p)."""
+        if self.n_white == self._tail.shape[-1] == self._n_rows:
+            return torch.linalg.solve_triangular(self._tail.mT, white, upper=True)
         start = self.n_white - self._tail.shape[-1]
         rest = torch.linalg.solve_triangular(self._tail.mT, white[..., start:, :], upper=True)
         for whitener, before, after in reversed(self._levels):
@@ -137,11 +156,13 @@ def _plan(n_blocks: int, size: int, *, batched: bool) -> tuple[int, int]:
     return n_levels, ((n_blocks >> n_levels) + 1 << n_levels) - 1
 
 
-def _reduce(diagonal: Tensor, below: Tensor, n_levels: int) -> tuple[list[_Level], Tensor]:
+def _reduce(
+    diagonal: Tensor, below: Tensor, n_levels: int, check: bool
+) -> tuple[list[_Level], Tensor]:
     """Eliminate `n_levels` times, and return the levels and the dense matrix that is left."""
     levels = []
     for _ in range(n_levels):
-        root = torch.linalg.cholesky(diagonal[..., ::2, :, :])
+        root = cholesky(diagonal[..., ::2, :, :], check=check)
         whitener = torch.linalg.solve_triangular(root, _eye(root), upper=False)
         before = whitener[..., :-1, :, :] @ below[..., ::2, :, :].mT
         after = whitener[..., 1:, :, :] @ below[..., 1::2, :, :]

@@ -22,7 +22,7 @@ class Minimum(NamedTuple):
 
 
 def lbfgs(
-    evaluate: Callable[[Tensor], tuple[float, Tensor]],
+    evaluate: Callable[[Tensor], tuple[Tensor, Tensor]],
     precondition: Callable[[Tensor, float, Tensor], Tensor],
     point: Tensor,
     *,
@@ -40,8 +40,8 @@ def lbfgs(
     """
     steps: deque[Tensor] = deque(maxlen=_HISTORY)
     changes: deque[Tensor] = deque(maxlen=_HISTORY)
-    loss, gradient = evaluate(point)
-    small_steps = 0
+    reached, gradient = evaluate(point)
+    loss, small_steps = float(reached), 0
     for iteration in range(max_iterations):
         direction = gradient.flatten()
         if steps:
@@ -57,15 +57,18 @@ def lbfgs(
             excess = curvature.diagonal() * weights - past_changes @ direction
             direction = direction + _solve(curvature.mT, excess, upper=False) @ past_steps
 
-        promise = float(direction @ gradient.flatten())
-        small_steps = small_steps + 1 if promise <= tolerance * loss else 0
-        if small_steps == _PATIENCE or promise <= resolution:
-            return Minimum(point, iteration, converged=True)
-
         length = 1.0
         for _ in range(_MAX_BACKTRACKS):
-            trial = point.add(direction.view_as(point), alpha=-length)
-            trial_loss, trial_gradient = evaluate(trial)
+            step = direction * -length
+            trial = point + step.view_as(point)
+            reached, trial_gradient = evaluate(trial)
+            change = (trial_gradient - gradient).flatten()
+            news = torch.stack([reached, direction @ gradient.flatten(), step @ change])
+            trial_loss, promise, bend = news.tolist()  # in one read, since each stalls a GPU
+            if length == 1:
+                small_steps = small_steps + 1 if promise <= tolerance * loss else 0
+            if small_steps == _PATIENCE or promise <= resolution:
+                return Minimum(trial if trial_loss < loss else point, iteration, converged=True)
             if trial_loss <= loss - _SUFFICIENT_DECREASE * length * promise + resolution:
                 break
             parabola_minimum = length * promise / (2 * (trial_loss - loss + length * promise))
@@ -73,8 +76,7 @@ def lbfgs(
         else:
             return Minimum(point, iteration, converged=False)
 
-        step, change = (trial - point).flatten(), (trial_gradient - gradient).flatten()
-        if step @ change > 0:
+        if bend > 0:
             steps.append(step)
             changes.append(change)
         else:  # negative curvature, which the remembered steps would only slow the descent along

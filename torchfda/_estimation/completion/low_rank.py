@@ -33,10 +33,11 @@ class Completion:
         self.off_band: OffBand = covariance.off_band(bandwidth)
         self._covariance = covariance
         self._variance = covariance.variance().contiguous() if bound is None else bound
-        self._size = max(float(self.off_band.size), 0)
+        size, weight = torch.stack([self.off_band.size, self.off_band.total_weight]).tolist()
+        self._size = max(size, 0)
         # As stiff as a row of the loss: enough to hold the bound, too little to slow the solver.
         self._bound_weight = len(self._variance) / 4
-        self._mean_weight = float(self.off_band.total_weight) / len(self._variance) ** 2
+        self._mean_weight = weight / len(self._variance) ** 2
 
     def start(self, rank: int) -> Tensor:
         """The leading principal components, each scaled by its standard deviation."""
@@ -84,11 +85,11 @@ class Completion:
         )
         return within_variance(factor, self._variance), loss / float(self.off_band.total_weight)
 
-    def _evaluate(self, factor: Tensor) -> tuple[float, Tensor]:
+    def _evaluate(self, factor: Tensor) -> tuple[Tensor, Tensor]:
         self._on_step()
         misfit, pull = self.off_band.misfit_and_pull(factor)
         excess = (torch.linalg.vecdot(factor, factor) - self._variance).relu_()
-        loss = float(misfit) + self._bound_weight * float(excess @ excess)
+        loss = misfit.add(excess @ excess, alpha=self._bound_weight)
         return loss, torch.addcmul(pull, factor, excess[:, None], value=-self._bound_weight) * -4
 
     def _precondition(self, factor: Tensor, loss: float, vector: Tensor) -> Tensor:
@@ -105,8 +106,8 @@ class Completion:
         optimizer = torch.optim.Adam([unit], _ADAM_RATE, betas=(0.95, 0.99), eps=1e-14, fused=True)
         best, before, halvings = math.inf, math.inf, 0
         for iteration in range(1, max_iterations + 1):
-            loss, gradient = self._evaluate(unit * scale)
-            if loss < best:
+            reached, gradient = self._evaluate(unit * scale)
+            if (loss := float(reached)) < best:
                 best, best_point = loss, unit * scale
             # Fused Adam reads the gradient in the parameter's layout, whatever its strides.
             unit.grad = (gradient * (scale / self._size)).contiguous()

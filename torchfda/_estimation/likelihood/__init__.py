@@ -5,7 +5,7 @@ from torchfda._estimation.likelihood.calibration import best_spread, calibrate, 
 from torchfda._estimation.likelihood.complete import Likelihood
 from torchfda._estimation.likelihood.estimate import Estimate, first_estimate, rough_of
 from torchfda._estimation.likelihood.expectation import drawn_moments
-from torchfda._estimation.likelihood.refinement import Refined, refine
+from torchfda._estimation.likelihood.refinement import Refined, refine, turns_from
 from torchfda._estimation.likelihood.sample import Sample
 from torchfda._estimation.likelihood.scoring import Scoring
 from torchfda._estimation.likelihood.smoothing import Smoother, smooth_afterwards

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,31 +18,44 @@ from torchfda._linalg import aligned, thin_product
 
 # The data say little about B along C, where a lighter charge lets it drift toward too little noise.
 _LEAST_FREEDOM = 20
+_FLAT = 1.25  # a step that gains this much more than it promised was too short
+_SITS_OUT = 0.2  # C skips a turn after one in which it gained less than this share of what G did
+
+
+class _Gains(NamedTuple):
+    """The news of a turn, which is read at once since each read stalls a GPU."""
+
+    of_rough: float  # in the objective
+    over_promise: float
+    misfit: float
+    of_factor: float  # in the misfit
 
 
 def alternating_turns(
     sample: Sample, estimate: Estimate, tying: Tying, smoothing: float | None, hold: str | None
 ) -> Iterator[Turn]:
     """Each turn is a step of EM. `hold` is "factor", "stiffness" or None."""
-    likelihood = None
+    likelihood, factor_is_due = None, True
     while True:
         mean, rows = sample.filled(estimate.mean, estimate.factor, estimate.rough)
         if likelihood is None or (sample.has_gaps and sample.filling is None):
-            likelihood = Likelihood(estimate.factor, estimate.rough, rows)
-        before = likelihood.misfit
-        factor, freedom, charge = updated_factor(sample, estimate, rows, smoothing)
-        factor = estimate.factor if hold == "factor" else factor
-        likelihood = likelihood.with_factor(factor, charge)
-        factor_gain = abs(before - likelihood.misfit)
+            likelihood, factor_is_due = Likelihood(estimate.factor, estimate.rough, rows), True
+        before, estimate = likelihood.misfit, estimate._replace(mean=mean)
+        if factor_is_due:
+            factor, freedom, charge = updated_factor(sample, estimate, rows, smoothing)
+            estimate = estimate if hold == "factor" else estimate._replace(factor=factor)
+            likelihood = likelihood.with_factor(estimate.factor, charge)
 
         precision, gradient = likelihood.bands()
         scoring = Scoring(tying, precision, estimate.lower, estimate.stiffness, sample.n_for_priors)
-        estimate = estimate._replace(mean=mean, factor=factor)
-        estimate, likelihood, gain = _rough_step(estimate, likelihood, scoring, gradient, rows)
+        estimate, likelihood, (gain, _, misfit, factor_gain) = _rough_step(
+            estimate, likelihood, scoring, gradient, rows, before
+        )
         if hold != "stiffness":
             stiffness = scoring.updated_stiffness(tying.parameters(estimate.lower))
             estimate = estimate._replace(stiffness=stiffness)
-        yield Turn(estimate, factor_gain + gain, likelihood.misfit, scoring, freedom)
+        factor_is_due = not factor_is_due or factor_gain > _SITS_OUT * gain
+        yield Turn(estimate, factor_gain + gain, misfit, scoring, freedom)
 
 
 def updated_factor(
@@ -59,23 +73,23 @@ def updated_factor(
     if len(rows) >= rank:  # fewer rows leave the regression open
         scores = thin_product(rows, rough.cholesky.solve(factor))
         slopes = thin_product(rows.mT, torch.linalg.qr(scores).Q)
-    in_basis, detail = freedom, factor[:, :0]
+    in_basis, detail = float(size), factor[:, :0]
     if smoothing != 0:
         smoother = Smoother(sample.basis, rough, sample.n_curves)
-        slopes, freedom, in_basis, beyond = smoother.smooth(
+        slopes, freedom, each_in_basis, beyond = smoother.smooth(
             slopes @ smoother.by_roughness(slopes), smoothing
         )
-        if (taken := (freedom - in_basis).clamp_min(0)).any():
+        taken = (freedom - each_in_basis).clamp_min(0)
+        in_basis, count = torch.stack([each_in_basis.mean(), taken.sign().sum()]).tolist()
+        if count > 0:
             # Orthonormal directions, each with as much of the noise as the smoothing kept.
-            order = taken.argsort(descending=True)[: int(taken.count_nonzero())]
+            order = taken.argsort(descending=True)[: int(count)]
             detail = rough.colour(torch.linalg.qr(beyond[:, order]).Q * taken[order].sqrt())
     per_freedom = (
         1 - rank / size
     ) / sample.n_curves  # within the span of C, noise is not seen anyway
     least = min(_LEAST_FREEDOM, sample.n_curves / 10)
-    charge = Charge(
-        of_mean, per_freedom * max(float(in_basis.mean()), least), detail * math.sqrt(per_freedom)
-    )
+    charge = Charge(of_mean, per_freedom * max(in_basis, least), detail * math.sqrt(per_freedom))
     return aligned(_with_best_core(slopes, rough, rows), factor), freedom, charge
 
 
@@ -89,25 +103,32 @@ def _with_best_core(span: Tensor, rough: RoughCovariance, rows: Tensor) -> Tenso
 
 
 def _rough_step(
-    estimate: Estimate, likelihood: Likelihood, scoring: Scoring, of_band: Tensor, rows: Tensor
-) -> tuple[Estimate, Likelihood, float]:
-    """Take a scoring step in G, and say what it gained."""
+    estimate: Estimate,
+    likelihood: Likelihood,
+    scoring: Scoring,
+    of_band: Tensor,
+    rows: Tensor,
+    before: Tensor,
+) -> tuple[Estimate, Likelihood, _Gains]:
+    """Take a scoring step in G. `before` is the misfit at the start of the turn."""
     tying, start = scoring.tying, scoring.start
     gradient = tying.gradient(of_band, estimate.lower) + scoring.penalty_gradient(start)
     step = scoring.step(gradient)
-    promise = -float((gradient * step).sum())
+    promise, of_factor = -(gradient * step).sum(), (before - likelihood.misfit).abs()
     current = likelihood.value + scoring.penalty(start)
 
-    def attempt(length: float) -> tuple[Estimate, Likelihood, float]:
-        parameters = start + length * step
+    def attempt(length: float) -> tuple[Estimate, Likelihood, _Gains]:
+        parameters = start.add(step, alpha=length)
         trial = estimate.with_lower(tying.entries(parameters))
         reached = Likelihood(trial.factor, trial.rough, rows, likelihood.charge)
-        return trial, reached, current - reached.value - scoring.penalty(parameters)
+        gain = current - reached.value - scoring.penalty(parameters)
+        news = torch.stack([gain, gain / promise, reached.misfit, of_factor])
+        return trial, reached, _Gains(*news.tolist())
 
     for halvings in range(10):
         result = attempt(0.5**halvings)
-        if result[2] > 1.25 * promise:  # flatter than the information says, so go further
-            return max(result, attempt(1.6), key=lambda tried: tried[2])
-        if result[2] > 0:
+        if result[2].of_rough > 0:
+            if result[2].over_promise > _FLAT:
+                return max(result, attempt(1.6), key=lambda tried: tried[2].of_rough)
             return result
-    return estimate, likelihood, 0.0
+    return estimate, likelihood, _Gains(0, 0, float(likelihood.misfit), float(of_factor))

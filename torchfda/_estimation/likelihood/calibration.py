@@ -1,5 +1,6 @@
 """Measuring, on the training curves, how wrong the fitted model will be about new ones."""
 
+import numpy as np
 import torch
 from scipy import special
 from torch import Tensor
@@ -37,8 +38,10 @@ def calibrate(sample: Sample, turn: Turn, mean: Tensor, rough: RoughCovariance) 
     leverage = (jagged * (1 + within.squares) / n_curves).clamp_max(0.8)
     of_rough = 1 + 2 * float(turn.scoring.freedom_by_lag().sum()) / (sample.n_effective * len(mean))
     outside = outside._replace(squares=outside.squares * of_rough / (1 - leverage).square())
-    at_floor = turn.estimate.floor * float(turn.estimate.rough.cholesky.inverse_band(0).mean())
-    live = max(1 - at_floor, 1 / sample.channels)
+    live = 1.0
+    if sample.channels > 1:  # some may repeat others, and then have only the floor
+        at_floor = turn.estimate.floor * float(turn.estimate.rough.cholesky.inverse_band(0).mean())
+        live = max(1 - at_floor, 1 / sample.channels)
     spread = best_spread(within, most_tails)
     # New curves have larger scores, except on jagged columns, which hold noise of the old ones.
     spread = spread._replace(scale=spread.scale * ((n_curves + 1) / most_tails) ** (1 - jagged))
@@ -54,19 +57,18 @@ def some_centred(curves: Tensor, mean: Tensor) -> tuple[Tensor, Tensor]:
 
 def best_spread(distances: Distances, most_tails: float = _TAILS[-1]) -> Spread:
     """The law under which the p-values are most nearly uniform. A few outliers do not move it."""
-    squares, freedom = (x[distances.freedom > 0].cpu() for x in distances)
-    if len(squares) < 2 or not squares.median() > 0:
+    pairs = [pair for pair in torch.stack(distances, dim=1).tolist() if pair[1] > 0]
+    if len(pairs) < 2 or not np.median(np.array(pairs)[:, 0]) > 0:
         return Spread(1, most_tails)
-    counts, which = freedom.unique(return_inverse=True)
-    uniform, candidates = (torch.arange(len(squares), device="cpu") + 0.5) / len(squares), []
-    for tails in sorted({min(tails, most_tails) for tails in _TAILS}, reverse=True):
-        medians = squares.new_tensor(special.fdtri(counts.tolist(), tails, 0.5).tolist())
-        spread = Spread(float((squares / freedom / medians[which]).quantile(0.5)), tails)
-        p_values = spread.p_values(Distances(squares, freedom)).sort().values
-        candidates.append((float((p_values - uniform).square().sum()), spread))
+    squares, freedom = np.array(pairs).T
+    counts, which = np.unique(freedom, return_inverse=True)
+    tails = np.unique(np.minimum(_TAILS, most_tails))[::-1, None]
+    scales = np.median(squares / freedom / special.fdtri(counts, tails, 0.5)[:, which], axis=1)
+    p_values = np.sort(special.fdtrc(freedom, tails, squares / freedom / scales[:, None]))
+    misfits = np.square(p_values - (np.arange(len(pairs)) + 0.5) / len(pairs)).sum(1)
     # Cramér and von Mises's statistic varies by this much by chance, so lighter tails win ties.
-    good = min(misfit for misfit, _ in candidates) + 0.05
-    return next(spread for misfit, spread in candidates if misfit <= good)
+    best = np.argmax(misfits <= misfits.min() + 0.05)
+    return Spread(float(scales[best]), float(tails[best, 0]))
 
 
 def _function_variance(sample: Sample, turn: Turn, mean: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchfda._gaussian import RoughCovariance, in_chunks
-from torchfda._linalg import band_of_gram
+from torchfda._linalg import band_of_gram, cholesky
 
 
 class Charge(NamedTuple):
@@ -51,13 +51,13 @@ class Likelihood:
         white_factor, self._detail = both[:, : factor.shape[1]], both[:, factor.shape[1] :]
         precision = white_factor.mT @ white_factor
         precision.diagonal().add_(1)
-        root = torch.linalg.cholesky(precision)
+        root = cholesky(precision)
         # In whitened coordinates Σ⁻¹ = I - explained explainedᵀ.
         self._explained = torch.linalg.solve_triangular(root, white_factor.mT, upper=False).mT
         explained = sum((self._explained.mT @ white).square().sum() for white in self._white)
         information = 2 * root.diagonal().log().sum()
-        self.misfit = float(self._without_factor + information - explained)
-        self.value = self.misfit + float(
+        self.misfit = self._without_factor + information - explained
+        self.value = self.misfit + (
             self.charge.weight * information
             - self.charge.of_mean * self._log_det
             + self._detail.square().sum()

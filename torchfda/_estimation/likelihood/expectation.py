@@ -13,9 +13,9 @@ from torchfda._gaussian import (
     RoughCovariance,
     by_count,
     condition,
+    dense_precision,
     draw,
-    in_chunks,
-    residual_precision,
+    gap_precisions,
 )
 from torchfda._linalg import fixed_noise
 
@@ -63,16 +63,14 @@ def _fill_in_place(
     centred: Tensor, factor: Tensor, rough: RoughCovariance
 ) -> Iterator[tuple[Tensor, GapPrecision]]:
     """Put conditional means at the gaps, a few rows at a time, and yield their precision."""
-    if not (missing := centred.isnan()).any():
+    missing = centred.isnan()
+    groups = by_count(missing)
+    if groups[-1][2] == 0:
         return
-    precision = residual_precision(factor, rough, torch.ones_like(centred[0]).diag())
-    precision = (precision + precision.mT) / 2
     centred.nan_to_num_()
-    for group, most in by_count(missing):
-        for rows in in_chunks(group, most**2 + len(precision)) if most else ():
-            gaps = GapPrecision(precision, missing[rows])
-            centred[rows] = gaps.extend(centred[rows]).where(missing[rows], centred[rows])
-            yield rows, gaps
+    for rows, gaps in gap_precisions(dense_precision(factor, rough), missing, groups):
+        centred[rows] = gaps.extend(centred[rows])
+        yield rows, gaps
 
 
 def drawn_moments(

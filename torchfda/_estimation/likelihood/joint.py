@@ -103,7 +103,7 @@ class _Problem:
         columns = self._functions @ (smooth * self._kept.sqrt()) @ self._unscale
         return columns[:, 0], columns[:, 1:] if self._held is None else self._held, rough
 
-    def evaluate(self, point: Tensor) -> tuple[float, Tensor]:
+    def evaluate(self, point: Tensor) -> tuple[Tensor, Tensor]:
         mean, factor, rough = self.unpacked(point)
         smooth, tying = self._split(point)[0], self.scoring.tying
         lower = tying.entries(rough)
@@ -115,7 +115,7 @@ class _Problem:
         pull = (1 - self._kept) * smooth / self._n
         of_smooth = self._functions.mT @ of_columns @ self._unscale.mT * self._kept.sqrt() + pull
         of_rough = tying.gradient(of_band, lower) + self.scoring.penalty_gradient(rough)
-        value = likelihood.misfit + float((pull * smooth).sum()) + self.scoring.penalty(rough)
+        value = likelihood.misfit + (pull * smooth).sum() + self.scoring.penalty(rough)
         return value / 2, torch.cat([of_smooth.flatten(), of_rough.flatten()])
 
     def precondition(self, point: Tensor, value: float, gradient: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """Maximising the penalised Gaussian likelihood of the seen values, by the cheaper arithmetic."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from torchfda._estimation.likelihood.alternation import alternating_turns
@@ -26,6 +26,17 @@ class Refined(NamedTuple):
         return self.last.estimate
 
 
+def turns_from(
+    sample: Sample, estimate: Estimate, smoothing: float | None, hold: str | None
+) -> Iterator[Turn]:
+    """Turns without end. `hold` keeps the "factor" or the "stiffness" as it is."""
+    tying = sample.tying(estimate.lower)
+    if not tying.is_free:
+        estimate = estimate.with_lower(tying.entries(tying.parameters(estimate.lower)))
+    turns = alternating_turns if sample.seen_values is None else joint_turns
+    return turns(sample, estimate, tying, smoothing, hold)
+
+
 def refine(
     sample: Sample,
     estimate: Estimate,
@@ -36,19 +47,13 @@ def refine(
     on_turn: Callable[[], object] = lambda: None,
     hold: str | None = None,
 ) -> Refined:
-    """Take turns until one gains less than `tolerance` in log-likelihood per grid point.
-
-    `hold` keeps the "factor" or the "stiffness" as it is.
-    """
+    """Take turns until one gains less than `tolerance` in log-likelihood per grid point."""
     n_points = len(sample.mean) * min(1, sample.n_effective / _FULL_POINT)
     if sample.seen_values is None and sample.filling is None:
         tolerance *= 1 + _EM_SLACK * (1 - sample.share_seen)
     enough = max(2 * tolerance / sample.n_curves, 1e-10) * n_points
-    tying = sample.tying(estimate.lower)
-    estimate = estimate.with_lower(tying.entries(tying.parameters(estimate.lower)))
-    turns = alternating_turns if sample.seen_values is None else joint_turns
     best, best_count = math.inf, 0
-    for count, turn in enumerate(turns(sample, estimate, tying, smoothing, hold), 1):
+    for count, turn in enumerate(turns_from(sample, estimate, smoothing, hold), 1):
         on_turn()
         if turn.misfit < best - enough:
             best, best_count = turn.misfit, count

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchfda._estimation.likelihood.tying import Coverage, Tying
-from torchfda._linalg import BandCholesky, pad
+from torchfda._linalg import at_both_ends, cholesky, factored_chain
 
 _TAILS = 2.0  # degrees of freedom of the Student prior on the differences
 _MAX_STIFFNESS = 1e4  # relative to the information; beyond it a diagonal is constant anyway
@@ -49,24 +49,20 @@ class Scoring:
 
         self._give = (_TAILS + 1) / (_TAILS + self._strain(self.start))
         self._links = self._stiffness * self._give * self._linked
-        self._degrees = _at_both_ends(self._links, 1)
-        self._system = BandCholesky.of_blocks(
-            self._information + self._degrees.diag_embed(), (-self._links).diag_embed()
-        )
+        self._system = factored_chain(self._information, self._links)
 
-    def penalty(self, parameters: Tensor) -> float:
+    def penalty(self, parameters: Tensor) -> Tensor:
         """The stationarity penalty on any G."""
-        total = (self._strain(parameters) / _TAILS).log1p().sum()
-        return (_TAILS + 1) / self._n_curves * float(total)
+        return (_TAILS + 1) / self._n_curves * (self._strain(parameters) / _TAILS).log1p().sum()
 
     def penalty_gradient(self, parameters: Tensor) -> Tensor:
         """Half its gradient."""
         give = (_TAILS + 1) / (_TAILS + self._strain(parameters))
-        return _at_both_ends(self._stiffness * give * self._linked * parameters.diff(dim=1), -1)
+        return at_both_ends(self._stiffness * give * self._linked * parameters.diff(dim=1), -1)
 
     def step(self, gradient: Tensor) -> Tensor:
         """The Newton step for half a gradient."""
-        return -self._system.solve(gradient.reshape(len(gradient), -1, 1)).reshape(gradient.shape)
+        return -self._system.solve(gradient)
 
     def largest_move(self, step: Tensor) -> float:
         """The largest relative change that `step` makes to any column of G."""
@@ -76,9 +72,8 @@ class Scoring:
     @cached_property
     def _freedom(self) -> Tensor:
         """The effective number of parameters of each diagonal: -> (c, q)."""
-        blocks = self._system.inverse_blocks(self.start.shape[-1])
-        own, with_next = (block.diagonal(0, 2, 3) for block in blocks)
-        penalised = (self._degrees * own).sum(1) - 2 * (self._links * with_next).sum(1)
+        own, with_next = self._system.inverse_diagonals()
+        penalised = (self._links * (own[:, 1:] + own[:, :-1] - 2 * with_next)).sum(1)
         return self.tying.free.sum(1) - penalised
 
     def freedom_by_lag(self) -> Tensor:
@@ -87,7 +82,7 @@ class Scoring:
 
     def evidence_by_lag(self) -> Tensor:
         """Wald's statistic per curve for each of those lags, given all nearer ones."""
-        root = torch.linalg.cholesky(self._information)
+        root = cholesky(self._information)
         return self._by_lag((self.start[..., None, :] @ root).square().sum((1, 2)))
 
     def updated_stiffness(self, parameters: Tensor) -> Tensor:
@@ -105,8 +100,3 @@ class Scoring:
 
     def _by_lag(self, values: Tensor) -> Tensor:
         return values.unflatten(1, (-1, self.tying.channels)).sum((0, 2))
-
-
-def _at_both_ends(links: Tensor, sign: int) -> Tensor:
-    """Add what each link holds to the cell after it, and with `sign` to the one before."""
-    return pad(links, (0, 0, 1, 0)) + sign * pad(links, (0, 0, 0, 1))

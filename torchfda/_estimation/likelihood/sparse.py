@@ -7,6 +7,8 @@ from torch import Tensor
 
 from torchfda._gaussian import SeenPoints, by_count
 
+_FREE_PADDING = 2**17  # numbers; each group here takes many calls
+
 
 class SeenValues:
     """The values of (n, N) curves, in groups that are padded to the same number m."""
@@ -16,7 +18,7 @@ class SeenValues:
         self.n_curves, self.groups = len(curves), []
         counts = seen.sum(1)
         self.n_pairs = int((counts * (counts - 1)).sum()) // 2
-        for rows, most in by_count(seen, least=16):  # below that, calls cost more than padding
+        for rows, _, most in by_count(seen, _FREE_PADDING):
             points = SeenPoints(seen[rows], most, curves.dtype)
             self.groups.append((points, points.take(curves[rows].nan_to_num())))
 

@@ -49,6 +49,11 @@ class Tying:
         self._counts = self._in_cells(self._inside[..., self.knots]).sum(2)
         self.free = self._counts.sign()  # zero where a parameter has no entry
 
+    @property
+    def is_free(self) -> bool:
+        """Whether every entry of G is a parameter."""
+        return self.cell == 1 and self._hats is None and self.channels == 1
+
     def parameters(self, lower: Tensor) -> Tensor:
         """The mean of each cell at each knot."""
         sums = self._in_cells(self._columns(lower)[..., self.knots]).sum(2)

@@ -2,6 +2,8 @@
 
 import math
 
+import torch
+
 from torchfda._estimation.likelihood import Refined, Sample
 from torchfda._estimation.report import BandwidthTrial
 from torchfda._estimation.selection.rank_search import RankSearch, criterion
@@ -23,7 +25,10 @@ def with_best_bandwidth(search: RankSearch, fit: Refined) -> tuple[Refined, list
     sample = search.sample
     widest = widest_bandwidth(len(sample.grid), fit.estimate.rank, sample.channels)
     while _lags_that_pay(sample, fit)[-1] == fit.estimate.bandwidth < widest:
-        fit = search.trial(fit.estimate.with_bandwidth(min(2 * fit.estimate.bandwidth + 1, widest)))
+        wider = fit.estimate.with_bandwidth(min(2 * fit.estimate.bandwidth + 1, widest))
+        if (trial := search.trial(wider)).last.misfit > fit.last.misfit:
+            break  # so wide a band ties its columns, which costs more than the far lags bring
+        fit = trial
 
     def scored(fit: Refined) -> BandwidthTrial:
         return BandwidthTrial(fit.estimate.rank, fit.estimate.bandwidth, criterion(sample, fit))
@@ -59,4 +64,4 @@ def _lags_that_pay(sample: Sample, fit: Refined) -> list[int]:
     freedom = scoring.freedom_by_lag().clamp_min(1)
     # Noise alone gives a lag evidence of about its freedom, with twice that variance.
     margins = [evidence - freedom - z * (2 * freedom).sqrt() for z in _THRESHOLDS]
-    return [scoring.tying.lags[int(margin.cumsum(0).argmax())] for margin in margins]
+    return [scoring.tying.lags[at] for at in torch.stack(margins).cumsum(1).argmax(1).tolist()]

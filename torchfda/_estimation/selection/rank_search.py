@@ -1,5 +1,6 @@
 """Growing the rank at a fixed bandwidth, by trial fits that are only roughly converged."""
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,7 +10,14 @@ from scipy import special
 from torch import Tensor
 
 from torchfda._estimation.completion import Completion, admissible_rank
-from torchfda._estimation.likelihood import Estimate, Refined, Sample, first_estimate, refine
+from torchfda._estimation.likelihood import (
+    Estimate,
+    Refined,
+    Sample,
+    first_estimate,
+    refine,
+    turns_from,
+)
 from torchfda._estimation.report import RankTest
 from torchfda._estimation.selection.rank_tests import (
     LEVEL,
@@ -21,10 +29,13 @@ from torchfda._estimation.selection.rank_tests import (
 
 MAX_RANK = 40  # more would no longer be a summary
 _SMALL_RANK = 10  # beyond it the question is prediction, and components are not worth counting
-_CURVES_SPENT = 0.6  # on components, at most; the rest must show B
+CURVES_SPENT = 0.6  # on components, at most; the rest must show B
 NARROW_BAND = 12  # for such ranks: a wider one takes over what C would carry farther
-_GLARING = 1e-30  # misfit inside the band does not reach this p-value, for each 100 points
+_GLARING = 1e-30  # a p-value at which B has been standing in for a component
 _FILLINGS = 6  # with every value missing; each leaves the missing share of the error
+_SLACK = 300  # so much less stiff, B matches any band; at 30 its pull still passed for components
+_SLACK_TOLERANCE, _SLACK_TURNS = 1.0, 6  # a slack fit is only tested, never compared
+_STALLED = 1.3  # a slack turn that leaves this close to all of log p has found no misfit to remove
 _TOLERANCE, _MAX_TURNS = 0.15, 12  # of a trial: far less than what a wrong setting loses
 
 
@@ -58,7 +69,7 @@ class RankSearch:
     ) -> None:
         self.sample, self._on_turn, self._small = sample, on_turn, small_rank(sample.channels)
         self._max_rank = self._small if small_only else self._small * MAX_RANK // _SMALL_RANK
-        self._rank, self._given_bandwidth, self._smoothing = settings
+        self._rank, self._given_bandwidth, self._smoothing = self.settings = settings
         self.turns = 0
         self.tests: list[RankTest] = []
 
@@ -77,7 +88,7 @@ class RankSearch:
         while True:
             factor = completion.solve(factor, optimizer, 100, tolerance=1e-3).point
             self._on_turn()
-            p_value = misfit_p_value(self.sample, off_band, factor, float(off_band.loss(factor)))
+            p_value = misfit_p_value(self.sample, off_band, factor)
             if p_value >= LEVEL**2:  # this test is crude, so it only skips what is clearly too low
                 overshot = self._rank is None and factor.shape[1] > too_low.shape[1] + 1
                 return too_low if overshot else factor
@@ -93,6 +104,8 @@ class RankSearch:
         """Go on from a screened factor. The more gaps, the more often they are filled anew."""
         estimate = first_estimate(self.sample, factor, bandwidth)
         missing = 0 if self.sample.seen_values else 1 - self.sample.share_seen
+        if not self.sample.seen_values and estimate.rank < self._small:
+            estimate = self._climbed(estimate)
         for _ in range(1 + math.ceil(_FILLINGS * missing)):
             self._refill(estimate)
             estimate = (fit := self.trial(estimate)).estimate
@@ -125,21 +138,35 @@ class RankSearch:
             self._refill(fit.estimate)
         return self._with_columns(estimate, directions, anew=p_value < _GLARING)
 
-    def trial(
-        self, estimate: Estimate, tolerance: float = _TOLERANCE, hold: str | None = None
-    ) -> Refined:
+    def trial(self, estimate: Estimate, *, slack: bool = False) -> Refined:
         """Refine far enough to test and compare."""
         fit = refine(
             self.sample,
             estimate,
             self._smoothing,
-            tolerance=tolerance,
-            max_turns=_MAX_TURNS,
+            tolerance=_SLACK_TOLERANCE if slack else _TOLERANCE,
+            max_turns=_SLACK_TURNS if slack else _MAX_TURNS,
             on_turn=self._on_turn,
-            hold=hold,
+            hold="stiffness" if slack else None,
         )
         self.turns += fit.turns
         return fit
+
+    def _climbed(self, estimate: Estimate) -> Estimate:
+        """Add the components that a slack B cannot hide. Such a B settles in a few cheap turns."""
+        while True:
+            self._refill(estimate)
+            slack = self.trial(estimate._replace(stiffness=estimate.stiffness / _SLACK), slack=True)
+            estimate = slack.estimate._replace(stiffness=estimate.stiffness)
+            step = self._step(estimate.rank, estimate.bandwidth)
+            if estimate.rank >= self._small or not step:
+                return estimate
+            p_value, directions, n_clear = residual_test(self.sample, estimate, step)
+            if p_value >= LEVEL / 10:  # nearer cases are left to the sharper fit
+                return estimate
+            if self._rank is None:
+                self.tests.append(RankTest(estimate.rank, estimate.bandwidth, p_value))
+            estimate = self._restarted(estimate, directions[:, :n_clear]).with_lower(estimate.lower)
 
     def _with_one_tried(self, fit: Refined) -> Refined:
         """The residuals of a few points hide a component, so it is fitted and then judged."""
@@ -161,7 +188,7 @@ class RankSearch:
         """How many components may be added at once."""
         most = self._rank
         if most is None:
-            most = min(self._max_rank, int(_CURVES_SPENT * self.sample.n_curves))
+            most = min(self._max_rank, int(CURVES_SPENT * self.sample.n_curves))
             most = min(
                 most, admissible_rank(len(self.sample.grid), bandwidth, self.sample.channels)
             )
@@ -171,24 +198,34 @@ class RankSearch:
 
     def _with_columns(self, estimate: Estimate, columns: Tensor, *, anew: bool) -> Refined:
         """B may start anew: one that has stood in for a component is slow to let go of it."""
-        estimate = estimate._replace(factor=torch.cat([estimate.factor, columns], dim=1))
         if anew:
-            fresh = first_estimate(self.sample, estimate.factor, estimate.bandwidth)
-            estimate = fresh._replace(mean=estimate.mean)
-        return self.trial(estimate)
+            return self.trial(self._restarted(estimate, columns))
+        return self.trial(estimate._replace(factor=torch.cat([estimate.factor, columns], dim=1)))
+
+    def _restarted(self, estimate: Estimate, columns: Tensor) -> Estimate:
+        factor = torch.cat([estimate.factor, columns], dim=1)
+        return first_estimate(self.sample, factor, estimate.bandwidth)._replace(mean=estimate.mean)
 
     def _confirmed_test(self, estimate: Estimate, most: int) -> Residual:
         """The pull toward stationarity leaves misfit inside the band, so retest with it slack."""
         residual = residual_test(self.sample, estimate, most)
-        glaring = _GLARING ** max(1, len(self.sample.mean) / 100)
         if (
             self._rank is not None
             or estimate.rank >= self._small
             or residual.n_clear > 2
-            or not glaring < residual.p_value < LEVEL
+            or residual.p_value >= LEVEL
         ):
             return residual
-        slack = self.trial(
-            estimate._replace(stiffness=estimate.stiffness / 30), _TOLERANCE / 8, "stiffness"
+        # Far lags can be stiff merely because they started at zero.
+        slack = estimate._replace(
+            stiffness=estimate.stiffness.minimum(estimate.stiffness.median()) / _SLACK
         )
-        return residual._replace(p_value=residual_test(self.sample, slack.estimate).p_value)
+        turns = turns_from(self.sample, slack, self._smoothing, "stiffness")
+        p_value = residual.p_value
+        # The first turn overshoots, and can hide a component by doing so.
+        for turn in itertools.islice(turns, 1, _SLACK_TURNS):
+            self._on_turn()
+            before, p_value = p_value, residual_test(self.sample, turn.estimate).p_value
+            if p_value >= LEVEL or p_value**_STALLED <= before:
+                break
+        return residual._replace(p_value=p_value)

@@ -5,7 +5,9 @@ sharp: B can match any band, so a direction in which the whitened curves still v
 off-band structure that the fit missed.
 """
 
+import itertools
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import torch
@@ -18,6 +20,9 @@ from torchfda._gaussian import MEDIAN_OF_NORMAL, in_chunks
 from torchfda._linalg import leading_eigenpairs, thin_product
 
 LEVEL = 0.01
+_VERY_SMOOTH = 0.1  # the share of B's variance that is new at each point; spectra have under 0.05
+_DROP = 10  # from one eigenvalue to the next; those of spectra fall by 5 at most
+_MOST_LOCAL_FUNCTIONS = 64  # more would fit into a narrow band
 _FOREIGN = 5.0  # times the median size of a score, which 1 Gaussian curve in 1,300 passes
 # Smooth directions compete with less noise, so they are also tested apart, in nested spaces.
 _SMOOTH_SPACES = (3, 6, 12, 24, 48)
@@ -33,8 +38,8 @@ class Residual(NamedTuple):
     n_clear: int  # how many of them stand out from the noise, but at least one
 
 
-def misfit_p_value(sample: Sample, off_band: OffBand, factor: Tensor, misfit: float) -> float:
-    """Compare the mean off-band `misfit` with the sampling variance of the residual covariance."""
+def misfit_p_value(sample: Sample, off_band: OffBand, factor: Tensor) -> float:
+    """Compare the mean off-band misfit with the sampling variance of the residual covariance."""
     span = torch.linalg.qr(factor).Q
     if sample.curves is None:
         rows = sample.complete_root
@@ -42,14 +47,17 @@ def misfit_p_value(sample: Sample, off_band: OffBand, factor: Tensor, misfit: fl
         rows = (sample.curves - sample.mean).nan_to_num_() / math.sqrt(sample.n_curves)
     rows = torch.addmm(rows, rows @ span, span.mT, alpha=-1)
     thinned = rows[:, :: len(span) // 512 + 1]
-    spread = float(thinned.square().sum() ** 2 / (thinned.mT @ thinned).square().sum())
+    spread, rough, total, size, misfit = torch.stack(
+        [
+            thinned.square().sum() ** 2 / (thinned.mT @ thinned).square().sum(),
+            rows.square().sum() / len(span),
+            sample.covariance.variance().mean(),
+            off_band.size / off_band.total_weight,
+            off_band.loss(factor),
+        ]
+    ).tolist()
     # With gaps each entry comes from other curves, so the smooth part adds noise of its own.
     seen = sample.n_effective / sample.n_curves
-    rough, total = (
-        float(rows.square().sum()) / len(span),
-        float(sample.covariance.variance().mean()),
-    )
-    size = float(off_band.size / off_band.total_weight)
     of_gaps = (1 - seen**2) * (total**2 + max(size - misfit, 0))
     expected = (rough**2 + of_gaps) / (seen * sample.n_for_variances)
     if not misfit > 1e-12 * size:
@@ -95,18 +103,40 @@ def _largest(
     values, vectors = leading_eigenpairs(covariance_of_rows(white).times, white[0], most, depth=5)
     # The mean, and each component that took noise with it, leave one curve less to vary.
     n_curves = sample.n_for_variances * max(1 - (1 + rank) / sample.n_curves, 0.1)
-    spaces = [(_p_values(values, n_curves, len(sample.mean) - rank), values, vectors)]
+    found, laws = [(values, vectors)], [(n_curves, len(sample.mean) - rank)]
     scores = white @ smooth_axes
     covariance = scores.mT @ scores
     for size in _smooth_sizes(sample, len(covariance)):
         values, vectors = (
-            x.flip(-1)[..., :most] for x in torch.linalg.eigh(covariance[:size, :size])
+            x[..., -most:].flip(-1) for x in torch.linalg.eigh(covariance[:size, :size])
         )
-        p_values = _p_values(values, sample.n_for_variances, size)
-        spaces.append((p_values, values, smooth_axes[:, :size] @ vectors))
+        found.append((values, smooth_axes[:, :size] @ vectors))
+        laws.append((sample.n_for_variances, size))
+    listed = iter(torch.cat([values for values, _ in found]).tolist())
+    spaces = [
+        (_p_values(itertools.islice(listed, len(values)), *law), values, vectors)
+        for (values, vectors), law in zip(found, laws, strict=True)
+    ]
     p_values, values, vectors = min(spaces, key=lambda space: space[0][0])
     count = max(1, sum(len(spaces) * p < LEVEL for p, _ in p_values))
     return min(1.0, len(spaces) * p_values[0][0]), count, values, vectors
+
+
+def has_no_small_rank(sample: Sample, estimate: Estimate) -> bool:
+    """Whether a wide band has merely taken over from components that fade away without end.
+
+    So it is with spectra. A slack B then passes every test, since it is as smooth as C. True local
+    functions are that smooth too, but where they end the eigenvalues drop.
+    """
+    innovation = estimate.lower[0].square().mean() / estimate.rough.variance
+    if sample.seen_values is not None or innovation > _VERY_SMOOTH:
+        return False
+    rows = sample.filled(estimate.mean, estimate.factor, estimate.rough).root
+    count = min(int(sample.n_curves), *rows.shape, 2 * _MOST_LOCAL_FUNCTIONS) // 2
+    values = leading_eigenpairs(covariance_of_rows(rows).times, rows[0], count, depth=1)[0]
+    values = values[estimate.rank :]
+    fading = len(values) > 1 and bool((_DROP * values[1:] > values[:-1]).all())
+    return fading and residual_test(sample, estimate).p_value < LEVEL**3
 
 
 def sparse_direction(sample: Sample, estimate: Estimate) -> Tensor:
@@ -121,7 +151,7 @@ def sparse_direction(sample: Sample, estimate: Estimate) -> Tensor:
     for size in _smooth_sizes(sample, len(covariance)):
         values, vectors = torch.linalg.eigh(covariance[:size, :size])
         column = axes @ unit[:, :size] @ vectors[:, -1:] * (values[-1] - 1).clamp_min(0.3).sqrt()
-        candidates.append((_p_values(values[-1:], sample.n_curves, size)[0], column))
+        candidates.append((_p_values(values[-1:].tolist(), sample.n_curves, size)[0], column))
     return min(candidates, key=lambda candidate: candidate[0])[1]
 
 
@@ -129,10 +159,12 @@ def _smooth_sizes(sample: Sample, most: int) -> list[int]:
     return sorted({min(size * sample.channels, most) for size in _SMOOTH_SPACES} - {0})
 
 
-def _p_values(eigenvalues: Tensor, n_curves: float, size: int) -> list[tuple[float, float]]:
+def _p_values(
+    eigenvalues: Iterable[float], n_curves: float, size: int
+) -> list[tuple[float, float]]:
     """Of each as the top eigenvalue of white noise, with minus Johnstone's statistic for ties."""
     root_n, root_size = math.sqrt(max(n_curves - 0.5, 1)), math.sqrt(size - 0.5)
     spread = (root_n + root_size) * (1 / root_n + 1 / root_size) ** (1 / 3)
     shape, scale, shift = _TRACY_WIDOM
-    statistics = [(n_curves * x - (root_n + root_size) ** 2) / spread for x in eigenvalues.tolist()]
+    statistics = [(n_curves * x - (root_n + root_size) ** 2) / spread for x in eigenvalues]
     return [(float(special.gammaincc(shape, max(x + shift, 0) / scale)), -x) for x in statistics]

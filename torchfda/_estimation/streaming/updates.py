@@ -27,12 +27,15 @@ from torchfda._estimation.likelihood import (
 )
 from torchfda._estimation.moments import Covariance, History, ThinCovariance, first_history
 from torchfda._estimation.report import FitReport
-from torchfda._gaussian import RoughCovariance
+from torchfda._gaussian import RoughCovariance, predictor_gain
 from torchfda._linalg import add_diagonal, aligned
 
 # Single steps lag where the problem is ill-conditioned, so it is solved in full whenever this
 # share of the history is new.
 _RESOLVE_SHARE = 0.65
+# A turn of the likelihood costs as much as ten batches. Until this share of the history is new,
+# only the law of the scores follows, which holds most of what a few curves can change.
+_REFINE_SHARE = 0.15
 _MAX_MOVE = 0.5  # of a column of G, relative to itself
 
 
@@ -68,7 +71,7 @@ def batch_of_curves(curves: Tensor, channels: int, fit: Fit | None) -> Batch:
         doubt = covariance.variance().mean() / fit.history.weight
         band = add_diagonal(band, doubt + band[0].mean() / math.sqrt(fit.history.weight))
     # Every batch needs its own draws, or their errors would add up.
-    seed = hash((fit.history.weight, fit.unsolved)) % 2**31
+    seed = hash((fit.history.weight, fit.unsolved, *curves.isnan().sum(1).tolist())) % 2**31
     mean, rows = drawn_moments(curves, fit.history.mean, fit.factor, RoughCovariance(band), seed)
     return Batch(len(curves), mean, ThinCovariance(rows, channels=channels))
 
@@ -87,15 +90,16 @@ def updated_fit(fit: Fit, batch: Batch, half_life: float | None, grid: Tensor) -
     unsolved = fit.unsolved + batch.n_curves
     if fit.refinement is None:
         return _follow_completion(history, fit.factor, fit.report.bandwidth, unsolved)
-    lower, stiffness, floor, kurtosis, smoothing = fit.refinement
     # The prior stays as it is while the likelihood gains weight.
-    stiffness = stiffness * (fit.history.weight / history.weight)
-    estimate = Estimate(history.mean, fit.factor, lower, stiffness, floor, rough_of(lower, floor))
-    sample = Sample(grid, history.mean, history.covariance, history.weight, kurtosis=kurtosis)
+    stiffness = fit.refinement.stiffness * (fit.history.weight / history.weight)
+    fit = fit._replace(refinement=fit.refinement._replace(stiffness=stiffness))
     if history.is_sketch:
-        result = _follow_likelihood_of_batch(fit, estimate, sample, batch, history)
+        result = _follow_likelihood_of_batch(fit, batch, history, grid)._replace(unsolved=unsolved)
+    elif unsolved < _REFINE_SHARE * history.weight:
+        result = _follow_scores(fit, history)._replace(unsolved=unsolved)
     else:
-        turns = 1 + int(30 * batch.n_curves / history.weight)
+        sample, estimate, smoothing = _resumed(fit, history, grid)
+        turns = 1 + int(30 * unsolved / history.weight)
         final = refine(sample, estimate, smoothing, tolerance=TOLERANCE, max_turns=turns)
         result = finish_refined(sample, final, smoothing, "stream", final.turns)
     report = replace(
@@ -111,7 +115,7 @@ def updated_fit(fit: Fit, batch: Batch, half_life: float | None, grid: Tensor) -
             function_variance=share * calibration.function_variance,
             leverage=share * calibration.leverage,
         )
-    return result._replace(unsolved=unsolved, report=report, calibration=calibration)
+    return result._replace(report=report, calibration=calibration)
 
 
 def _follow_completion(history: History, factor: Tensor, bandwidth: int, unsolved: float) -> Fit:
@@ -131,12 +135,36 @@ def _follow_completion(history: History, factor: Tensor, bandwidth: int, unsolve
     return Fit(history.mean, factor, None, None, history, unsolved, report)
 
 
-def _follow_likelihood_of_batch(
-    fit: Fit, estimate: Estimate, sample: Sample, batch: Batch, history: History
-) -> Fit:
+def _resumed(fit: Fit, history: History, grid: Tensor) -> tuple[Sample, Estimate, float | None]:
+    """The arguments of `refine`."""
+    assert fit.refinement is not None
+    lower, stiffness, floor, kurtosis, smoothing = fit.refinement
+    return (
+        Sample(grid, history.mean, history.covariance, history.weight, kurtosis=kurtosis),
+        Estimate(history.mean, fit.factor, lower, stiffness, floor, rough_of(lower, floor)),
+        smoothing,
+    )
+
+
+def _follow_scores(fit: Fit, history: History) -> Fit:
+    """A step of EM for the mean and the covariance of the scores, within the span of C."""
+    assert fit.rough is not None
+    factor, covariance = fit.factor, history.covariance
+    gain = predictor_gain(factor, RoughCovariance(fit.rough).cholesky.solve)
+    mean = fit.mean + factor @ ((history.mean - fit.history.mean) @ gain)
+    excess = gain.mT @ (covariance.times(gain) - factor)
+    # To first order this is its symmetric root. One odd batch must not carry it beyond that order.
+    factor = factor + factor @ excess / (2 * (1 + torch.linalg.matrix_norm(excess)).sqrt())
+    loss = float(covariance.off_band(fit.report.bandwidth).loss(factor))
+    report = replace(fit.report, method="stream", iterations=1, loss=loss, n_curves=history.weight)
+    return fit._replace(mean=mean, factor=factor, history=history, report=report)
+
+
+def _follow_likelihood_of_batch(fit: Fit, batch: Batch, history: History, grid: Tensor) -> Fit:
     """A sketch serves for C but not for B, which takes a recursive scoring step on the batch."""
     assert fit.refinement is not None
-    smoothing, share = fit.refinement.smoothing, batch.n_curves / history.weight
+    sample, estimate, smoothing = _resumed(fit, history, grid)
+    share = batch.n_curves / history.weight
     factor, freedom, charge = updated_factor(sample, estimate, history.matrix, smoothing)
     rows = torch.cat([batch.covariance.root(), (batch.mean - history.mean)[None]])
     precision, gradient = Likelihood(factor, estimate.rough, rows, charge).bands()
@@ -152,7 +180,7 @@ def _follow_likelihood_of_batch(
         smooth_mean(history.mean, sample, estimate.rough),
         factor,
         with_doubt(estimate.rough.band, estimate.rank, history.weight),
-        fit.refinement._replace(lower=estimate.lower, stiffness=estimate.stiffness),
+        fit.refinement._replace(lower=estimate.lower),
         history.compressed(estimate.rough.cholesky.solve(factor)),
         0.0,
         with_smoothing(report, smoothing, freedom),

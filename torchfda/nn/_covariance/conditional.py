@@ -24,7 +24,7 @@ class Conditional:
     def __init__(self, predictor: Predictor) -> None:
         self._predictor, self._rough = predictor, predictor.rough()
         self._missing, posterior = predictor.curves.isnan(), predictor.posterior(fill=True)
-        self._filled = predictor.filled(posterior)
+        self._filled = predictor.filled(posterior.filled)
         _, _, spread, leverage, live = predictor.calibration()
         law = posterior.distance.new_tensor([spread.scale, 1 / spread.tails, live])
         squared_scale, self._freedom = own_scale(

@@ -64,18 +64,20 @@ from torchfda._linalg import (
     precise,
     quietly,
     scaled_band,
+    threads_for,
     to_dense,
     within_memory,
     without_autocast,
 )
 from torchfda._warnings import warn
 from torchfda.nn._covariance import state
+from torchfda.nn._covariance.cache import PredictorCache
 from torchfda.nn._covariance.conditional import Conditional
 from torchfda.nn._covariance.context import exporting_to_onnx, is_plain, is_sharded, is_shared
 from torchfda.nn._covariance.loading import check_state, migrate_version_1
 from torchfda.nn._covariance.masked_loss import loss_on_covariance, loss_on_curves
 from torchfda.nn._covariance.operators import require_fit
-from torchfda.nn._covariance.predictor import Outliers, Predictor, PredictorCache, Separation
+from torchfda.nn._covariance.predictor import Outliers, Predictor, Separation
 from torchfda.nn._covariance.progress import Progress, progress_bar
 from torchfda.nn._stored import StoredModule
 
@@ -217,7 +219,7 @@ class BandedLowRankCovariance(StoredModule):
             progress: Show a progress bar; "auto" does after a few seconds.
         """
         curves, names = self._to_learn_from(curves, {})
-        with quietly(curves.device):
+        with _fitting(curves):
             sample, scale = self._sample(curves, None, self._fewest_curves(), refine)
             fit = self._estimate(sample, self._settings, optimizer, refine, robust, progress)
             self._store(fit, scale, curves.dtype)
@@ -253,7 +255,7 @@ class BandedLowRankCovariance(StoredModule):
             )
         names = covariance_names(covariance, mean, {}, self._grid, self.channels)
         covariance = for_fitting(as_float_tensor(covariance, "covariance", self.mean.device))
-        with quietly(covariance.device):
+        with _fitting(covariance):
             matrix, scale = standard_covariance(self._layout, covariance, None, unknown=True)
             check_known(matrix, self._grid, settings.rank, settings.bandwidth)
             zero = torch.zeros_like(matrix[0])
@@ -279,7 +281,7 @@ class BandedLowRankCovariance(StoredModule):
             half_life: The number of curves after which an old one counts half; by default never.
         """
         curves, names = self._to_learn_from(curves, self._names)
-        with quietly(curves.device):
+        with _fitting(curves):
             rows, scale = standard_rows(self._layout, curves, self._known_scale(), 1, "an update")
             half_life = check_half_life(half_life)
             fit = self._stream_so_far(len(rows), curves.device)
@@ -306,7 +308,7 @@ class BandedLowRankCovariance(StoredModule):
         n_curves = check_count(n_curves, "n_curves", 1)
         names = covariance_names(covariance, mean, self._names, self._grid, self.channels)
         covariance = for_fitting(as_float_tensor(covariance, "covariance", self.mean.device))
-        with quietly(covariance.device):
+        with _fitting(covariance):
             matrix, scale = standard_covariance(self._layout, covariance, self._known_scale())
             half_life = check_half_life(half_life)
             fit = self._stream_so_far(n_curves, covariance.device)
@@ -340,7 +342,7 @@ class BandedLowRankCovariance(StoredModule):
         """
         bandwidth = self._known_bandwidth()
         curves, names = self._to_learn_from(curves, self._names)
-        with quietly(curves.device):
+        with _fitting(curves):
             sample, scale = self._sample(curves, self._known_scale(), 2, refine)
             factor = self._standard_factor(scale)
             fit = fit_rough_part(sample, factor, bandwidth, refine, self._settings.smoothing)
@@ -361,7 +363,7 @@ class BandedLowRankCovariance(StoredModule):
     def impute(self, curves: TensorLike) -> Tensor:
         """Fill the gaps from both parts, and leave the seen values as they are."""
         with self._predictor(curves) as predictor:
-            return predictor.as_curves(predictor.filled(predictor.posterior(fill=True)))
+            return predictor.as_curves(predictor.filled(predictor.posterior(fill=True).filled))
 
     def log_prob(self, curves: TensorLike) -> Tensor:
         """The Gaussian log-density of the seen values of each curve: (..., K) -> (...)."""
@@ -764,6 +766,12 @@ class BandedLowRankCovariance(StoredModule):
                 own = {"factor": self.factor.detach(), "mean": self.mean}
                 self._store(fit, self.channel_scale, own["mean"].dtype)
                 self._put(own)
+
+
+@contextmanager
+def _fitting(data: Tensor) -> Iterator[None]:
+    with quietly(data.device), threads_for(data.numel()):
+        yield
 
 
 def _is_auto(value: object) -> bool:

@@ -13,9 +13,12 @@ from torchfda._gaussian import (
     Metric,
     Posterior,
     RoughCovariance,
+    by_count,
     condition,
     condition_blindly,
     find_spikes,
+    gap_precisions,
+    is_worth_inverting,
     own_scale,
     predictor_gain,
     principal_axes,
@@ -23,7 +26,8 @@ from torchfda._gaussian import (
     standardised_residuals,
 )
 from torchfda._input import Layout, refuse_infinity
-from torchfda._linalg import FixedSolve, precise, quietly, thin_product
+from torchfda._linalg import FixedSolve, precise, thin_product
+from torchfda.nn._covariance.cache import PredictorCache
 from torchfda.nn._covariance.context import exporting_to_onnx, is_traced
 from torchfda.nn._covariance.operators import (
     Anywhere,
@@ -32,7 +36,7 @@ from torchfda.nn._covariance.operators import (
     traced_gain,
     traced_spikes,
 )
-from torchfda.nn._covariance.state import calibration_of, holds_fit
+from torchfda.nn._covariance.state import calibration_of
 
 
 class Separation(NamedTuple):
@@ -50,36 +54,6 @@ class Outliers(NamedTuple):
     smooth: Tensor  # (...,): the p-value of the scores, for a curve that is odd globally
     rough: Tensor  # (...,): the p-value of the rest, for one that is odd locally
     points: Tensor  # (..., K): the z-score of each value given all the others; 0 at gaps
-
-
-class PredictorCache:
-    """The factorisation of B and the gain, checked by value on every use.
-
-    Version counters would miss fused optimisers and writes to `.data`.
-    """
-
-    def __init__(self) -> None:
-        self._rough: RoughCovariance | None = None
-        self._gain: tuple[Tensor, Tensor] | None = None  # the factor, and its gain
-
-    def rough(self, band: Tensor) -> RoughCovariance:
-        if self._rough is None or not _same(self._rough.band, band):
-            require_fit(holds_fit(band))
-            with quietly(band.device):
-                self._rough, self._gain = RoughCovariance(band.clone()), None
-        return self._rough
-
-    def gain(self, factor: Tensor, band: Tensor) -> Tensor:
-        rough = self.rough(band)
-        if self._gain is None or not _same(self._gain[0], factor):
-            with quietly(band.device):
-                self._gain = factor.clone(), predictor_gain(factor, rough.cholesky.solve)
-        return self._gain[1]
-
-    @property
-    def last_gain(self) -> Tensor:
-        assert self._gain is not None
-        return self._gain[1]
 
 
 class Predictor:
@@ -123,7 +97,9 @@ class Predictor:
 
     def calibration(self) -> Calibration:
         variance = precise(self._state["function_variance"], self.mean.device)
-        return calibration_of(variance, self._state["calibration_scalars"]) or Calibration(variance)
+        return calibration_of(variance, self._state["calibration_scalars"].tolist()) or Calibration(
+            variance
+        )
 
     def spikes(self) -> Tensor:
         """Flags at the spikes, (n, K)."""
@@ -153,17 +129,23 @@ class Predictor:
         smooth, metric = self.smooth(posterior.latent), metric.on(factor.device)
         axes = principal_axes(factor, metric)
         scores = posterior.latent @ axes * safe_root(metric.diagonal @ (factor @ axes).square())
-        parts = smooth, self.filled(posterior) - smooth, safe_root(self._smooth_variance(posterior))
+        parts = (
+            smooth,
+            self.filled(posterior.filled) - smooth,
+            safe_root(self._smooth_variance(posterior)),
+        )
         smooth, rough, deviation = map(self.as_curves, parts)
         return Separation(smooth, rough, self.shaped(scores), deviation)
 
     def latent(self, *, fill: bool = False) -> tuple[Tensor, Tensor]:
         """The mean of z, (n, r), and the curves, with their gaps filled if asked."""
         curves = self.curves
-        if self._eager:
+        if self._eager and not (self.factor.requires_grad and torch.is_grad_enabled()):
+            if found := self._from_cache(fill):
+                return found
+        elif self._eager:
             latent = self._latent_without_gaps(curves)
-            # A gap shows in the product, which spares a pass over the curves.
-            if math.isfinite((latent if latent.shape[1] else curves).detach().sum()):
+            if math.isfinite(self._total(latent)):
                 return latent, curves
         elif self._traced:
             filled = curves
@@ -173,7 +155,7 @@ class Predictor:
         elif not Anywhere.apply(curves.isnan()):
             return self._latent_without_gaps(curves), curves
         posterior = self.posterior(fill=fill)
-        return posterior.latent.to(curves.dtype), self.filled(posterior) if fill else curves
+        return posterior.latent.to(curves.dtype), self.filled(posterior.filled) if fill else curves
 
     def posterior(self, *, fill: bool = False) -> Posterior:
         """Everything that the seen values tell."""
@@ -186,10 +168,33 @@ class Predictor:
         loadings = torch.cat([self.factor.mT, self.mean[None]]).to(self.curves.dtype)
         return pad(latent.to(self.curves.dtype), (0, 1), value=1.0) @ loadings
 
-    def filled(self, posterior: Posterior) -> Tensor:
+    def filled(self, centred: Tensor) -> Tensor:
         """The curves with their gaps filled, and every seen value as it was."""
-        values = (posterior.filled + self.mean).to(self.curves.dtype)
+        values = (centred + self.mean).to(self.curves.dtype)
         return values.where(self.curves.isnan(), self.curves)
+
+    def _from_cache(self, fill: bool) -> tuple[Tensor, Tensor] | None:
+        """For a frozen model, unless gaps are too many. Whole curves take one read on the host."""
+        cache, curves = self._cache, self.curves
+        drift = cache.drift(self.factor, self._band)
+        latent = self._times_gain(curves, cache.last_gain)
+        drift, total = torch.stack([drift, self._total(latent).to(drift)]).tolist()
+        if drift != 0:
+            latent = self._times_gain(curves, cache.gain(self.factor, self._band))
+        if math.isfinite(total):
+            return latent, curves
+        groups = by_count(curves.isnan())
+        if not is_worth_inverting(cache.last_rough, len(curves), groups[-1][2]):
+            return None
+        centred, missing = self._centred()
+        for rows, gaps in gap_precisions(cache.last_precision, missing, groups):
+            centred = centred.index_copy(0, rows, gaps.extend(centred.index_select(0, rows)))
+        latent = thin_product(centred, cache.last_gain).to(curves.dtype)
+        return latent, self.filled(centred) if fill else curves
+
+    def _total(self, latent: Tensor) -> Tensor:
+        """A gap shows in the product, which spares a pass over the curves."""
+        return (latent if latent.shape[1] else self.curves).detach().sum()
 
     def _smooth_variance(self, posterior: Posterior) -> Tensor:
         """That of z, and of the errors in μ and C. It reads no value, so that it can be traced."""
@@ -218,16 +223,13 @@ class Predictor:
             gain = self._cache.last_gain if onnx else traced_gain(self.factor, self._band)
         elif not self._eager:
             gain = predictor_gain(self.factor, RoughCovariance(self._band).cholesky.solve)
-        elif self.factor.requires_grad and torch.is_grad_enabled():
+        else:
             cholesky = self._cache.rough(self._band).cholesky
             gain = predictor_gain(self.factor, lambda columns: FixedSolve.apply(columns, cholesky))
-        else:
-            gain = self._cache.gain(self.factor, self._band)
+        return self._times_gain(curves, gain)
+
+    def _times_gain(self, curves: Tensor, gain: Tensor) -> Tensor:
         return thin_product(curves, gain.to(curves.dtype)) - (self.mean @ gain).to(curves.dtype)
-
-
-def _same(kept: Tensor, given: Tensor) -> bool:
-    return kept.device == given.device and torch.equal(kept, given)
 
 
 def safe_root(values: Tensor) -> Tensor:

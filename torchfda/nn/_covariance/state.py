@@ -110,12 +110,12 @@ def encode(fit: Fit, scale: Tensor) -> dict[str, Tensor]:
 
 def decode(entries: Mapping[str, Tensor], report: FitReport) -> Fit:
     """The fit that `entries` hold, with a flat `factor` and `mean`, in units of their scale."""
-    weight, unsolved = entries["history_counts"].tolist()
+    scalars = [entries[x] for x in ("history_counts", "refinement_scalars", "calibration_scalars")]
+    weight, unsolved, floor, kurtosis, smoothing, *of_calibration = torch.cat(scalars).tolist()
     matrix, band = entries["history_matrix"], entries["history_band"]
     if len(band):
         matrix = matrix[: 1 + int((matrix.any(1).cumsum(0)).argmax())]  # without the padding
     refinement = None
-    floor, kurtosis, smoothing = entries["refinement_scalars"].tolist()
     if floor > 0:
         lower, stiffness = entries["refinement_lower"], entries["refinement_stiffness"]
         refinement = Refinement(
@@ -124,7 +124,7 @@ def decode(entries: Mapping[str, Tensor], report: FitReport) -> Fit:
     scale = entries["channel_scale"]
     history = History(weight, entries["history_mean"], matrix, band, len(scale))
     rough = entries.get("rough_band")
-    calibration = calibration_of(entries["function_variance"], entries["calibration_scalars"])
+    calibration = calibration_of(entries["function_variance"], of_calibration)
     fit = Fit(
         entries["mean"],
         entries["factor"],
@@ -138,9 +138,9 @@ def decode(entries: Mapping[str, Tensor], report: FitReport) -> Fit:
     return rescaled(fit, 1 / scale)
 
 
-def calibration_of(function_variance: Tensor, scalars: Tensor) -> Calibration | None:
+def calibration_of(function_variance: Tensor, scalars: list[float]) -> Calibration | None:
     """Read the calibration, unless it is blank."""
-    smooth_scale, smooth_weight, rough_scale, rough_weight, leverage, live = scalars.tolist()
+    smooth_scale, smooth_weight, rough_scale, rough_weight, leverage, live = scalars
     if min(smooth_scale, smooth_weight, rough_scale, rough_weight) <= 0:
         return None
     spreads = Spread(smooth_scale, 1 / smooth_weight), Spread(rough_scale, 1 / rough_weight)
@@ -149,13 +149,14 @@ def calibration_of(function_variance: Tensor, scalars: Tensor) -> Calibration | 
 
 def report_of(summary: Tensor) -> FitReport | None:
     """Read the report. Counts are rounded, since tools that average models average them too."""
+    numbers = summary.tolist()
     method, refined, converged, iterations, loss, n_curves, rank, bandwidth, smoothing, *counts = (
-        summary[:_N_SCALARS].tolist()
+        numbers[:_N_SCALARS]
     )
     if (name := _METHODS[round(method)]) is None:
         return None
     tests, trials, freedom = (
-        summary[_N_SCALARS + part * _EVIDENCE :][: round(count)].tolist() if count else []
+        numbers[_N_SCALARS + part * _EVIDENCE :][: round(count)]
         for part, count in enumerate(counts)
     )
     return FitReport(

@@ -151,10 +151,10 @@ def _softmax_mode(
     """
     excess = one_hot.shape[1] / (one_hot.shape[1] - 1)
 
-    def evaluate(weights: Tensor) -> tuple[float, Tensor]:
+    def evaluate(weights: Tensor) -> tuple[Tensor, Tensor]:
         log_p, pull = (design @ weights).log_softmax(1), weights / prior
         loss = (pull * weights).sum() / 2 - (log_p * one_hot).sum()
-        return float(loss), design.mT @ (log_p.exp() - one_hot) + pull
+        return loss, design.mT @ (log_p.exp() - one_hot) + pull
 
     def curvature(weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         chances = (design @ weights).softmax(1)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from torchfda._input import Layout, TensorLike, as_labels, as_targets, checked_names
-from torchfda._linalg import fixed_noise, for_fitting, precise, quietly, scaled_band
+from torchfda._linalg import fixed_noise, for_fitting, precise, quietly, scaled_band, threads_for
 from torchfda.nn._covariance import BandedLowRankCovariance
 from torchfda.nn._regression.experts import Average, Likelihood, averaged
 from torchfda.nn._regression.posteriors import for_classes, for_measurements
@@ -41,7 +41,7 @@ def fit_regression(
     """
     problem = _Problem(model, curves)
     targets = as_targets(targets, problem.leading)
-    with quietly(problem.rows.device):
+    with quietly(problem.rows.device), threads_for(problem.rows.numel()):
         columns = precise(targets, problem.rows.device).reshape(len(problem.rows), -1)
         level = columns.nanmean(0)
         unit = (columns - level).abs().nanmean(0)
@@ -68,7 +68,7 @@ def fit_classifier(
     """
     problem = _Problem(model, curves)
     indices, classes = as_labels(labels, problem.leading)
-    with quietly(problem.rows.device):
+    with quietly(problem.rows.device), threads_for(problem.rows.numel()):
         indices = indices.to(problem.rows.device)
         chosen = problem.in_order(indices[:, None].to(problem.rows), indices >= 0, distinct=False)
         present, among = indices[chosen].unique(return_inverse=True)
