@@ -12,8 +12,9 @@ from support import (
 
 from torchfda import ConvergenceWarning
 from torchfda._linalg.band import to_band, to_dense
-from torchfda._linalg.projection import approximate
+from torchfda._linalg.projection import approximate, dense, interior
 from torchfda._linalg.projection.approximate import approximate_projection
+from torchfda._linalg.projection.cone import norm, typical_eigenvalue
 from torchfda.nn._projection import project_banded_psd
 
 NARROW, WIDE = (40, 3), (30, 14)
@@ -112,6 +113,40 @@ def test_a_batch_may_mix_every_kind_of_input(n_points, bandwidth):
     torch.testing.assert_close(results[:3], inputs[:3], rtol=0, atol=1e-15)
     assert not results[3:5].any()
     assert relative_error(results[5], 1e9 * singular) < 1e-6
+
+
+@pytest.mark.parametrize("bandwidth", [1, 4, 10, 18])
+@pytest.mark.parametrize("tol", [1e-2, 1e-6])
+def test_each_matrix_of_a_batch_stops_within_tol(bandwidth, tol):
+    problems = [
+        planted(30, bandwidth, seed, pull=pull) for seed in range(3) for pull in (1e-3, 0.1, 3)
+    ]
+    matrices, truths = map(torch.stack, zip(*problems, strict=True))
+    for result, truth in zip(project_banded_psd(matrices, bandwidth, tol=tol), truths, strict=True):
+        assert_in_cone(result, bandwidth)
+        assert relative_error(result, truth) <= tol
+
+
+@pytest.mark.parametrize("bandwidth", [12, 18])
+def test_the_solvers_agree_on_parts_of_very_different_scale(bandwidth):
+    units = torch.logspace(0, -3, 30, dtype=torch.float64)
+    bands = to_band(randn(6, 30, 30) * units * units[:, None], bandwidth)
+    bands /= typical_eigenvalue(bands)
+    found, truth = dense.solve(bands, 1e-6, max_steps=20), interior.solve(bands, 1e-8)
+    errors = norm(found.band - truth.band) / norm(truth.band)
+    assert (found.error <= 1e-6).any()
+    assert (errors <= found.error.clamp(min=1e-6)).all()
+
+
+@pytest.mark.parametrize("n_points", [20, 150])
+def test_what_is_nearly_in_the_cone_is_only_shifted(n_points):
+    _, singular = planted(n_points, 3)
+    deficits = torch.tensor([0, 3e-11, 2e-8], dtype=torch.float64)
+    matrices = singular - deficits[:, None, None] * torch.eye(n_points)
+    shifts = project_banded_psd(matrices, 3) - matrices
+    assert not shifts.tril(-1).any()
+    assert (deficits <= shifts[:, 0, 0]).all()
+    assert (shifts[:, 0, 0] <= 10 * deficits).all()
 
 
 def test_the_narrowest_and_widest_bands_have_closed_forms():
@@ -241,7 +276,7 @@ def test_the_approximation_recovers_from_steps_that_are_too_long(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("channels", "n_points", "bandwidth"), [(2, 10, 1), (3, 7, 2), (3, 4, 0), (2, 4, 9)]
+    ("channels", "n_points", "bandwidth"), [(2, 10, 1), (3, 7, 2), (3, 4, 0), (2, 4, 9), (4, 6, 3)]
 )
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 def test_channels_agree_with_clarabel(channels, n_points, bandwidth):

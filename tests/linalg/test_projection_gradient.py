@@ -68,11 +68,21 @@ def test_at_a_kink_the_gradient_is_that_of_the_inside():
         torch.testing.assert_close(gradient(matrix, 2, weights), expected)
 
 
-def test_the_interior_point_takes_over_where_splitting_stalls(monkeypatch):
+def test_the_interior_point_takes_over_where_the_dense_route_stalls(monkeypatch):
     matrix, weights = randn(2, 26, 26)
     expected = gradient(matrix, 14, weights)
-    monkeypatch.setattr(dense, "MAX_STEPS", 3)
-    assert relative_error(gradient(matrix, 14, weights), expected) < 1e-4
+    monkeypatch.setattr(dense, "MAX_STEPS", 2)
+    assert relative_error(gradient(matrix, 14, weights, tol=1e-8), expected) < 1e-4
+
+
+@pytest.mark.parametrize(("bandwidth", "channels"), [(1, 1), (4, 1), (10, 1), (1, 2), (0, 3)])
+def test_a_training_batch_has_the_gradient_of_differences(bandwidth, channels):
+    matrices, weights, direction = randn(3, 6, 30, 30, seed=bandwidth)
+    nearby = torch.stack([matrices + 1e-5 * direction, matrices - 1e-5 * direction])
+    ahead, behind = project_banded_psd(nearby, bandwidth, tol=1e-10, channels=channels)
+    found = gradient(matrices, bandwidth, weights, channels=channels)
+    slopes = (weights * (ahead - behind)).sum((1, 2)) / 2e-5
+    torch.testing.assert_close((found * direction).sum((1, 2)), slopes, rtol=0, atol=3e-3)
 
 
 def test_a_gradient_that_stops_short_warns(monkeypatch):

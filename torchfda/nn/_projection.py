@@ -25,7 +25,7 @@ from torchfda._linalg import (
     without_autocast,
 )
 
-_MOST_ROWS_WITH_CHANNELS = 256  # each of hundreds of steps is a dense eigendecomposition
+_MOST_ROWS_WITH_CHANNELS = 256  # with many channels, each step is a dense eigendecomposition
 
 
 def project_banded_psd(
@@ -85,7 +85,7 @@ def project_banded_psd(
             matrix = _transposed_order(matrix, block)
         band = precise(to_band(matrix, width)).lerp(precise(to_band(matrix.mT, width)), 0.5)
         # vmap allows no branch on values here, so hand a fault outside the band on to the check.
-        band = band.where(matrix.isfinite().all(), torch.nan)
+        band = band + (0 * matrix.detach()).sum()
         if block == 1:
             return to_dense(_project(band, tol, matrix.dtype))
         pattern = block_pattern(band.new_ones(band.shape[-1]), width // block, block)

@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 from torchfda._linalg.band import add_diagonal, block_pattern, shear, unshear
 from torchfda._linalg.guards import check_finite, check_memory
 from torchfda._linalg.precision import without_autocast
-from torchfda._linalg.projection.cone import small_shift, typical_eigenvalue
+from torchfda._linalg.projection.cone import small_shifts, typical_eigenvalue
 
 _MIN_STEPS, _MAX_STEPS = 108, 192
 _STEP_SIZE = 0.33
@@ -39,8 +39,8 @@ def approximate_projection(band: Tensor, block: int = 1) -> Tensor:
     band = band * inside
     scale = typical_eigenvalue(band)
     with without_autocast(band.device):
-        shift = small_shift(band / scale, limit=1e-4)
-        if shift is not None:
+        shift = float(small_shifts((band / scale)[None], limit=1e-4))
+        if shift < torch.inf:
             return add_diagonal(band, shift * scale)
         blocks = _to_blocks((band / scale).float(), block)
         step_size = _STEP_SIZE

@@ -3,8 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchfda._linalg.band import add_diagonal, both_sides, inner
+from torchfda._linalg.band import add_diagonal, both_sides, inner, shear
 from torchfda._linalg.cholesky import BandCholesky
+
+_MOST_POINTS_DENSE = 100  # beyond, a dense factorisation costs more than the calls of a banded one
 
 
 def norm(band: Tensor) -> Tensor:
@@ -20,26 +22,33 @@ def typical_eigenvalue(band: Tensor) -> Tensor:
     return (largest * ratio).clamp(min=tiny)
 
 
-def small_shift(band: Tensor, limit: float) -> float | None:
-    """About the least s that makes `band + s I` PSD, or None if that is above `limit`.
+def small_shifts(bands: Tensor, limit: float) -> Tensor:
+    """About the least s that makes each `band + s I` PSD, or infinity if that is above `limit`.
 
-    `band` is (b + 1, K) with a typical eigenvalue of 1. A shift within rounding counts as 0. The
-    shifted matrix is within a relative distance s of the projection.
+    `bands` is (B, b + 1, K), each with a typical eigenvalue of 1. A shift within rounding counts as
+    0. The shifted matrix is within a relative distance s of the projection.
     """
-    rounding = 256 * torch.finfo(band.dtype).eps
-    shift = max(limit, rounding)
-    if not _is_definite(band, shift):
-        return None
-    if _is_definite(band, rounding):
-        return 0.0
-    while shift > 10 * rounding and _is_definite(band, shift / 10):
+    rounding = 256 * torch.finfo(bands.dtype).eps
+    shift, inside = limit, _are_definite(bands, rounding)
+    shifts = bands.new_zeros(len(bands)).where(inside, torch.inf)
+    items = (~inside).nonzero()[:, 0]
+    while len(items) and shift > rounding:
+        items = items[_are_definite(bands[items], shift)]
+        shifts[items] = shift
         shift /= 10
-    return shift
+    return shifts
 
 
-def _is_definite(band: Tensor, shift: float) -> bool:
+def _are_definite(bands: Tensor, shift: float) -> Tensor:
+    shifted = add_diagonal(bands, shift)
+    if bands.shape[-1] <= _MOST_POINTS_DENSE:
+        return torch.linalg.cholesky_ex(shear(shifted.mT)[..., : bands.shape[-1]].mT).info == 0
+    return torch.tensor([_is_definite(band) for band in shifted], device=bands.device)
+
+
+def _is_definite(band: Tensor) -> bool:
     try:
-        BandCholesky.of_band(add_diagonal(band, shift))
+        BandCholesky.of_band(band)
     except torch.linalg.LinAlgError:
         return False
     return True

@@ -2,171 +2,188 @@
 
 A banded matrix is PSD exactly when it is a sum of PSD blocks Z_c, one on each clique. So
 X = Σ Z_c is the projection of A if the band S = X - A has PSD cliques S_c with Z_c S_c = 0.
-Mehrotra's predictor-corrector follows the path Z_c S_c = μ I toward μ = 0.
+A predictor-corrector follows the path Z_c S_c = μ I toward μ = 0. Inside, the batch comes last.
+With `block` above 1, the band is that of square blocks of that size.
 """
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.linalg import cholesky_ex, solve_triangular
+from torch.linalg import cholesky_ex
 
-from torchfda._linalg.band import add_diagonal
-from torchfda._linalg.projection.cliques import Cliques, NewtonSystem, factor_size
-from torchfda._linalg.projection.cone import norm
+from torchfda._linalg.projection.cliques import Cliques, inverse, is_definite, product
+from torchfda._linalg.projection.newton import Layout, NewtonSystem, system_memory
 from torchfda._linalg.projection.solution import Solution, yardstick
 
 MAX_STEPS = 80
 _PATIENCE = 4  # steps without progress, after which rounding is to blame
-_TO_BOUNDARY = 0.97
-_BACKTRACK = 0.93
-_MAX_BACKTRACKS = 50
-_ENDGAME_MU = 1e-9
+_SHRINK = 0.07  # of μ in a step: aiming lower only shortens the steps
+_CURVATURE = 1.5  # the predictor finds all of it on a straight path, and half on one like √μ
+_MARGIN = 2.5  # the steps still to come add up to less than the last, except near a kink
+_TO_BOUNDARY = 0.98
+_BISECTIONS = 5
+_HEADROOM = 100  # how far one step can shrink the least eigenvalue of a block
+_ENDGAME_MU = 1e-11  # below it, rounding soon stops a point that strays from the path
 _DERIVATIVE_MU = 1e-12  # below it, the Newton system is too ill-conditioned to differentiate
-_MAX_CENTRINGS = 10
-_NEAR_PATH, _ON_PATH = 0.03, 1e-3
 
 
 def memory(n_points: int, bandwidth: int) -> int:
     """How many numbers the projection of one matrix needs."""
-    return factor_size(n_points, bandwidth) + 16 * (n_points - bandwidth) * (bandwidth + 1) ** 2
+    return system_memory(n_points, bandwidth) + 16 * n_points * (bandwidth + 1) ** 2
 
 
-def solve(bands: Tensor, tol: float, max_steps: int = MAX_STEPS) -> Solution:
-    """Project bands of shape (B, b + 1, K). Each stops on its own, so batching changes nothing."""
-    size, n_points = bands.shape[1:]
-    cliques = Cliques(n_points, size - 1, bands.device)
-    slack = add_diagonal(torch.zeros_like(bands), 0.3)
-    blocks = cliques.take(slack) * (6 / size)  # so X starts near 2 I
-    result = Solution(
-        cliques.add_up(blocks), bands.new_full((len(bands),), torch.inf), _pack(blocks, slack)
-    )
-    active = torch.arange(len(bands), device=bands.device)
-    idle = torch.zeros_like(active)
-    for _ in range(max_steps):
-        point = _Point(cliques, blocks, slack)
-        error, aim = point.predict(bands[active])
-        if (late := point.mu < _ENDGAME_MU).any():
-            # Off the path the error goes like √μ, which rounding would stop at 1e-8.
-            aim = torch.where(late & (point.eccentricity() > _NEAR_PATH), point.centre(), aim)
-        blocks, slack = point.advance(bands[active], aim)
-        del point  # or two factorisations would be held at once
-        mu = _mu(blocks, cliques.take(slack)).flatten()
-        error = error.where(mu > 0, torch.inf)
-        idle = torch.where(error < 0.9 * result.error[active], 0, idle + 1)
-        better = error < result.error[active]
-        result.band[active[better]] = cliques.add_up(blocks)[better]
-        result.error[active[better]] = error[better]
-        usable = error.isfinite() & (mu > _DERIVATIVE_MU)
-        result.state[active[usable]] = _pack(blocks, slack)[usable]
-        going = error.isfinite() & (error > tol) & (idle < _PATIENCE)
-        if not going.any():
-            break
-        if not going.all():
-            active, idle, blocks, slack = active[going], idle[going], blocks[going], slack[going]
-    return result
+class _Point(NamedTuple):
+    """An iterate of each matrix."""
+
+    blocks: Tensor  # Z, (b + 1, b + 1, n, B)
+    slack: Tensor  # S, (b + 1, K, B)
+    band: Tensor  # X = Σ Z_c
+    length: Tensor  # (B,): of the step that led here, up to 1
+    error: Tensor  # (B,)
 
 
-def differentiate(state: Tensor, direction: Tensor) -> Tensor:
+@torch.inference_mode()  # which saves a sixth of the time of so many small operations
+def solve(bands: Tensor, tol: float, max_steps: int = MAX_STEPS, block: int = 1) -> Solution:
+    """Project bands of shape (B, b + 1, K). Each stops on its own. The state is Z and S."""
+    batch, size, n_points = bands.shape
+    cliques = Cliques(size, n_points, block, bands.device)
+    layout = Layout(size, n_points, block, batch, bands.device)
+    target = bands.permute(1, 2, 0).contiguous()
+    blocks, slack = _start(cliques, target.float())  # the first steps need few digits
+    least = bands.new_full((batch,), torch.inf)
+    point = _Point(blocks, slack, cliques.add_up(blocks), slack.new_ones(batch), least)
+    states = _pack(point).to(bands.dtype)
+    active = torch.arange(batch, device=bands.device)
+    best, errors, idle = states.clone(), least.clone(), torch.zeros_like(active)
+    for step in range(1, max_steps + 1):
+        while (advanced := _advance(cliques, layout, target, point)) is None:
+            point = _Point(*(part.to(bands.dtype) for part in point))
+        point = advanced
+        idle = (idle + 1).masked_fill_(point.error < 0.9 * least, 0)
+        best, least = _pack(point).where(point.error < least, best), least.fmin(point.error)
+        going = (point.error < torch.inf) & (least > tol) & (idle < _PATIENCE)
+        going = going.nonzero()[:, 0]
+        if len(going) < len(active) or step == max_steps:
+            states.scatter_(1, active.expand_as(best), best)
+            errors[active] = least
+            if len(going) == 0:
+                break
+            active, target, best, least, idle, *parts = (
+                x.gather(-1, going.expand(*x.shape[:-1], -1))
+                for x in (active, target, best, least, idle, *point)
+            )
+            point = _Point(*parts)
+    return Solution(cliques.add_up(_unpack(states, cliques)[0]).permute(2, 0, 1), errors, states.T)
+
+
+@torch.inference_mode()
+def differentiate(state: Tensor, direction: Tensor, block: int = 1) -> Tensor:
     """The change of X when A moves along `direction`: (B, b + 1, K) -> (B, b + 1, K)."""
-    size, n_points = direction.shape[1:]
-    cliques = Cliques(n_points, size - 1, direction.device)
-    sizes = [cliques.count * size**2, size * n_points]
-    blocks, slack = state[:, : sum(sizes)].split(sizes, dim=1)
-    point = _Point(cliques, blocks.unflatten(1, (-1, size, size)), slack.view(direction.shape))
-    # Newton's system is the derivative of the conditions only on the path, so step onto it first.
-    bands = cliques.add_up(point.blocks) - point.slack
-    for _ in range(_MAX_CENTRINGS):
-        if (point.eccentricity() < _ON_PATH).all():
-            break
-        point = _Point(cliques, *point.advance(bands, point.centre()))
-    change = point.system.solve(direction)  # of -S
-    for _ in range(2):
-        response = cliques.add_up(point.respond(cliques.take(change)))
-        change = change + point.system.solve(direction - change - response)
-    return direction - change
+    batch, size, n_points = direction.shape
+    cliques = Cliques(size, n_points, block, direction.device)
+    blocks, slack = _unpack(state.T, cliques)
+    duals = cliques.take(slack)
+    # Newton's system is the derivative of the conditions only on the path. So take the point of the
+    # path with the same Z_c - S_c, where both are functions of that difference.
+    values, vectors = torch.linalg.eigh((blocks - duals).permute(2, 3, 0, 1))
+    values, vectors = values.permute(2, 0, 1).contiguous(), vectors.permute(2, 3, 0, 1).contiguous()
+    mu = _mu(blocks, duals).clamp(min=_DERIVATIVE_MU)
+    weights = (values / (2 * mu.sqrt())).asinh().exp()  # the eigenvalues of Z_c / √μ
+    root = vectors * weights.sqrt()
+    back = root.transpose(0, 1)
+    side = product(root, back)
+    system = NewtonSystem(Layout(size, n_points, block, batch, direction.device), side, side)
+
+    direction = direction.permute(1, 2, 0).contiguous()
+    change = system.solve(direction)  # of -S
+    # Refine once. In this order the products lose half as many digits as the system.
+    inner = product(back, product(cliques.take(change), root))
+    change += system.solve(direction - change - cliques.add_up(product(root, product(inner, back))))
+    return (direction - change).permute(2, 0, 1)
 
 
-class _Point:
-    """Blocks Z_c, (B, n, b + 1, b + 1), and a band S, with Newton's system factored there."""
-
-    def __init__(self, cliques: Cliques, blocks: Tensor, slack: Tensor) -> None:
-        self.cliques, self.blocks, self.slack = cliques, blocks, slack
-        self.duals = cliques.take(slack)
-        self.mu = _mu(blocks, self.duals)
-        self.identity = torch.eye(cliques.size, dtype=slack.dtype, device=slack.device)
-        self.whitener = solve_triangular(cholesky_ex(self.duals).L, self.identity, upper=False)
-        self.inverse = self.whitener.mT @ self.whitener
-        self.system = NewtonSystem(cliques, blocks, self.inverse)
-
-    def predict(self, bands: Tensor) -> tuple[Tensor, Tensor]:
-        """An estimate of the error, (B,), and the blocks that Mehrotra's corrector aims at."""
-        change = -self.system.solve(bands + self.slack)
-        dual_move = self.cliques.take(change)
-        turn = dual_move @ self.inverse
-        move = -_symmetric(self.blocks @ turn).add_(self.blocks)
-        length = _longest_step(self.blocks, move, self.duals, dual_move, start=_BACKTRACK)
-        reachable = _mu(self.blocks.addcmul(length, move), self.duals.addcmul(length, dual_move))
-        aim = (self.mu * (reachable / self.mu) ** 2 * self.inverse).sub_(move @ turn)
-        # The predictor covers all the way to μ = 0 where the path is straight, and half of it
-        # where the solution is degenerate and the path goes like √μ. The rest is margin.
-        projection = self.cliques.add_up(self.blocks)
-        error = 2.5 * norm(bands + self.slack + change - projection) / yardstick(projection)
-        return error.masked_fill(self.system.failed, torch.inf), aim
-
-    def centre(self) -> Tensor:
-        """The blocks to aim at to get back on the path without lowering μ."""
-        return self.mu * self.inverse
-
-    def advance(self, bands: Tensor, aim: Tensor) -> tuple[Tensor, Tensor]:
-        """The Z and S after a Newton step toward Z_c = aim_c, cut short of the boundary."""
-        change = self.system.solve(self.cliques.add_up(aim) - bands - self.slack)
-        dual_move = self.cliques.take(change)
-        move = _symmetric(aim - self.blocks @ (dual_move @ self.inverse)).sub_(self.blocks)
-        length = _longest_step(self.blocks, move, self.duals, dual_move, start=1 / _TO_BOUNDARY)
-        length = _TO_BOUNDARY * length
-        return self.blocks.addcmul(length, move), self.slack.addcmul(length[:, 0], change)
-
-    def respond(self, dual_move: Tensor) -> Tensor:
-        """Z_c dual_move_c S_c⁻¹, in an order that loses half as many digits as the system."""
-        root = cholesky_ex(self.blocks).L
-        return root @ (root.mT @ dual_move @ self.whitener.mT) @ self.whitener
-
-    def eccentricity(self) -> Tensor:
-        """How far the worst clique is from Z_c S_c = μ I, relative to μ: -> (B, 1, 1, 1)."""
-        root = cholesky_ex(self.duals).L
-        deviation = root.mT @ self.blocks @ root / self.mu - self.identity
-        return deviation.abs().amax((1, 2, 3), keepdim=True)
+def _start(cliques: Cliques, target: Tensor) -> tuple[Tensor, Tensor]:
+    """Z and S with Z_c S_c = μ I. S leans against A as far as it safely can, and X is about I."""
+    own = cliques.take(target)
+    largest = product(own, own).square_().sum((0, 1)).amax(0) ** 0.25  # bounds every eigenvalue
+    slack = target * (-0.45 / largest)
+    slack[0] += 0.5
+    blocks = _symmetric(inverse(cliques.take(slack)))
+    return blocks / cliques.add_up(blocks)[0].mean(0), slack
 
 
-def _longest_step(
-    blocks: Tensor, move: Tensor, duals: Tensor, dual_move: Tensor, *, start: float
-) -> Tensor:
-    """Backtrack until every Z_c and S_c stays positive definite: -> (B, 1, 1, 1).
+def _advance(cliques: Cliques, layout: Layout, target: Tensor, point: _Point) -> _Point | None:
+    """The next point, or None if that needs the precision of `target` and `point` has less."""
+    blocks, slack, band, length, _ = point
+    duals = cliques.take(slack)
+    mu = _mu(blocks, duals)
+    coarse = slack.dtype != target.dtype
+    if coarse:
+        rounding = torch.finfo(slack.dtype).eps * blocks.amax((0, 1, 2)) * slack.amax((0, 1))
+        if (mu < _HEADROOM * cliques.size * rounding).any():
+            return None
+    inverses = inverse(duals)
+    system = NewtonSystem(layout, blocks, inverses)
+    failed = system.failed
+    if coarse and failed.any():
+        return None
 
-    Only the cliques that failed are tried again, which costs far less than their eigenvalues.
+    # The predictor aims at μ = 0. The corrector adds the second-order term that it found.
+    wanted = target.to(slack.dtype) + slack
+    turn = product(cliques.take(system.solve(wanted)), inverses)
+    move = _symmetric(product(blocks, turn)).sub_(blocks)
+    shrink = (1 - length).square_().mul_(0.5).add_(_SHRINK)  # a short step calls for centring
+    shrink.add_(mu < _ENDGAME_MU, alpha=0.1)
+    aim = product(move, turn).mul_(_CURVATURE).addcmul_(inverses, mu * shrink)
+    change = system.solve(cliques.add_up(aim).sub_(wanted))
+    del system, turn  # the memory is needed below
+    dual_move = cliques.take(change)
+    move = _symmetric(aim.sub_(product(blocks, product(dual_move, inverses)))).sub_(blocks)
+
+    length = _longest_step(torch.cat([blocks, duals], 2), torch.cat([move, dual_move], 2))
+    stride = cliques.norm(wanted.add_(change).sub_(band))
+    blocks = blocks.addcmul(length, move)
+    band = cliques.add_up(blocks)
+    error = _MARGIN * stride / yardstick(cliques.norm(band), cliques.n_points)
+    error.masked_fill_(failed, torch.inf)
+    return _Point(blocks, slack.addcmul(length, change), band, length, error)
+
+
+def _longest_step(points: Tensor, moves: Tensor) -> Tensor:
+    """The step up to 1 that keeps all blocks (m, m, n, B) well inside the cone: -> (B,).
+
+    Only the blocks that the whole step takes out are bisected, for far less than their eigenvalues.
     """
-    lengths = blocks.new_full((len(blocks),), start)
-    points = torch.cat([blocks, duals], dim=1).flatten(0, 1)
-    moves = torch.cat([move, dual_move], dim=1).flatten(0, 1)
-    owners = torch.arange(len(blocks), device=blocks.device).repeat_interleave(2 * blocks.shape[1])
-    for _ in range(_MAX_BACKTRACKS):
-        outside = cholesky_ex(points.add(moves, alpha=start).mT).info.nonzero()[:, 0]
-        if len(outside) == 0:
-            break
-        points, moves, owners = (x.index_select(0, outside) for x in (points, moves, owners))
-        start *= _BACKTRACK
-        lengths.index_fill_(0, owners, start)
-    else:
-        lengths.index_fill_(0, owners, 0)
-    return lengths[:, None, None, None]
+    lengths, step = points.new_ones(points.shape[-1]), 1 / _TO_BOUNDARY
+    points, moves = points.flatten(2), moves.flatten(2)
+    outside = (~is_definite(points.add(moves, alpha=step))).nonzero()[:, 0]
+    if len(outside) == 0:
+        return lengths
+    points, moves = (x.permute(2, 0, 1).index_select(0, outside) for x in (points, moves))
+    safe = points.new_zeros(len(outside))
+    for _ in range(_BISECTIONS):
+        step /= 2
+        trial = safe + step
+        failures = cholesky_ex(points.addcmul(trial.view(-1, 1, 1), moves).mT).info
+        safe = safe.where(failures.bool(), trial)
+    return lengths.scatter_reduce_(0, outside % len(lengths), _TO_BOUNDARY * safe, "amin")
 
 
 def _mu(blocks: Tensor, duals: Tensor) -> Tensor:
-    return (blocks * duals).mean((1, 2, 3), keepdim=True) * blocks.shape[-1]
+    return (blocks * duals).flatten(0, 2).mean(0) * len(blocks)
 
 
 def _symmetric(blocks: Tensor) -> Tensor:
-    return (blocks + blocks.mT).mul_(0.5)
+    return (blocks + blocks.transpose(0, 1)).mul_(0.5)
 
 
-def _pack(blocks: Tensor, slack: Tensor) -> Tensor:
-    return torch.cat([blocks.flatten(1), slack.flatten(1)], dim=1)
+def _pack(point: _Point) -> Tensor:
+    return torch.cat([point.slack.flatten(0, 1), point.blocks.flatten(0, 2)])
+
+
+def _unpack(states: Tensor, cliques: Cliques) -> tuple[Tensor, Tensor]:
+    size, batch = cliques.size, states.shape[1]
+    sizes = [size * cliques.n_points, size**2 * cliques.count]
+    slack, blocks = states[: sum(sizes)].contiguous().split(sizes)
+    return blocks.view(size, size, -1, batch), slack.view(size, -1, batch)

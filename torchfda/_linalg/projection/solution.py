@@ -4,8 +4,6 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchfda._linalg.projection.cone import norm
-
 
 class Solution(NamedTuple):
     """The projections of B bands."""
@@ -15,9 +13,9 @@ class Solution(NamedTuple):
     state: Tensor  # (B, m): what the solver's `differentiate` needs
 
 
-def yardstick(projection: Tensor) -> Tensor:
-    """What errors are relative to: the result's norm, or 1% of the input's if that is more.
+def yardstick(norm: Tensor, n_points: int) -> Tensor:
+    """What errors are relative to: the result's `norm`, or 1% of the input's if that is more.
 
     The solvers take input with a typical eigenvalue of 1, so its norm is √K.
     """
-    return norm(projection).clamp(min=0.01 * projection.shape[-1] ** 0.5)
+    return norm.clamp(min=0.01 * n_points**0.5)
