@@ -133,9 +133,11 @@ def _advance(cliques: Cliques, layout: Layout, target: Tensor, point: _Point) ->
     wanted = target.to(slack.dtype) + slack
     turn = product(cliques.take(system.solve(wanted)), inverses)
     move = _symmetric(product(blocks, turn)).sub_(blocks)
-    shrink = (1 - length).square_().mul_(0.5).add_(_SHRINK)  # a short step calls for centring
+    # After a short step, that term is trusted less and the aim is nearer the middle of the cone.
+    curvature = (3 * length).clamp_(max=_CURVATURE)
+    shrink = (1 - length).square_().mul_(0.5).add_(_SHRINK)
     shrink.add_(mu < _ENDGAME_MU, alpha=0.1)
-    aim = product(move, turn).mul_(_CURVATURE).addcmul_(inverses, mu * shrink)
+    aim = product(move, turn).mul_(curvature).addcmul_(inverses, mu * shrink)
     change = system.solve(cliques.add_up(aim).sub_(wanted))
     del system, turn  # the memory is needed below
     dual_move = cliques.take(change)

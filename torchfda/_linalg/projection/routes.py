@@ -16,7 +16,7 @@ from torchfda._linalg.projection.cone import small_shifts, typical_eigenvalue
 from torchfda._linalg.projection.solution import Solution
 
 _FEWEST_DENSE_STEPS = 8  # what an easy matrix takes
-_DENSE_STEPS_FOR_B_NULL_VECTORS = 10
+_DENSE_STEPS_FOR_B_NULL_VECTORS = 13  # by timings from 20 to 300 points
 _MOST_POINTS_AT_KINKS = 200
 _NUMBERS_AT_ONCE = 2**24
 
@@ -104,7 +104,8 @@ def _plan(bands: Tensor, tol: float, block: int) -> Iterator[_Attempt]:
     elif within_memory(dense.memory(n_points, size - 1)):
         affordable = _affordable_dense_steps(n_points, size)
         if affordable > _FEWEST_DENSE_STEPS:
-            # Beyond b null vectors, some must be local, which makes its systems ill-conditioned.
+            # The result has about a null vector for each negative eigenvalue. Beyond b of them,
+            # some must be local, which makes the dense systems ill-conditioned.
             n_negative = (torch.linalg.eigvalsh(to_dense(bands)) < 0).sum(1)
             needed = _DENSE_STEPS_FOR_B_NULL_VECTORS * n_negative / size
             yield _Attempt(Route.DENSE, needed <= affordable, tol, affordable)
@@ -120,8 +121,9 @@ def _plan(bands: Tensor, tol: float, block: int) -> Iterator[_Attempt]:
 def _affordable_dense_steps(n_points: int, size: int) -> int:
     """The steps that take at most half the time of the interior point, by a fit to timings."""
     interior_time = n_points * size**2 * (size**2 + 100)
-    product_time = (n_points**3 + 12_000) / 50  # of one of the 2 n² conjugate gradients in n steps
-    return min(int((interior_time / product_time / 4) ** 0.5), dense.MAX_STEPS)
+    iteration_time = (n_points**3 + 12_000) / 50
+    # n steps take up to 2 n² iterations of conjugate gradients.
+    return min(int((interior_time / iteration_time / 4) ** 0.5), dense.MAX_STEPS)
 
 
 def _chunks(chosen: Tensor, route: Route, n_points: int, bandwidth: int) -> tuple[Tensor, ...]:
