@@ -16,7 +16,7 @@ from torch.linalg import cholesky_ex, solve_triangular
 from torchfda._linalg.projection.cliques import select_rows
 
 _PIVOTS = 96  # for one matrix, factoring this many unknowns takes as long as the calls for it
-_FEWEST_ROWS = 3  # products of thinner blocks are slow
+_FEWEST_PIVOTS, _FEWEST_ROWS = 24, 4  # products of thinner blocks are slow
 _MOST_GROUPS_COUPLED = 4  # the calls go like its square
 _NUMBERS_IN_CACHE = 2**18
 _SHORTEST_AXIS = 64  # elementwise operations are slow along a shorter one
@@ -31,7 +31,8 @@ def system_memory(n_points: int, bandwidth: int) -> int:
 
 def _group_size(n_points: int, bandwidth: int, batch: int) -> int:
     """Rows eliminated at a time: enough to repay the calls, few enough to keep the blocks small."""
-    cheapest = max(round(_PIVOTS / batch**0.5 / (bandwidth + 1)), _FEWEST_ROWS)
+    pivots = max(_PIVOTS / batch**0.5, _FEWEST_PIVOTS)
+    cheapest = max(round(pivots / (bandwidth + 1)), _FEWEST_ROWS)
     coupled = min(max(round(bandwidth / cheapest), 1), _MOST_GROUPS_COUPLED)
     return min(max(cheapest, -(-bandwidth // coupled)), n_points)
 
