@@ -18,7 +18,7 @@ from torchfda._linalg.projection.cliques import select_rows
 _PIVOTS = 96  # for one matrix, factoring this many unknowns takes as long as the calls for it
 _FEWEST_PIVOTS, _FEWEST_ROWS = 24, 4  # products of thinner blocks are slow
 _MOST_GROUPS_COUPLED = 4  # the calls go like its square
-_NUMBERS_IN_CACHE = 2**18
+_NUMBERS_IN_CACHE = 2**17
 _SHORTEST_AXIS = 64  # elementwise operations are slow along a shorter one
 
 
@@ -68,7 +68,7 @@ class Layout:
         self.terms = (k * size + j) * size + m, (m * size + j) * size + k
         later, starts = rows[:, None] + k, torch.tensor(self.starts, device=device)
         one, other = rank[:, j], starts[later // group] + rank[later % group, m - k]
-        self.in_strip = (one.maximum(other) * inner[0] + one.minimum(other)).flatten()
+        self.in_strip = one.maximum(other) * inner[0] + one.minimum(other)
 
     def _widths(self, n_columns: int) -> list[int]:
         """How many entries each group has in the first columns of a matrix."""
@@ -101,12 +101,12 @@ class NewtonSystem:
                 for part, coupling in zip(parts, couplings, strict=False):
                     update = coupling.mT.bmm(couplings[0])
                     part[:, : update.shape[1], : update.shape[2]].sub_(update)
-            root, failure = cholesky_ex(parts[0])
+            root, failure = cholesky_ex(parts[0].mT, upper=True)
             failures.append(failure)
             couplings = ()  # the last group has none
             if len(parts) > 1:
                 below = torch.cat(parts[1:], dim=1).mT
-                solve_triangular(root, below, upper=False, out=below)
+                solve_triangular(root.mT, below, upper=False, out=below)
                 couplings = below.split_with_sizes(widths[1:], dim=2)
             recent = [earlier[1:] for earlier in recent if len(earlier) > 1] + [couplings]
             own, *heads = (groups[index + lag][..., :width] for lag, width in enumerate(widths))
@@ -118,13 +118,13 @@ class NewtonSystem:
         layout, unknowns = self._layout, self._unknowns.mT
         unknowns.copy_(select_rows(band.flatten(0, 1), layout.entry_at_place).view_as(unknowns))
         for root, own, links in self._steps:
-            solve_triangular(root.mT, own, upper=True, left=False, out=own)
+            solve_triangular(root, own, upper=True, left=False, out=own)
             for coupling, head in links:
                 head.sub_(own.bmm(coupling))
         for root, own, links in reversed(self._steps):
             for coupling, head in links:
                 own.sub_(head.bmm(coupling.mT))
-            solve_triangular(root, own, upper=False, left=False, out=own)
+            solve_triangular(root.mT, own, upper=False, left=False, out=own)
         solution = select_rows(unknowns.flatten(0, 1), layout.place_of_entry).view(band.shape)
         solution[0].mul_(2)  # the unknowns are halved on the diagonal, which keeps the symmetry
         return solution
@@ -142,9 +142,9 @@ def _strips(layout: Layout, left: Tensor, right: Tensor) -> Iterator[Tensor]:
     for first in range(0, n_rows, at_once):
         sums = _sums(sides[:, :, :, first : first + at_once + size - 1].flatten(3), batch)
         entries = sums.index_select(0, layout.terms[0]).add_(sums.index_select(0, layout.terms[1]))
-        entries = entries.view(len(entries), -1, group, batch).permute(1, 3, 2, 0).flatten(2)
+        entries = entries.view(len(entries), -1, group, batch).permute(1, 3, 2, 0)
         strips = left.new_zeros(len(entries), batch, layout.starts[-1], layout.starts[1])
-        strips.flatten(2).scatter_(2, layout.in_strip.expand_as(entries), entries)
+        strips.flatten(2)[:, :, layout.in_strip] = entries
         yield from strips.unbind()
 
 
