@@ -1,15 +1,14 @@
-# Minibatch Adam on simulated curves.
+# Minibatch Adam on simulated curves. One pass refines; with refine: false, allow about 20 epochs.
 model:
   class_path: torchfda.lightning.CovarianceModule
-  init_args: {rank: 3, bandwidth: 9, optimizer: adam}
+  init_args: {rank: 3, bandwidth: 9, optimizer: adam, refine: true}
 data:
   source: simulation
   options: {scenario: D, n_curves: 1000, delta: 0.1, noise_variance: 0.05}
   batch_size: 64
   test: 0.1
 trainer:
-  max_epochs: 20
-  check_val_every_n_epoch: 10
+  max_epochs: 1
   default_root_dir: runs/adam
   logger:
     class_path: CSVLogger

@@ -1,4 +1,3 @@
-import subprocess
 import sys
 
 import numpy as np
@@ -7,9 +6,16 @@ import pytest
 import torch
 from matplotlib import pyplot
 from matplotlib.figure import Figure
-from support import ROOT, randn
+from support import randn
 
-from torchfda import BandedLowRankCovariance, FunctionalLinear, FunctionToFunction, plot, scree
+from torchfda import (
+    BandedLowRankCovariance,
+    FunctionalLinear,
+    FunctionToFunction,
+    fit_regression,
+    plot,
+    scree,
+)
 from torchfda.datasets import simulate
 
 GRID = torch.linspace(1, 3, 30, dtype=torch.float64).square()
@@ -158,10 +164,10 @@ def test_bad_input_is_named_and_opens_no_figure(model, draw, message):
     assert not pyplot.get_fignums()
 
 
-def test_without_matplotlib_the_error_says_what_to_install():
-    code = "import sys; sys.modules['matplotlib'] = None; import torchfda.plot as p; p.scree([1])"
-    result = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True)
-    assert "ImportError: Pictures need matplotlib: pip install" in result.stderr
+def test_without_matplotlib_the_error_says_what_to_install(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    with pytest.raises(ImportError, match="Pictures need matplotlib: pip install"):
+        plot.scree([1])
 
 
 @pytest.fixture(scope="module")
@@ -234,3 +240,12 @@ def test_a_descending_grid_runs_from_left_to_right(curves):
         left, right = ax.get_xlim()
         assert left > 9 > 1 > right
     assert not maps[0].yaxis_inverted()
+
+
+def test_the_coefficient_of_a_linear_fit_is_drawn():
+    curves = simulate("A", 120, 30, rank=2, noise_variance=0.05).curves
+    model = BandedLowRankCovariance(30, 2, 3).fit(curves)
+    network = fit_regression(model, curves, curves[:, 3], linear=True)
+    drawn = plot.coefficient(network).lines[0].get_ydata()
+    assert drawn.argmax() == 3
+    assert drawn.sum() / 30 == pytest.approx(1, abs=0.01)
