@@ -5,7 +5,9 @@ import torch
 from support import band_mask, randn, random_banded, relative_error
 
 from torchfda import ConvergenceWarning
-from torchfda._linalg.projection import dense
+from torchfda._linalg.band import to_band
+from torchfda._linalg.projection import dense, interior
+from torchfda._linalg.projection.cone import typical_eigenvalue
 from torchfda.nn._projection import project_banded_psd
 
 tight = partial(project_banded_psd, tol=1e-10)
@@ -83,6 +85,15 @@ def test_a_training_batch_has_the_gradient_of_differences(bandwidth, channels):
     found = gradient(matrices, bandwidth, weights, channels=channels)
     slopes = (weights * (ahead - behind)).sum((1, 2)) / 2e-5
     torch.testing.assert_close((found * direction).sum((1, 2)), slopes, rtol=0, atol=3e-3)
+
+
+@pytest.mark.parametrize(("tol", "allowed"), [(1e-6, 1e-4), (1e-10, 5e-6)])
+def test_the_solvers_agree_on_the_derivative(tol, allowed):
+    bands, directions = to_band(randn(2, 8, 24, 24), 10)
+    bands = bands / typical_eigenvalue(bands)
+    expected = dense.differentiate(dense.solve(bands, 1e-11).state, directions)
+    found = interior.differentiate(interior.solve(bands, tol).state, directions)
+    assert relative_error(found, expected) < allowed
 
 
 def test_a_gradient_that_stops_short_warns(monkeypatch):

@@ -83,8 +83,7 @@ def project_banded_psd(
             return with_bandwidth(_project(band, tol, matrix.dtype), bandwidth)
         if block > 1:  # in order of time, it is a band of blocks
             matrix = _transposed_order(matrix, block)
-        entries = precise(matrix)
-        band = to_band(entries.lerp(entries.mT, 0.5), width)
+        band = precise(to_band(matrix, width)).lerp(precise(to_band(matrix.mT, width)), 0.5)
         # vmap allows no branch on values here, so hand a fault outside the band on to the check.
         band = band + (0 * matrix.detach()).sum()
         if block == 1:

@@ -97,19 +97,24 @@ def differentiate(state: Tensor, direction: Tensor, block: int = 1) -> Tensor:
     size, n_points = direction.shape[1:]
     spectrum = state[:, : n_points * (n_points + 1)].unflatten(1, (-1, n_points))
     values, vectors = spectrum[:, :1], spectrum[:, 1:]
-    exact, quick = _Response(values, vectors, 0), _Response(values.float(), vectors.float(), 0)
-    outside = _outside(direction, block)
+    exact, outside = _Response(values, vectors, 0), _outside(direction, block)
     scale = direction.abs().amax((1, 2), keepdim=True).clamp(min=torch.finfo(state.dtype).tiny)
     change = to_dense(direction / scale)
     length = _norm(change)
     change, goal = exact(change), 1e-7 * length
     # A round in single precision gains four digits, unless the system is ill-conditioned.
-    for _ in range(2):
-        wanted = (-outside * change).float()
-        enough = (1e-4 * _norm(wanted)).maximum(goal.float() / 2)
-        found = quick.invert(wanted, outside.float(), 1e-6, enough, _MAX_CONJUGATE_GRADIENTS // 30)
+    for single in (True, True, False):
+        wanted = -outside * change
+        if (_norm(wanted) <= goal).all():
+            break
+        if single:
+            enough = (1e-4 * _norm(wanted)).maximum(goal / 2).float()
+            quick = _Response(values.float(), vectors.float(), 0)
+            limit = _MAX_CONJUGATE_GRADIENTS // 30
+            found = quick.invert(wanted.float(), outside.float(), 1e-6, enough, limit)
+        else:
+            found = exact.invert(wanted, outside, 1e-12, goal, _MAX_CONJUGATE_GRADIENTS)
         change += exact(found.to(change.dtype))
-    change += exact(exact.invert(-outside * change, outside, 1e-12, goal, _MAX_CONJUGATE_GRADIENTS))
     if not (_norm(outside * change) <= 1e-5 * length).all():
         warn(
             "The gradient of the projection did not converge, which happens near a kink. "

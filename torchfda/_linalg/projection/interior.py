@@ -24,8 +24,7 @@ _MARGIN = 2.5  # the steps still to come add up to less than the last, except ne
 _TO_BOUNDARY = 0.98
 _BISECTIONS = 5
 _HEADROOM = 100  # how far one step can shrink the least eigenvalue of a block
-_ENDGAME_MU = 1e-11  # below it, rounding soon stops a point that strays from the path
-_DERIVATIVE_MU = 1e-12  # below it, the Newton system is too ill-conditioned to differentiate
+_ENDGAME_MU = 1e-11  # below it, rounding begins to spoil the Newton system
 
 
 def memory(n_points: int, bandwidth: int) -> int:
@@ -41,6 +40,7 @@ class _Point(NamedTuple):
     band: Tensor  # X = Σ Z_c
     length: Tensor  # (B,): of the step that led here, up to 1
     error: Tensor  # (B,)
+    late: Tensor  # (B,): whether that step began in the endgame
 
 
 @torch.inference_mode()  # which saves a sixth of the time of so many small operations
@@ -52,29 +52,31 @@ def solve(bands: Tensor, tol: float, max_steps: int = MAX_STEPS, block: int = 1)
     target = bands.permute(1, 2, 0).contiguous()
     blocks, slack = _start(cliques, target.float())  # the first steps need few digits
     least = bands.new_full((batch,), torch.inf)
-    point = _Point(blocks, slack, cliques.add_up(blocks), slack.new_ones(batch), least)
-    states = _pack(point).to(bands.dtype)
+    point = _Point(blocks, slack, cliques.add_up(blocks), slack.new_ones(batch), least, least < 0)
+    best, state = point.band.to(bands.dtype), _pack(point).to(bands.dtype)
+    results = [torch.empty_like(part) for part in (best, least, state)]
     active = torch.arange(batch, device=bands.device)
-    best, errors, idle = states.clone(), least.clone(), torch.zeros_like(active)
+    idle = torch.zeros_like(active)
     for step in range(1, max_steps + 1):
         while (advanced := _advance(cliques, layout, target, point)) is None:
             point = _Point(*(part.to(bands.dtype) for part in point))
         point = advanced
+        sound = point.error < torch.inf
         idle = (idle + 1).masked_fill_(point.error < 0.9 * least, 0)
-        best, least = _pack(point).where(point.error < least, best), least.fmin(point.error)
-        going = (point.error < torch.inf) & (least > tol) & (idle < _PATIENCE)
-        going = going.nonzero()[:, 0]
+        best, least = point.band.where(point.error < least, best), least.fmin(point.error)
+        state = _pack(point).where(sound & ~point.late, state)  # later, it differentiates badly
+        going = (sound & (least > tol) & (idle < _PATIENCE)).nonzero()[:, 0]
         if len(going) < len(active) or step == max_steps:
-            states.scatter_(1, active.expand_as(best), best)
-            errors[active] = least
+            for whole, part in zip(results, (best, least, state), strict=True):
+                whole.scatter_(-1, active.expand_as(part), part)
             if len(going) == 0:
                 break
-            active, target, best, least, idle, *parts = (
+            active, target, best, least, state, idle, *parts = (
                 x.gather(-1, going.expand(*x.shape[:-1], -1))
-                for x in (active, target, best, least, idle, *point)
+                for x in (active, target, best, least, state, idle, *point)
             )
             point = _Point(*parts)
-    return Solution(cliques.add_up(_unpack(states, cliques)[0]).permute(2, 0, 1), errors, states.T)
+    return Solution(*(whole.movedim(-1, 0) for whole in results))
 
 
 @torch.inference_mode()
@@ -82,13 +84,14 @@ def differentiate(state: Tensor, direction: Tensor, block: int = 1) -> Tensor:
     """The change of X when A moves along `direction`: (B, b + 1, K) -> (B, b + 1, K)."""
     batch, size, n_points = direction.shape
     cliques = Cliques(size, n_points, block, direction.device)
-    blocks, slack = _unpack(state.T, cliques)
-    duals = cliques.take(slack)
+    sizes = [size * n_points, size**2 * cliques.count]
+    slack, blocks = state.T[: sum(sizes)].contiguous().split(sizes)
+    blocks, duals = blocks.view(size, size, -1, batch), cliques.take(slack.view(size, -1, batch))
     # Newton's system is the derivative of the conditions only on the path. So take the point of the
     # path with the same Z_c - S_c, where both are functions of that difference.
     values, vectors = torch.linalg.eigh((blocks - duals).permute(2, 3, 0, 1))
     values, vectors = values.permute(2, 0, 1).contiguous(), vectors.permute(2, 3, 0, 1).contiguous()
-    mu = _mu(blocks, duals).clamp(min=_DERIVATIVE_MU)
+    mu = _mu(blocks, duals)
     weights = (values / (2 * mu.sqrt())).asinh().exp()  # the eigenvalues of Z_c / √μ
     root = vectors * weights.sqrt()
     back = root.transpose(0, 1)
@@ -115,7 +118,7 @@ def _start(cliques: Cliques, target: Tensor) -> tuple[Tensor, Tensor]:
 
 def _advance(cliques: Cliques, layout: Layout, target: Tensor, point: _Point) -> _Point | None:
     """The next point, or None if that needs the precision of `target` and `point` has less."""
-    blocks, slack, band, length, _ = point
+    blocks, slack, band, length, _, _ = point
     duals = cliques.take(slack)
     mu = _mu(blocks, duals)
     coarse = slack.dtype != target.dtype
@@ -136,7 +139,8 @@ def _advance(cliques: Cliques, layout: Layout, target: Tensor, point: _Point) ->
     # After a short step, that term is trusted less and the aim is nearer the middle of the cone.
     curvature = (3 * length).clamp_(max=_CURVATURE)
     shrink = (1 - length).square_().mul_(0.5).add_(_SHRINK)
-    shrink.add_(mu < _ENDGAME_MU, alpha=0.1)
+    late = mu < _ENDGAME_MU
+    shrink.add_(late, alpha=0.1)  # where a point that strays from the path gets stuck
     aim = product(move, turn).mul_(curvature).addcmul_(inverses, mu * shrink)
     change = system.solve(cliques.add_up(aim).sub_(wanted))
     del system, turn  # the memory is needed below
@@ -149,7 +153,7 @@ def _advance(cliques: Cliques, layout: Layout, target: Tensor, point: _Point) ->
     band = cliques.add_up(blocks)
     error = _MARGIN * stride / yardstick(cliques.norm(band), cliques.n_points)
     error.masked_fill_(failed, torch.inf)
-    return _Point(blocks, slack.addcmul(length, change), band, length, error)
+    return _Point(blocks, slack.addcmul(length, change), band, length, error, late)
 
 
 def _longest_step(points: Tensor, moves: Tensor) -> Tensor:
@@ -182,10 +186,3 @@ def _symmetric(blocks: Tensor) -> Tensor:
 
 def _pack(point: _Point) -> Tensor:
     return torch.cat([point.slack.flatten(0, 1), point.blocks.flatten(0, 2)])
-
-
-def _unpack(states: Tensor, cliques: Cliques) -> tuple[Tensor, Tensor]:
-    size, batch = cliques.size, states.shape[1]
-    sizes = [size * cliques.n_points, size**2 * cliques.count]
-    slack, blocks = states[: sum(sizes)].contiguous().split(sizes)
-    return blocks.view(size, size, -1, batch), slack.view(size, -1, batch)
