@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.linalg import cholesky_ex
 
 from torchfda._linalg.projection.cliques import Cliques, inverse, is_definite, product
-from torchfda._linalg.projection.newton import Layout, NewtonSystem, system_memory
+from torchfda._linalg.projection.newton import Layout, NewtonSystem, layout_for, system_memory
 from torchfda._linalg.projection.solution import Solution, yardstick
 
 MAX_STEPS = 80
@@ -48,7 +48,7 @@ def solve(bands: Tensor, tol: float, max_steps: int = MAX_STEPS, block: int = 1)
     """Project bands of shape (B, b + 1, K). Each stops on its own. The state is Z and S."""
     batch, size, n_points = bands.shape
     cliques = Cliques(size, n_points, block, bands.device)
-    layout = Layout(size, n_points, block, batch, bands.device)
+    layout = layout_for(size, n_points, block, batch, bands.device)
     target = bands.permute(1, 2, 0).contiguous()
     blocks, slack = _start(cliques, target.float())  # the first steps need few digits
     least = bands.new_full((batch,), torch.inf)
@@ -96,7 +96,7 @@ def differentiate(state: Tensor, direction: Tensor, block: int = 1) -> Tensor:
     root = vectors * weights.sqrt()
     back = root.transpose(0, 1)
     side = product(root, back)
-    system = NewtonSystem(Layout(size, n_points, block, batch, direction.device), side, side)
+    system = NewtonSystem(layout_for(size, n_points, block, batch, direction.device), side, side)
 
     direction = direction.permute(1, 2, 0).contiguous()
     change = system.solve(direction)  # of -S

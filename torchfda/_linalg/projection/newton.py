@@ -7,6 +7,7 @@ slices.
 """
 
 from collections.abc import Iterator
+from functools import lru_cache
 from itertools import accumulate
 
 import torch
@@ -74,6 +75,10 @@ class Layout:
         """How many entries each group has in the first columns of a matrix."""
         in_row = [min(n_columns - row, self.size) for row in range(n_columns)]
         return [sum(in_row[row : row + self.group]) for row in range(0, n_columns, self.group)]
+
+
+# The backward pass, and the next step of a training loop, need the same tables again.
+layout_for = lru_cache(maxsize=1)(Layout)
 
 
 class NewtonSystem:

@@ -16,7 +16,8 @@ from torchfda._linalg.projection.cone import small_shifts, typical_eigenvalue
 from torchfda._linalg.projection.solution import Solution
 
 _FEWEST_DENSE_STEPS = 8  # what an easy matrix takes
-_DENSE_STEPS_FOR_B_NULL_VECTORS = 13  # by timings from 20 to 300 points
+_DENSE_STEPS_FOR_B_NULL_VECTORS = 11  # by timings from 20 to 300 points
+_SAMPLE = 8  # matrices that choose for a batch, since one split between solvers is slow
 _MOST_POINTS_AT_KINKS = 200
 _NUMBERS_AT_ONCE = 2**24
 
@@ -32,7 +33,7 @@ class Route(IntEnum):
 
 class _Attempt(NamedTuple):
     route: Route
-    eligible: Tensor | bool  # (B,)
+    eligible: Tensor | bool  # for all, or for each: (B,)
     tol: float
     max_steps: int
 
@@ -71,7 +72,7 @@ def project(bands: Tensor, tol: float, block: int = 1) -> tuple[Solution, Tensor
     result.masked_fill_(~unchanged[:, None, None], 0)
     errors.masked_fill_(~unchanged & _project_to_zero(scaled), 0)
 
-    for route, eligible, goal, max_steps in _plan(scaled, tol, block):
+    for route, eligible, goal, max_steps in _plan(scaled, errors > tol, tol, block):
         for items in _chunks((errors > tol) & eligible, route, n_points, bandwidth):
             found = _SOLVERS[route].solve(scaled[items], goal, max_steps, block)
             better = found.error < errors[items]
@@ -92,7 +93,7 @@ def differentiate(routes: Tensor, states: Tensor, directions: Tensor, block: int
     return changes
 
 
-def _plan(bands: Tensor, tol: float, block: int) -> Iterator[_Attempt]:
+def _plan(bands: Tensor, pending: Tensor, tol: float, block: int) -> Iterator[_Attempt]:
     """The solvers to try in turn. The dense one can stall, and the interior point is sure."""
     size, n_points = bands.shape[1:]
     if size in (block, n_points) or not within_memory(interior.memory(n_points, size - 1)):
@@ -106,7 +107,8 @@ def _plan(bands: Tensor, tol: float, block: int) -> Iterator[_Attempt]:
         if affordable > _FEWEST_DENSE_STEPS:
             # The result has about a null vector for each negative eigenvalue. Beyond b of them,
             # some must be local, which makes the dense systems ill-conditioned.
-            n_negative = (torch.linalg.eigvalsh(to_dense(bands)) < 0).sum(1)
+            values = torch.linalg.eigvalsh(to_dense(bands[pending][:_SAMPLE]))
+            n_negative = (values < 0).sum(1).float().mean()
             needed = _DENSE_STEPS_FOR_B_NULL_VECTORS * n_negative / size
             yield _Attempt(Route.DENSE, needed <= affordable, tol, affordable)
         if n_points <= _MOST_POINTS_AT_KINKS:
