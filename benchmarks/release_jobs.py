@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torchfda import BandedLowRankCovariance, Denoiser
+from torchfda import BandedLowRankCovariance, Denoiser, project_banded_psd
 from torchfda.datasets import read_curves, simulate
 
 Case = tuple[Callable[[], Any], Callable[[Any], float]]  # some work, and the error of its result
@@ -105,6 +105,21 @@ def stream(count: int, track: bool) -> Iterator[Case]:
     yield work, lambda model: distance(model(test), sample.smooth[300:800])
 
 
+def projection(bandwidth: int) -> Iterator[Case]:
+    """With its gradient. The error is the distance from a projection to a tighter tolerance."""
+    noise = torch.randn(2, 32, 30, 30, generator=torch.Generator().manual_seed(0))
+    matrices, weights = (noise + noise.mT) / 2
+    exact = project_banded_psd(matrices.double(), bandwidth, tol=1e-8)
+
+    @torch.enable_grad()
+    def work() -> Tensor:
+        projected = project_banded_psd(matrices.detach().requires_grad_(), bandwidth)
+        projected.backward(weights)
+        return projected.detach()
+
+    yield work, lambda projected: distance(projected, exact)
+
+
 REAL = ("london_no2_weekly", "gasoline", "wheat", "tecator")
 JOBS: dict[str, Callable[[], Iterator[Case]]] = {
     "automatic A": lambda: simulated("A", 100),
@@ -114,6 +129,7 @@ JOBS: dict[str, Callable[[], Iterator[Case]]] = {
     "layer with gaps": lambda: layer(0.1),
     "partial_fit": lambda: stream(100, track=False),
     "tracking": lambda: stream(100, track=True),
+    **{f"projection {b}": lambda b=b: projection(b) for b in (1, 3, 5, 10)},
     "long grid": lambda: simulated("A", 100_000, range(1), delta=1e-4, noise_variance=0.05),
 }
 

@@ -40,7 +40,8 @@ def test_outputs_are_those_of_separate(output, share):
 def test_filled_curves_keep_every_seen_value_and_are_a_copy():
     model, curves = fitted()
     layer, gappy = Denoiser(model, "filled"), with_gaps(curves)
-    assert torch.equal(layer(gappy), model.impute(gappy))
+    assert_close(layer(gappy), model.impute(gappy))
+    assert torch.equal(layer(gappy)[~gappy.isnan()], gappy[~gappy.isnan()])
     layer(curves).zero_()
     assert torch.equal(layer(curves), fitted()[1])
 

@@ -112,7 +112,7 @@ def _calibrated(
 ) -> Fit:
     result = finish_refined(sample, final, smoothing, method, turns)
     assert result.rough is not None
-    rough = RoughCovariance(result.rough)
+    rough = RoughCovariance(result.rough, plain=True)
     return result._replace(calibration=calibrate(sample, final.last, result.mean, rough))
 
 

@@ -38,7 +38,10 @@ def cleaned(sample: Sample, fit: Callable[[Sample], Fit]) -> tuple[Sample, Fit]:
         rest = Sample.of_curves(kept[~kept.isnan().all(1)], sample.grid, is_dirty=True)
         result = fit(rest)
         assert result.rough is not None
-        rough, centred = RoughCovariance(result.rough), (curves - result.mean).nan_to_num()
+        rough, centred = (
+            RoughCovariance(result.rough, plain=True),
+            (curves - result.mean).nan_to_num(),
+        )
         spikes = find_spikes(result.factor, rough, centred, gaps)
         p_values = _least_p_values(
             rest, result, rough, centred.masked_fill(spikes, 0), gaps | spikes
@@ -77,7 +80,9 @@ def has_gross_outliers(sample: Sample, fit: Fit) -> bool:
     if fit.refinement is None or fit.rough is None:  # a projection is too poor a predictor
         return False
     centred, missing = some_centred(sample.curves, fit.mean)
-    scores = standardised_residuals(fit.factor, RoughCovariance(fit.rough), centred, missing).abs()
+    scores = standardised_residuals(
+        fit.factor, RoughCovariance(fit.rough, plain=True), centred, missing
+    ).abs()
     # Spikes have inflated B, which makes the other values look small.
     typical = scores[~missing].median() / MEDIAN_OF_NORMAL
     return _has_spikes(scores / typical.clamp_min(0.5), missing)

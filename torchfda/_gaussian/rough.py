@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchfda._linalg import BandCholesky, add_diagonal, band_matmul, quietly
+from torchfda._linalg import BandCholesky, add_diagonal, band_matmul, fastest_cholesky, quietly
 
 
 def resolvable(band: Tensor) -> Tensor:
@@ -14,11 +14,14 @@ def resolvable(band: Tensor) -> Tensor:
 
 
 class RoughCovariance:
-    """A positive definite band, (b + 1, K), with its factorisation."""
+    """A positive definite band, (b + 1, K), with its factorisation.
 
-    def __init__(self, band: Tensor) -> None:
-        self.band = band
-        self.cholesky = BandCholesky.of_band(resolvable(band), check=False)
+    `plain` promises that nothing done with it is differentiated or recorded, which can be faster.
+    """
+
+    def __init__(self, band: Tensor, *, plain: bool = False) -> None:
+        self.band, band = band, resolvable(band)
+        self.cholesky = fastest_cholesky(band) if plain else BandCholesky.of_band(band, check=False)
         self.size = band.shape[-1]
         self._inverse: Tensor | None = None
 

@@ -38,3 +38,4 @@ from torchfda._linalg.spectrum import (
 )
 from torchfda._linalg.thin import gram_product, thin_product
 from torchfda._linalg.threads import threads_for
+from torchfda._linalg.walked import fastest_cholesky

@@ -7,11 +7,11 @@ factorisation walks along the chain with a fifth of the arithmetic.
 from typing import Protocol
 
 import torch
-from scipy import linalg
 from torch import Tensor
 
 from torchfda._linalg.band import pad
 from torchfda._linalg.cholesky import BandCholesky
+from torchfda._linalg.walked import WalkedCholesky
 
 
 class Chain(Protocol):
@@ -59,19 +59,15 @@ class WalkedChain:
         band *= blocks.new_ones(size, size + 1).triu(1).flip(1)
         band[..., 0] += at_both_ends(links, 1)
         band[..., -1] = -self._links
-        self._root = linalg.cholesky_banded(
-            band.flatten(0, 2).numpy().T, overwrite_ab=True, lower=True, check_finite=False
-        )
+        self._cholesky = WalkedCholesky(band.flatten(0, 2).mT)
 
     def solve(self, vectors: Tensor) -> Tensor:
-        flat = vectors.flatten().numpy()
-        solved = linalg.cho_solve_banded((self._root, True), flat, check_finite=False)
-        return torch.from_numpy(solved).view(vectors.shape)
+        return self._cholesky.solve(vectors.reshape(-1, 1)).view(vectors.shape)
 
     def inverse_diagonals(self) -> tuple[Tensor, Tensor]:
         """Takahashi's recurrence, `S[i] = W[i] + M[i] S[i + 1] M[i]ᵀ`."""
         shape, size = self._links.shape, self._links.shape[-1]
-        rows = torch.from_numpy(self._root.T).view(-1, size * (size + 1))
+        rows = self._cholesky.root.mT.view(-1, size * (size + 1))
         roots = rows[:, : size * size].unflatten(1, (size, size)).mT
         inverse = torch.cholesky_inverse(roots).mT
         pulls = inverse * self._links.view(-1, 1, size)

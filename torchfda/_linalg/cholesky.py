@@ -147,6 +147,12 @@ class BandCholesky:
         return diagonal[..., :count, :, :], below[..., : count - 1, :, :]
 
 
+def is_factored_densely(band: Tensor) -> bool:
+    """Whether a single band is too small for any level of reduction."""
+    size = max(len(band) - 1, _MIN_BLOCK)
+    return _plan(-(-band.shape[1] // size), size, batched=False)[0] == 0
+
+
 def _plan(n_blocks: int, size: int, *, batched: bool) -> tuple[int, int]:
     """The number of levels, and a padded number of blocks that is odd at every level."""
     dense_blocks = max((_DENSE_ROWS_IN_BATCH if batched else _DENSE_ROWS) // size, 3)

@@ -61,7 +61,7 @@ class Turn(NamedTuple):
 
 def rough_of(lower: Tensor, floor: float) -> RoughCovariance:
     """B from its root."""
-    return RoughCovariance(add_diagonal(square_of_lower(lower), floor))
+    return RoughCovariance(add_diagonal(square_of_lower(lower), floor), plain=True)
 
 
 def first_estimate(sample: Sample, factor: Tensor, bandwidth: int) -> Estimate:

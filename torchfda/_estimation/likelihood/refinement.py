@@ -55,6 +55,11 @@ def refine(
     best, best_count = math.inf, 0
     for count, turn in enumerate(turns_from(sample, estimate, smoothing, hold), 1):
         on_turn()
+        if math.isnan(turn.misfit):
+            raise ValueError(
+                "The likelihood cannot be computed: the curves are too close to degenerate for "
+                "this precision. Give a lower rank or bandwidth, or pass refine=False."
+            )
         if turn.misfit < best - enough:
             best, best_count = turn.misfit, count
         converged = turn.gain < enough or count - best_count >= _PATIENCE

@@ -18,6 +18,8 @@ from torchfda._linalg import at_both_ends, cholesky, factored_chain
 
 _TAILS = 2.0  # degrees of freedom of the Student prior on the differences
 _MAX_STIFFNESS = 1e4  # relative to the information; beyond it a diagonal is constant anyway
+_NOISIER = 1.3  # than the information says, since it leaves out how columns go together
+_UNDER_LIMIT = 30  # which leaves a diagonal a few degrees of freedom to show a slow drift
 
 
 class Scoring:
@@ -91,9 +93,30 @@ class Scoring:
         growth = (self._freedom - 1).clamp_min(1e-6) / variation.clamp_min(1e-30)
         # Toward a constant diagonal the plain step creeps, so growth is hurried.
         growth = (growth * growth.clamp(1, 3)).clamp(1 / 30, 30)
-        limit = _MAX_STIFFNESS * self._typical * max(parameters.shape[1] / 100, 0.1) ** 2
-        at_knots = (self._stiffness * growth[:, None]).minimum(limit) * self.tying.cell
+        at_knots = (self._stiffness * growth[:, None]).minimum(self._limit()) * self.tying.cell
         return self._all_stiffness.index_copy(2, self.tying.knots, at_knots).flatten()
+
+    def settled(self, parameters: Tensor, stiffness: Tensor) -> tuple[Tensor, Tensor]:
+        """From a slack fit, parameters and stiffnesses with the constant diagonals made so.
+
+        The stiffness would take many turns to find those that vary by no more than their noise.
+        """
+        free, noise = self.tying.free, self._system.inverse_diagonals()[0] / self._n_curves
+        counts = free.sum(1, keepdim=True)
+        weights = free / noise
+        level = (weights * parameters).sum(1, keepdim=True) / weights.sum(1, keepdim=True)
+        misfit = (weights * (parameters - level).square()).sum(1, keepdim=True)
+        constant = misfit < _NOISIER * counts + 2 * (2 * counts).sqrt()  # two deviations of χ²
+        stiffness, knots = stiffness.view_as(self._all_stiffness), self.tying.knots
+        at_knots = stiffness[..., knots].where(
+            ~constant, self._limit() * self.tying.cell / _UNDER_LIMIT
+        )
+        return (level * free).where(constant, parameters), stiffness.index_copy(
+            2, knots, at_knots
+        ).flatten()
+
+    def _limit(self) -> Tensor:
+        return _MAX_STIFFNESS * self._typical * max(self.start.shape[1] / 100, 0.1) ** 2
 
     def _strain(self, parameters: Tensor) -> Tensor:
         return self._n_curves * self._stiffness * self._linked * parameters.diff(dim=1).square()

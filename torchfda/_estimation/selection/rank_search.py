@@ -35,6 +35,7 @@ _GLARING = 1e-30  # a p-value at which B has been standing in for a component
 _FILLINGS = 6  # with every value missing; each leaves the missing share of the error
 _SLACK = 300  # so much less stiff, B matches any band; at 30 its pull still passed for components
 _SLACK_TOLERANCE, _SLACK_TURNS = 1.0, 6  # a slack fit is only tested, never compared
+_CLEARED = 0.5  # misfit that lies inside the band vanishes under slack, and leaves p near 1
 _STALLED = 1.3  # a slack turn that leaves this close to all of log p has found no misfit to remove
 _TOLERANCE, _MAX_TURNS = 0.15, 12  # of a trial: far less than what a wrong setting loses
 
@@ -160,13 +161,18 @@ class RankSearch:
             estimate = slack.estimate._replace(stiffness=estimate.stiffness)
             step = self._step(estimate.rank, estimate.bandwidth)
             if estimate.rank >= self._small or not step:
-                return estimate
+                break
             p_value, directions, n_clear = residual_test(self.sample, estimate, step)
             if p_value >= LEVEL / 10:  # nearer cases are left to the sharper fit
-                return estimate
+                break
             if self._rank is None:
                 self.tests.append(RankTest(estimate.rank, estimate.bandwidth, p_value))
             estimate = self._restarted(estimate, directions[:, :n_clear]).with_lower(estimate.lower)
+        scoring = slack.last.scoring
+        parameters, stiffness = scoring.settled(
+            scoring.tying.parameters(estimate.lower), estimate.stiffness
+        )
+        return estimate._replace(stiffness=stiffness).with_lower(scoring.tying.entries(parameters))
 
     def _with_one_tried(self, fit: Refined) -> Refined:
         """The residuals of a few points hide a component, so it is fitted and then judged."""
@@ -226,6 +232,8 @@ class RankSearch:
         for turn in itertools.islice(turns, 1, _SLACK_TURNS):
             self._on_turn()
             before, p_value = p_value, residual_test(self.sample, turn.estimate).p_value
-            if p_value >= LEVEL or p_value**_STALLED <= before:
+            if p_value >= _CLEARED or (p_value < LEVEL and p_value**_STALLED <= before):
                 break
-        return residual._replace(p_value=p_value)
+        # Slack costs power, so a clear rejection stands unless it is cleared outright.
+        stands = LEVEL <= p_value < _CLEARED and residual.p_value < LEVEL**3
+        return residual if stands else residual._replace(p_value=p_value)

@@ -20,7 +20,8 @@ from torchfda._gaussian import MEDIAN_OF_NORMAL, in_chunks
 from torchfda._linalg import leading_eigenpairs, thin_product
 
 LEVEL = 0.01
-_VERY_SMOOTH = 0.1  # the share of B's variance that is new at each point; spectra have under 0.05
+# Of the variance of B, or of all of it, spectra have at most these shares new at each point.
+_NEW_IN_ROUGH, _NEW_IN_ALL = 0.1, 1e-3
 _DROP = 10  # from one eigenvalue to the next; those of spectra fall by 5 at most
 _MOST_LOCAL_FUNCTIONS = 64  # more would fit into a narrow band
 _FOREIGN = 5.0  # times the median size of a score, which 1 Gaussian curve in 1,300 passes
@@ -128,15 +129,17 @@ def has_no_small_rank(sample: Sample, estimate: Estimate) -> bool:
     So it is with spectra. A slack B then passes every test, since it is as smooth as C. True local
     functions are that smooth too, but where they end the eigenvalues drop.
     """
-    innovation = estimate.lower[0].square().mean() / estimate.rough.variance
-    if sample.seen_values is not None or innovation > _VERY_SMOOTH:
+    if sample.seen_values is not None:
+        return False
+    little = (_NEW_IN_ROUGH * estimate.rough.variance).maximum(_NEW_IN_ALL * sample.variance.mean())
+    if estimate.lower[0].square().mean() > little:
         return False
     rows = sample.filled(estimate.mean, estimate.factor, estimate.rough).root
-    count = min(int(sample.n_curves), *rows.shape, 2 * _MOST_LOCAL_FUNCTIONS) // 2
+    count = min(int(sample.n_curves) // 2, len(sample.mean) // 2, _MOST_LOCAL_FUNCTIONS)
     values = leading_eigenpairs(covariance_of_rows(rows).times, rows[0], count, depth=1)[0]
     values = values[estimate.rank :]
-    fading = len(values) > 1 and bool((_DROP * values[1:] > values[:-1]).all())
-    return fading and residual_test(sample, estimate).p_value < LEVEL**3
+    fading = len(values) > 1 and bool((_DROP * values[1:] > values[:-1].abs()).all())
+    return fading and residual_test(sample, estimate).p_value < LEVEL**4
 
 
 def sparse_direction(sample: Sample, estimate: Estimate) -> Tensor:

@@ -14,7 +14,6 @@ from torch import Tensor
 from torchfda._estimation.completion import Completion, projected_rough
 from torchfda._estimation.finishing import finish_refined, smooth_mean, with_doubt, with_smoothing
 from torchfda._estimation.fit import Fit
-from torchfda._estimation.fitting import TOLERANCE
 from torchfda._estimation.likelihood import (
     Estimate,
     Likelihood,
@@ -33,9 +32,10 @@ from torchfda._linalg import add_diagonal, aligned
 # Single steps lag where the problem is ill-conditioned, so it is solved in full whenever this
 # share of the history is new.
 _RESOLVE_SHARE = 0.65
-# A turn of the likelihood costs as much as ten batches. Until this share of the history is new,
-# only the law of the scores follows, which holds most of what a few curves can change.
+# A turn of the likelihood costs as much as ten batches. After the first update, only the law of the
+# scores follows each batch, until this share of the history is new.
 _REFINE_SHARE = 0.15
+_TOLERANCE = 0.1  # a first turn that gains less has left little, which the next update takes up
 _MAX_MOVE = 0.5  # of a column of G, relative to itself
 
 
@@ -72,7 +72,9 @@ def batch_of_curves(curves: Tensor, channels: int, fit: Fit | None) -> Batch:
         band = add_diagonal(band, doubt + band[0].mean() / math.sqrt(fit.history.weight))
     # Every batch needs its own draws, or their errors would add up.
     seed = hash((fit.history.weight, fit.unsolved, *curves.isnan().sum(1).tolist())) % 2**31
-    mean, rows = drawn_moments(curves, fit.history.mean, fit.factor, RoughCovariance(band), seed)
+    mean, rows = drawn_moments(
+        curves, fit.history.mean, fit.factor, RoughCovariance(band, plain=True), seed
+    )
     return Batch(len(curves), mean, ThinCovariance(rows, channels=channels))
 
 
@@ -95,12 +97,12 @@ def updated_fit(fit: Fit, batch: Batch, half_life: float | None, grid: Tensor) -
     fit = fit._replace(refinement=fit.refinement._replace(stiffness=stiffness))
     if history.is_sketch:
         result = _follow_likelihood_of_batch(fit, batch, history, grid)._replace(unsolved=unsolved)
-    elif unsolved < _REFINE_SHARE * history.weight:
+    elif unsolved < _REFINE_SHARE * history.weight and fit.report.method == "stream":
         result = _follow_scores(fit, history)._replace(unsolved=unsolved)
     else:
         sample, estimate, smoothing = _resumed(fit, history, grid)
         turns = 1 + int(30 * unsolved / history.weight)
-        final = refine(sample, estimate, smoothing, tolerance=TOLERANCE, max_turns=turns)
+        final = refine(sample, estimate, smoothing, tolerance=_TOLERANCE, max_turns=turns)
         result = finish_refined(sample, final, smoothing, "stream", final.turns)
     report = replace(
         result.report,
@@ -150,7 +152,7 @@ def _follow_scores(fit: Fit, history: History) -> Fit:
     """A step of EM for the mean and the covariance of the scores, within the span of C."""
     assert fit.rough is not None
     factor, covariance = fit.factor, history.covariance
-    gain = predictor_gain(factor, RoughCovariance(fit.rough).cholesky.solve)
+    gain = predictor_gain(factor, RoughCovariance(fit.rough, plain=True).cholesky.solve)
     mean = fit.mean + factor @ ((history.mean - fit.history.mean) @ gain)
     excess = gain.mT @ (covariance.times(gain) - factor)
     # To first order this is its symmetric root. One odd batch must not carry it beyond that order.

@@ -1,10 +1,12 @@
 """What prediction derives from C and B, kept between calls."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from torchfda._gaussian import RoughCovariance, dense_precision, predictor_gain
-from torchfda._linalg import quietly
+from torchfda._linalg import FixedSolve, quietly
 from torchfda.nn._covariance.operators import require_fit
 from torchfda.nn._covariance.state import holds_fit
 
@@ -19,13 +21,23 @@ class PredictorCache:
         self._rough: RoughCovariance | None = None
         self._gain: tuple[Tensor, Tensor] | None = None  # the factor, and its gain
         self._precision: Tensor | None = None
+        self._plain: RoughCovariance | None = None
 
     def rough(self, band: Tensor) -> RoughCovariance:
         if self._rough is None or not _same(self._rough.band, band):
             require_fit(holds_fit(band))
             with quietly(band.device):
-                self._rough, self._gain = RoughCovariance(band.clone()), None
+                self._rough, self._gain, self._plain = RoughCovariance(band.clone()), None, None
         return self._rough
+
+    def solver(self, band: Tensor) -> Callable[[Tensor], Tensor]:
+        """Multiplication by B⁻¹, with a gradient that is one more such solve."""
+        kept = self.rough(band).band
+        if self._plain is None:
+            with quietly(band.device):
+                self._plain = RoughCovariance(kept, plain=True)
+        cholesky = self._plain.cholesky
+        return lambda columns: FixedSolve.apply(columns, cholesky)
 
     def gain(self, factor: Tensor, band: Tensor) -> Tensor:
         rough = self.rough(band)

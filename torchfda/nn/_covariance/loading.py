@@ -47,11 +47,8 @@ def check_state(entries: dict[str, Tensor], layout: Layout) -> None:
     shaped = blank(layout, rank, bandwidth, "meta")
     mean = torch.empty(layout.shape, device="meta")
     check_shapes(entries, {"factor": mean.new_empty(*layout.shape, rank), "mean": mean} | shaped)
-    try:
-        if holds_fit(band):
-            RoughCovariance(precise(band))
-    except torch.linalg.LinAlgError as error:
-        raise ValueError("it is damaged: rough_band is not positive definite.") from error
+    if holds_fit(band) and RoughCovariance(precise(band)).cholesky.log_det().isnan():
+        raise ValueError("it is damaged: rough_band is not positive definite.")
 
 
 def _whole(values: Tensor) -> Tensor:

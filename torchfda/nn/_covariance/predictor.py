@@ -26,7 +26,7 @@ from torchfda._gaussian import (
     standardised_residuals,
 )
 from torchfda._input import Layout, refuse_infinity
-from torchfda._linalg import FixedSolve, precise, thin_product
+from torchfda._linalg import precise, thin_product
 from torchfda.nn._covariance.cache import PredictorCache
 from torchfda.nn._covariance.context import exporting_to_onnx, is_traced
 from torchfda.nn._covariance.operators import (
@@ -224,8 +224,7 @@ class Predictor:
         elif not self._eager:
             gain = predictor_gain(self.factor, RoughCovariance(self._band).cholesky.solve)
         else:
-            cholesky = self._cache.rough(self._band).cholesky
-            gain = predictor_gain(self.factor, lambda columns: FixedSolve.apply(columns, cholesky))
+            gain = predictor_gain(self.factor, self._cache.solver(self._band))
         return self._times_gain(curves, gain)
 
     def _times_gain(self, curves: Tensor, gain: Tensor) -> Tensor:
