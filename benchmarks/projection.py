@@ -44,37 +44,6 @@ def residual_covariance(n_points: int, device: torch.device, seed: int = 0) -> T
     return (matrix * n_points**0.5 / matrix.norm()).to(device)
 
 
-def training_batch(
-    bandwidth: int = 3,
-    kind: str = "noise",
-    dtype: torch.dtype = torch.float32,
-    seed: int = 0,
-) -> Callable[[], Tensor]:
-    """A call that projects 32 matrices of 30 × 30 and returns the gradient of a linear score.
-
-    `kind` is "noise" (symmetric), "noisy" (a banded covariance plus noise), "residual" (a sample
-    covariance less that of its smooth part) or "feasible". It uses only public names, so it can
-    time one release beside another.
-    """
-    generator = torch.Generator().manual_seed(seed)
-    normal = partial(torch.randn, 32, generator=generator, dtype=torch.float64)
-    weights, noise = (torch.lerp(x, x.mT, 0.5) for x in (normal(30, 30), normal(30, 30)))
-    root = normal(30, 30).tril().triu(-bandwidth) / (bandwidth + 1) ** 0.5
-    grid = torch.linspace(0, 1, 30, dtype=torch.float64)
-    smooth = normal(50, 3) @ torch.cos(torch.pi * torch.arange(3)[:, None] * grid)
-    curves = smooth + 0.5 * normal(50, 30) @ root.mT
-    matrices = {
-        "noise": noise,
-        "noisy": root @ root.mT + 0.2 * noise,
-        "residual": (curves.mT @ curves - smooth.mT @ smooth) / 50,
-        "feasible": root @ root.mT + 0.1 * torch.eye(30),
-    }[kind].to(dtype)
-    matrices, weights = matrices.requires_grad_(), weights.to(dtype)
-    return lambda: torch.autograd.grad(project_banded_psd(matrices, bandwidth), matrices, weights)[
-        0
-    ]
-
-
 def measure(device: torch.device, quick: bool) -> list[Row]:
     """One row for each peer and size. The targets are for the fastest peer that is accurate."""
     rows = []

@@ -36,7 +36,7 @@ _FILLINGS = 6  # with every value missing; each leaves the missing share of the 
 _SLACK = 300  # so much less stiff, B matches any band; at 30 its pull still passed for components
 _SLACK_TOLERANCE, _SLACK_TURNS = 1.0, 6  # a slack fit is only tested, never compared
 _CLEARED = 0.5  # misfit that lies inside the band vanishes under slack, and leaves p near 1
-_STALLED = 1.3  # a slack turn that leaves this close to all of log p has found no misfit to remove
+_STALLED = 1.3  # slack turns have settled once log p changes by less than this factor
 _TOLERANCE, _MAX_TURNS = 0.15, 12  # of a trial: far less than what a wrong setting loses
 
 
@@ -214,7 +214,8 @@ class RankSearch:
 
     def _confirmed_test(self, estimate: Estimate, most: int) -> Residual:
         """The pull toward stationarity leaves misfit inside the band, so retest with it slack."""
-        residual = residual_test(self.sample, estimate, most)
+        rows = self.sample.drawn_root(estimate.mean, estimate.factor, estimate.rough)
+        residual = residual_test(self.sample, estimate, most, rows)
         if (
             self._rank is not None
             or estimate.rank >= self._small
@@ -231,8 +232,10 @@ class RankSearch:
         # The first turn overshoots, and can hide a component by doing so.
         for turn in itertools.islice(turns, 1, _SLACK_TURNS):
             self._on_turn()
-            before, p_value = p_value, residual_test(self.sample, turn.estimate).p_value
-            if p_value >= _CLEARED or (p_value < LEVEL and p_value**_STALLED <= before):
+            before, p_value = p_value, residual_test(self.sample, turn.estimate, 1, rows).p_value
+            if p_value >= _CLEARED or p_value**_STALLED <= before <= max(p_value, LEVEL) ** (
+                1 / _STALLED
+            ):
                 break
         # Slack costs power, so a clear rejection stands unless it is cleared outright.
         stands = LEVEL <= p_value < _CLEARED and residual.p_value < LEVEL**3

@@ -70,15 +70,20 @@ def misfit_p_value(sample: Sample, off_band: OffBand, factor: Tensor) -> float:
     return float(special.chdtrc(freedom, freedom * misfit / expected))
 
 
-def residual_test(sample: Sample, estimate: Estimate, most: int = 1) -> Residual:
-    """Compare the `most` largest variances of the whitened residuals with the Tracy-Widom law."""
+def residual_test(
+    sample: Sample, estimate: Estimate, most: int = 1, rows: Tensor | None = None
+) -> Residual:
+    """Compare the `most` largest variances of the whitened residuals with the Tracy-Widom law.
+
+    `rows` is the sample's `drawn_root`, if one is at hand.
+    """
     rough, (n_points, rank) = estimate.rough, estimate.factor.shape
     span = torch.linalg.qr(rough.whiten(estimate.factor)).Q
     # The smooth directions that are orthogonal to C, without any of the detail that C has.
     smooth = torch.linalg.qr(rough.whiten(sample.basis.functions)).Q
     within = torch.cat([smooth.mT @ span, torch.ones_like(smooth[0]).diag()], dim=1)
     smooth_axes = smooth @ torch.linalg.qr(within).Q[:, rank:]
-    rows = sample.drawn_root(estimate.mean, estimate.factor, rough)
+    rows = sample.drawn_root(estimate.mean, estimate.factor, rough) if rows is None else rows
     white = torch.cat([rough.whiten(chunk.mT).mT for chunk in in_chunks(rows, n_points)])
     white.addmm_(thin_product(white, span), span.mT, alpha=-1)
 
