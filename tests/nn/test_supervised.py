@@ -219,9 +219,10 @@ def test_many_labels_make_nothing_quadratic(monkeypatch):
     assert relative_error(network(curves)[:, 1], targets[:, 1]) < 0.3
 
 
-def test_identical_curves_predict_the_mean():
+@pytest.mark.parametrize("targets", [[1, 2, 3, 4, 10], [4] * 5])
+def test_identical_curves_predict_the_mean(targets):
     model, curves = fitted()
-    network = fit_regression(model, curves[:1].repeat(5, 1), [1, 2, 3, 4, 10])
+    network = fit_regression(model, curves[:1].repeat(5, 1), targets)
     assert_close(network(curves), torch.full_like(curves[:, 0], 4))
 
 

@@ -32,9 +32,9 @@ from torchfda._linalg import add_diagonal, aligned
 # Single steps lag where the problem is ill-conditioned, so it is solved in full whenever this
 # share of the history is new.
 _RESOLVE_SHARE = 0.65
-# A turn of the likelihood costs as much as ten batches. After the first update, only the law of the
-# scores follows each batch, until this share of the history is new.
-_REFINE_SHARE = 0.15
+# A turn of the likelihood costs as much as ten small batches. After the first update, only the law
+# of the scores follows those, until this share of the history is new.
+_REFINE_SHARE, _SMALL_BATCH = 0.15, 100
 _TOLERANCE = 0.1  # a first turn that gains less has left little, which the next update takes up
 _MAX_MOVE = 0.5  # of a column of G, relative to itself
 
@@ -95,9 +95,10 @@ def updated_fit(fit: Fit, batch: Batch, half_life: float | None, grid: Tensor) -
     # The prior stays as it is while the likelihood gains weight.
     stiffness = fit.refinement.stiffness * (fit.history.weight / history.weight)
     fit = fit._replace(refinement=fit.refinement._replace(stiffness=stiffness))
+    may_wait = fit.report.method == "stream" and batch.n_curves < _SMALL_BATCH
     if history.is_sketch:
         result = _follow_likelihood_of_batch(fit, batch, history, grid)._replace(unsolved=unsolved)
-    elif unsolved < _REFINE_SHARE * history.weight and fit.report.method == "stream":
+    elif may_wait and unsolved < _REFINE_SHARE * history.weight:
         result = _follow_scores(fit, history)._replace(unsolved=unsolved)
     else:
         sample, estimate, smoothing = _resumed(fit, history, grid)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchfda._input import FEWEST_LABELS
 from torchfda._linalg import pad
 from torchfda.nn._regression.posteriors import Posterior
 
@@ -59,7 +60,7 @@ def averaged(
 ) -> tuple[Average, dict[str, float]]:
     """Fit centred rows, (n, N), to targets, (n, q). Also return the weight of each expert."""
     plain = Expert("filled curve", None)
-    few = _spread_over(targets, _SCREENING if len(rows) > 2 * _SCREENING else len(rows))
+    few = _spread_over(targets, _SCREENING)
     anchors = rows[_spread_over(targets, _MOST_CENTRES)]
     fits = [_fitted(plain, rows[few], targets[few], anchors, likelihood)]
     for name, view in views:
@@ -156,5 +157,5 @@ def _spread_over(targets: Tensor, most: int) -> Tensor:
     if len(targets) <= most:
         return places
     chosen = places * most % len(targets) < most
-    counts = (targets.nan_to_num() != 0).cumsum(0)
-    return places[chosen | ((counts > 0) & (counts <= 3) & (targets.nan_to_num() != 0)).any(1)]
+    kinds = torch.cat([~targets.isnan(), targets > 0], dim=1)
+    return places[chosen | (kinds & (kinds.cumsum(0) <= FEWEST_LABELS)).any(1)]

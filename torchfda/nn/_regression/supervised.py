@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from torchfda._input import Layout, TensorLike, as_labels, as_targets, checked_names
+from torchfda._input import FEWEST_LABELS, Layout, TensorLike, as_labels, as_targets, checked_names
 from torchfda._linalg import fixed_noise, for_fitting, precise, quietly, scaled_band, threads_for
 from torchfda.nn._covariance import BandedLowRankCovariance
 from torchfda.nn._regression.experts import Average, Likelihood, averaged
@@ -115,8 +115,9 @@ class _Problem:
             [(self.rows[places] * probe).sum(1), targets[places].nan_to_num(1e30)]
         )
         ranks, order = keys.unique(dim=0, return_inverse=True)[1].sort(stable=True)
-        is_new = ranks.diff(prepend=ranks[:1] - 1) > 0
-        return places[order[is_new] if distinct else order]
+        each_once = places[order[ranks.diff(prepend=ranks[:1] - 1) > 0]]
+        enough = (~targets[each_once].isnan()).sum(0).min() >= FEWEST_LABELS
+        return each_once if distinct and enough else places[order]
 
     def solve(
         self, chosen: Tensor, targets: Tensor, likelihood: Likelihood, linear: bool
