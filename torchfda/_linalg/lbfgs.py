@@ -68,7 +68,7 @@ def lbfgs(
             if length == 1:
                 small_steps = small_steps + 1 if promise <= tolerance * loss else 0
             if small_steps == _PATIENCE or promise <= resolution:
-                return Minimum(trial if trial_loss < loss else point, iteration, converged=True)
+                return Minimum(point, iteration, converged=True)
             if trial_loss <= loss - _SUFFICIENT_DECREASE * length * promise + resolution:
                 break
             parabola_minimum = length * promise / (2 * (trial_loss - loss + length * promise))

@@ -19,6 +19,7 @@ from torchfda._linalg import at_both_ends, cholesky, factored_chain
 _TAILS = 2.0  # degrees of freedom of the Student prior on the differences
 _MAX_STIFFNESS = 1e4  # relative to the information; beyond it a diagonal is constant anyway
 _NOISIER = 1.3  # than the information says, since it leaves out how columns go together
+_FEWEST_CELLS = 50  # fewer cannot show that a diagonal is constant
 _UNDER_LIMIT = 30  # which leaves a diagonal a few degrees of freedom to show a slow drift
 
 
@@ -107,6 +108,7 @@ class Scoring:
         level = (weights * parameters).sum(1, keepdim=True) / weights.sum(1, keepdim=True)
         misfit = (weights * (parameters - level).square()).sum(1, keepdim=True)
         constant = misfit < _NOISIER * counts + 2 * (2 * counts).sqrt()  # two deviations of χ²
+        constant &= counts >= _FEWEST_CELLS
         stiffness, knots = stiffness.view_as(self._all_stiffness), self.tying.knots
         at_knots = stiffness[..., knots].where(
             ~constant, self._limit() * self.tying.cell / _UNDER_LIMIT

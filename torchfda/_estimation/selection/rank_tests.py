@@ -20,8 +20,9 @@ from torchfda._gaussian import MEDIAN_OF_NORMAL, in_chunks
 from torchfda._linalg import leading_eigenpairs, thin_product
 
 LEVEL = 0.01
-# Of the variance of B, or of all of it, spectra have at most these shares new at each point.
-_NEW_IN_ROUGH, _NEW_IN_ALL = 0.1, 1e-3
+# Of the variance of spectra, at most 1% is new at each point. That is also under a tenth of B's
+# variance, unless it is under 0.1%; in noisy curves of high contrast it is not.
+_NEW_IN_ROUGH, _NEW_IN_ALL = 0.1, (1e-3, 1e-2)
 _DROP = 10  # from one eigenvalue to the next; those of spectra fall by 5 at most
 _MOST_LOCAL_FUNCTIONS = 64  # more would fit into a narrow band
 _FOREIGN = 5.0  # times the median size of a score, which 1 Gaussian curve in 1,300 passes
@@ -136,7 +137,8 @@ def has_no_small_rank(sample: Sample, estimate: Estimate) -> bool:
     """
     if sample.seen_values is not None:
         return False
-    little = (_NEW_IN_ROUGH * estimate.rough.variance).maximum(_NEW_IN_ALL * sample.variance.mean())
+    bounds = (share * sample.variance.mean() for share in _NEW_IN_ALL)
+    little = (_NEW_IN_ROUGH * estimate.rough.variance).clamp(*bounds)
     if estimate.lower[0].square().mean() > little:
         return False
     rows = sample.filled(estimate.mean, estimate.factor, estimate.rough).root
