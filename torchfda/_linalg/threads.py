@@ -1,7 +1,7 @@
 """Keeping small work on one thread.
 
 Threads wait for each other after every operation. On a busy machine each wait lasts a time slice,
-which made fits twenty times slower, and on a quiet one small operations gain nothing from them.
+which can make a fit twenty times slower, and on a quiet one small operations gain nothing from them.
 """
 
 import functools
@@ -35,10 +35,8 @@ def threads_for(n_numbers: int) -> Iterator[None]:
     """For work on about so many numbers. SciPy's share of it is always in small blocks."""
     with _Callers.lock:
         if _Callers.count == 0:
-            _Callers.torch_threads, _Callers.blas_limit = (
-                torch.get_num_threads(),
-                _blas().limit(limits=1),
-            )
+            _Callers.torch_threads = torch.get_num_threads()
+            _Callers.blas_limit = _blas().limit(limits=1)
         _Callers.count += 1
         threads = max(torch.get_num_threads(), _Callers.torch_threads)
     narrowed = threads > 1 and n_numbers < _WORTH_THREADS

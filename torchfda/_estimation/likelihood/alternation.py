@@ -14,7 +14,7 @@ from torchfda._estimation.likelihood.scoring import Scoring
 from torchfda._estimation.likelihood.smoothing import Smoother
 from torchfda._estimation.likelihood.tying import Tying
 from torchfda._gaussian import RoughCovariance
-from torchfda._linalg import aligned, thin_product
+from torchfda._linalg import thin_product
 
 # The data say little about B along C, where a lighter charge lets it drift toward too little noise.
 _LEAST_FREEDOM = 20
@@ -90,7 +90,7 @@ def updated_factor(
     ) / sample.n_curves  # within the span of C, noise is not seen anyway
     least = min(_LEAST_FREEDOM, sample.n_curves / 10)
     charge = Charge(of_mean, per_freedom * max(in_basis, least), detail * math.sqrt(per_freedom))
-    return aligned(_with_best_core(slopes, rough, rows), factor), freedom, charge
+    return _with_best_core(slopes, rough, rows), freedom, charge
 
 
 def _with_best_core(span: Tensor, rough: RoughCovariance, rows: Tensor) -> Tensor:

@@ -233,9 +233,8 @@ class RankSearch:
         for turn in itertools.islice(turns, 1, _SLACK_TURNS):
             self._on_turn()
             before, p_value = p_value, residual_test(self.sample, turn.estimate, 1, rows).p_value
-            if p_value >= _CLEARED or p_value**_STALLED <= before <= max(p_value, LEVEL) ** (
-                1 / _STALLED
-            ):
+            has_settled = p_value**_STALLED <= before <= max(p_value, LEVEL) ** (1 / _STALLED)
+            if p_value >= _CLEARED or has_settled:
                 break
         # Slack costs power, so a clear rejection stands unless it is cleared outright.
         stands = LEVEL <= p_value < _CLEARED and residual.p_value < LEVEL**3

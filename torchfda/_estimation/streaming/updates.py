@@ -105,6 +105,7 @@ def updated_fit(fit: Fit, batch: Batch, half_life: float | None, grid: Tensor) -
         turns = 1 + int(30 * unsolved / history.weight)
         final = refine(sample, estimate, smoothing, tolerance=_TOLERANCE, max_turns=turns)
         result = finish_refined(sample, final, smoothing, "stream", final.turns)
+        result = result._replace(factor=aligned(result.factor, fit.factor))
     report = replace(
         result.report,
         converged=True,  # a stream never waits for its optimum, which moves
@@ -169,6 +170,7 @@ def _follow_likelihood_of_batch(fit: Fit, batch: Batch, history: History, grid: 
     sample, estimate, smoothing = _resumed(fit, history, grid)
     share = batch.n_curves / history.weight
     factor, freedom, charge = updated_factor(sample, estimate, history.matrix, smoothing)
+    factor = aligned(factor, fit.factor)
     rows = torch.cat([batch.covariance.root(), (batch.mean - history.mean)[None]])
     precision, gradient = Likelihood(factor, estimate.rough, rows, charge).bands()
     tying = sample.tying(estimate.lower)
