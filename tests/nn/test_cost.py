@@ -86,6 +86,15 @@ def test_strong_local_functions_do_not_pass_for_components():
     assert BandedLowRankCovariance(240).fit(curves).rank == 3
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_slack_band_does_not_swallow_the_components_of_ten_curves(seed):
+    angles = 2 * torch.pi * torch.linspace(0, 1, 500, dtype=torch.float64)
+    smooth = randn(60, 2, seed=seed) @ torch.stack([angles.sin(), (2 * angles).sin() / 2])
+    curves = smooth + randn(60, 500, seed=seed + 10) / 2
+    model = BandedLowRankCovariance(500).fit(curves[:10])
+    assert (model(curves) - smooth)[10:].square().mean() < 0.03 / 4
+
+
 def test_components_that_fade_without_end_are_not_counted_one_by_one():
     curves = randn(50, 120).cumsum(1).cumsum(1).cumsum(1)
     report = BandedLowRankCovariance(120).fit(curves).report

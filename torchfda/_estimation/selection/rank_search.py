@@ -105,7 +105,7 @@ class RankSearch:
         """Go on from a screened factor. The more gaps, the more often they are filled anew."""
         estimate = first_estimate(self.sample, factor, bandwidth)
         missing = 0 if self.sample.seen_values else 1 - self.sample.share_seen
-        if not self.sample.seen_values and estimate.rank < self._small:
+        if not self.sample.seen_values and self._may_slacken(estimate):
             estimate = self._climbed(estimate)
         for _ in range(1 + math.ceil(_FILLINGS * missing)):
             self._refill(estimate)
@@ -152,6 +152,10 @@ class RankSearch:
         )
         self.turns += fit.turns
         return fit
+
+    def _may_slacken(self, estimate: Estimate) -> bool:
+        """With fewer curves than the band has entries, a slack B would swallow any component."""
+        return estimate.rank < self._small and self.sample.n_effective >= len(estimate.lower)
 
     def _climbed(self, estimate: Estimate) -> Estimate:
         """Add the components that a slack B cannot hide. Such a B settles in a few cheap turns."""
@@ -218,7 +222,7 @@ class RankSearch:
         residual = residual_test(self.sample, estimate, most, rows)
         if (
             self._rank is not None
-            or estimate.rank >= self._small
+            or not self._may_slacken(estimate)
             or residual.n_clear > 2
             or residual.p_value >= LEVEL
         ):
