@@ -70,9 +70,9 @@ def few_labels(scenario: str, seed: int) -> Iterator[Record]:
         ridge = RidgeCV(ridge_penalties(labelled)).fit(labelled.numpy(), targets.numpy())
         behind = fit_head(model, model(labelled), targets[:, None])
         alone = fit_head(model, labelled, targets[:, None])
-        averaged, line = (fit_regression(model, labelled, targets, linear=x) for x in (False, True))
+        averaged = fit_regression(model, labelled, targets)
         fits = {
-            "fit_regression": (averaged(test), line.coefficient()[0]),
+            "fit_regression": (averaged(test), slope * torch.nan),  # it has no slope
             "layer + head": (behind(model(test))[:, 0], behind.coefficient()[0]),
             "head alone": (alone(test)[:, 0], alone.coefficient()[0]),
         }
