@@ -1,7 +1,7 @@
 """Keeping small work on one thread.
 
 Threads wait for each other after every operation. On a busy machine each wait lasts a time slice,
-which can make a fit twenty times slower, and on a quiet one small operations gain nothing from them.
+which can make a fit twenty times slower. On a quiet one, small operations gain nothing from them.
 """
 
 import functools
