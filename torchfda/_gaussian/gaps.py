@@ -56,16 +56,14 @@ class GapPrecision:
 
     def errors(self, noise: Tensor) -> Tensor:
         """Give standard `noise`, (n, K), the conditional covariance at the gaps alone."""
-        return self._spread(self._at_gaps(noise))
+        at_gaps = pad(noise, (0, self._gaps.shape[1])).gather(1, self._gaps)
+        return self._spread(at_gaps[..., None])
 
     def summed_covariance(self) -> Tensor:
         """The sum of the conditional covariances of the gaps, `P[M, M]⁻¹`: -> (K, K)."""
         blocks, total = torch.cholesky_inverse(self._root).mT, torch.zeros_like(self._precision)
         total.view(-1).index_add_(0, self._pairs.flatten(), blocks.flatten())
         return total[: self._size, : self._size]
-
-    def _at_gaps(self, curves: Tensor) -> Tensor:
-        return pad(curves, (0, self._gaps.shape[1])).gather(1, self._gaps)[..., None]
 
     def _spread(self, white: Tensor) -> Tensor:
         values = torch.linalg.solve_triangular(self._root.mT, white, upper=True)[..., 0]

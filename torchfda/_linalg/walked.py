@@ -14,7 +14,7 @@ from torch import Tensor
 from torchfda._linalg.band import shear
 from torchfda._linalg.cholesky import BandCholesky, is_factored_densely
 
-_WIDEST = 48  # beyond it, the matrix products of cyclic reduction win on many columns
+_WIDEST = 48  # on wider bands it gains little, and `inverse_band` must factor them again
 
 
 class WalkedCholesky:

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from torchfda._input import FEWEST_LABELS
-from torchfda._linalg import pad
 from torchfda.nn._regression.posteriors import Posterior
 
 Likelihood = Callable[[Tensor, Tensor], Posterior]
@@ -62,9 +61,10 @@ def averaged(
     plain = Expert("filled curve", None)
     few = _spread_over(targets, _SCREENING)
     anchors = rows[_spread_over(targets, _MOST_CENTRES)]
-    fits = [_fitted(plain, rows[few], targets[few], anchors, likelihood)]
+    screening = rows[few], targets[few], anchors, likelihood
+    fits = [_fitted(plain, *screening)]
     for name, view in views:
-        fits += _on_view(Expert(name, view), rows[few], targets[few], anchors, likelihood, linear)
+        fits += _on_view(Expert(name, view), *screening, linear)
     if len(few) < len(rows):
         best = _shares(fits)[1:].amax(1).argsort(descending=True, stable=True)[:_FINALISTS]
         finalists = [plain, *(fits[1 + index].expert for index in best.tolist())]
@@ -126,7 +126,8 @@ def _shares(fits: list[_Fit]) -> Tensor:
 
 
 def _combined(fits: list[_Fit], anchors: Tensor) -> tuple[Average, dict[str, float]]:
-    intercept, slopes = (torch.zeros_like(fits[0].posterior[at]) for at in (1, 0))
+    plain = fits[0].posterior
+    intercept, slopes = torch.zeros_like(plain.intercept), torch.zeros_like(plain.slopes)
     projections, weights = [], []
     evidence: dict[str, float] = {}
     for ((name, view, width), posterior, scale), share in zip(fits, _shares(fits), strict=True):
@@ -141,7 +142,7 @@ def _combined(fits: list[_Fit], anchors: Tensor) -> tuple[Average, dict[str, flo
     most = max((x.shape[1] for x in projections), default=0)
     stacked = slopes.new_zeros(len(weights), len(slopes), most)
     for row, projection in zip(stacked, projections, strict=True):
-        row.copy_(pad(projection, (0, most - projection.shape[1])))
+        row[:, : projection.shape[1]] = projection
     on_centres = (
         torch.stack(weights) if weights else slopes.new_zeros(0, len(anchors), len(intercept))
     )

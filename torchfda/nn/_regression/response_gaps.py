@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchfda._gaussian import interpolate
 
-_MAX_STEPS = 200  # with nine values in ten missing, about 50 are taken
+_MAX_STEPS = 200  # a bound for responses so sparse that the fit is barely determined
 
 
 def mean_responses(targets: Tensor, grid: Tensor) -> Tensor:
