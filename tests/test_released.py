@@ -1,5 +1,6 @@
 """What released versions stored. The files record what they wrote: never regenerate them."""
 
+import dataclasses
 import io
 import pickle
 import pickletools
@@ -11,7 +12,14 @@ from torch import nn
 from torch.testing import assert_close
 
 import torchfda
-from torchfda import BandedLowRankCovariance, Denoiser, FunctionalLinear, RunningCovariance
+from torchfda import (
+    BandedLowRankCovariance,
+    Denoiser,
+    FunctionalLinear,
+    FunctionalPredictor,
+    FunctionToFunction,
+    RunningCovariance,
+)
 
 
 def test_format_version_1_opens():
@@ -35,8 +43,12 @@ def test_format_version_1_opens():
     assert sketched.partial_fit(stored["long_curves"]).report.n_curves == 12
 
 
-def pickled_modules():
-    return torch.load(ROOT / "tests/stored/modules_v1.pt", weights_only=False)
+def pickled_modules(version=1):
+    return torch.load(ROOT / f"tests/stored/modules_v{version}.pt", weights_only=False)
+
+
+def model_in(module):
+    return next(part for part in module.modules() if isinstance(part, BandedLowRankCovariance))
 
 
 def reloaded(module):
@@ -51,7 +63,7 @@ def test_a_whole_module_of_version_1_predicts_and_streams_as_it_did(name, saved_
     module, curves = reloaded(entry["module"]) if saved_again else entry["module"], entry["curves"]
     module.load_state_dict(module.state_dict())
     assert_close(module.eval()(curves), entry["output"])
-    model = next(part for part in module.modules() if isinstance(part, BandedLowRankCovariance))
+    model = model_in(module)
     assert repr(model.report) == entry["report"]
     before, count = model(curves), model.report.n_curves
     after = model.partial_fit(curves[1:])(curves)
@@ -73,6 +85,59 @@ def test_the_other_pickles_of_version_1_open():
     assert report == model.report
     assert_close((parts, components), (model.separate(curves[:2]), model.smooth_components()))
     assert fits.rank_by_penalty(0) == 3
+
+
+def new_module_for(name, curves):
+    """A module to load the state of that name into."""
+    channels = curves.shape[1] if curves.ndim == 3 else None
+    model = BandedLowRankCovariance(curves.shape[-1], channels=channels)
+    if name == "scores":
+        return Denoiser(model, "scores")
+    if name == "network":
+        head = FunctionalLinear(16, channels=2, n_basis=6).double()
+        return nn.Sequential(Denoiser(model, "both", despike=True), head)
+    if name == "surface":
+        head = FunctionToFunction(16, 8, basis="fourier", n_basis=5, n_out_basis=3)
+        return nn.Sequential(Denoiser(model), head)
+    return FunctionalPredictor(model) if name in ("regression", "linear", "classifier") else model
+
+
+@pytest.mark.parametrize("name", pickled_modules(2)["modules"])
+@pytest.mark.parametrize("form", ["pickle", "pickled again", "state"])
+def test_a_module_of_version_2_gives_what_it_gave(name, form):
+    entry = pickled_modules(2)["modules"][name]
+    module, curves, results = entry["module"], entry["curves"], entry["results"]
+    if form == "state":
+        module = new_module_for(name, curves)
+        module.load_state_dict(entry["state"])
+    elif form == "pickled again":
+        module = reloaded(module)
+    model = model_in(module)
+    assert_close(module.eval()(curves), results["output"])
+    assert_close(tuple(model.separate(curves)), results["separation"])
+    assert_close(model.conditional(curves).interval(0.9), results["interval"])
+    assert_close(model.log_prob(curves), results["log_prob"])
+    if "outliers" in results:
+        assert_close(tuple(model.outliers(curves)), results["outliers"])
+    assert entry["report"].items() <= vars(model.report).items()
+    before = model(curves)
+    after = model.partial_fit(curves[1:])(curves)
+    assert (after - entry["streamed"]).norm() < 0.5 * (before - entry["streamed"]).norm()
+
+
+def test_the_other_pickles_of_version_2_open():
+    stored = pickled_modules(2)
+    curves, model = stored["curves"], stored["modules"]["automatic"]["module"]
+    report, parts, components, odd, fits, head_report, simulation = stored["results"]
+    assert stored["unfitted"].fit(curves).factor.shape == (16, 2)
+    expected = RunningCovariance(16, half_life=40).update(curves).covariance()
+    assert_close(stored["moments"].update(curves[64:]).covariance(), expected)
+    assert dataclasses.astuple(report) == dataclasses.astuple(model.report)
+    assert_close((parts, components), (model.separate(curves[:2]), model.smooth_components()))
+    assert_close(tuple(odd), tuple(model.outliers(curves[:2])))
+    assert fits.rank_by_penalty(0) == 3
+    assert repr(head_report) == repr(stored["modules"]["network"]["module"][1].report)
+    assert simulation.curves.shape == (4, 8)
 
 
 def test_a_new_pickle_holds_public_names_only():
