@@ -11,7 +11,7 @@ from types import ModuleType
 _MOVED: dict[str, dict[str, str | None]] = {
     "_estimation.basis": dict.fromkeys(["FourierBasis", "SplineBasis"], "nn._regression.basis"),
     "_estimation.components": {"Components": "_gaussian"},
-    "_estimation.fitting": dict.fromkeys(["Fit", "Refinement"], "_estimation.fit"),
+    "_estimation.fitting": {"Fit": "_estimation.fit", "Refinement": "_estimation.fit"},
     "_estimation.history": {"History": "_estimation.moments"},
     "_estimation.moments": dict.fromkeys(
         ["DenseCovariance", "ThinCovariance"], "_estimation.moments.covariance"
@@ -25,6 +25,7 @@ _MOVED: dict[str, dict[str, str | None]] = {
     "nn._predictor": {"PredictorCache": "nn._covariance.cache"},
     "nn._running": {"RunningCovariance": "nn._covariance", "_refuse_newer": None},
 }
+_RENAMED = {"Refinement": "RefinementState"}
 
 
 def _obsolete_hook(*_: object) -> None:
@@ -37,5 +38,6 @@ def install_aliases() -> None:
     for old, names in _MOVED.items():
         module = sys.modules.setdefault(f"torchfda.{old}", ModuleType(f"torchfda.{old}"))
         for name, home in names.items():
-            target = home and getattr(importlib.import_module(f"torchfda.{home}"), name)
+            today = _RENAMED.get(name, name)
+            target = home and getattr(importlib.import_module(f"torchfda.{home}"), today)
             setattr(module, name, target or _obsolete_hook)

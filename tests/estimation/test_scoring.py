@@ -3,7 +3,7 @@ import torch
 from support import band_mask, randn
 from torch.testing import assert_close
 
-from torchfda._estimation.likelihood.complete import Charge, Likelihood
+from torchfda._estimation.likelihood.complete import ComplexityPenalty, Likelihood
 from torchfda._estimation.likelihood.estimate import rough_of
 from torchfda._estimation.likelihood.expectation import drawn_moments, expected_moments
 from torchfda._estimation.likelihood.scoring import Scoring
@@ -17,15 +17,18 @@ def lower_triangle(n_points, bandwidth):
     return lower + torch.eye(n_points)
 
 
-def scoring_of(likelihood, lower, stiffness, n_curves):
-    return Scoring(Tying(lower, 1, 1e6, 1e6), likelihood.bands()[0], lower, stiffness, n_curves)
+def scoring_of(likelihood, lower, stationarity, n_curves):
+    return Scoring(Tying(lower, 1, 1e6, 1e6), likelihood.bands()[0], lower, stationarity, n_curves)
 
 
 @pytest.mark.parametrize("n_points", [25, 300])
 def test_objective_and_gradient_match_dense_autograd(n_points):
     dense = lower_triangle(n_points, 3).requires_grad_()
     factor, rows = randn(n_points, 2, seed=1), randn(9, n_points, seed=2) / 3
-    stiffness, detail = torch.tensor([1.0, 2.0, 3.0, 4.0], dtype=torch.float64), randn(n_points, 1)
+    stationarity, detail = (
+        torch.tensor([1.0, 2.0, 3.0, 4.0], dtype=torch.float64),
+        randn(n_points, 1),
+    )
     rough = dense @ dense.T + 0.25 * torch.eye(n_points)
     sigma = factor @ factor.T + rough
     value = sigma.logdet() + torch.linalg.solve(sigma, rows.T @ rows).trace()
@@ -35,13 +38,15 @@ def test_objective_and_gradient_match_dense_autograd(n_points):
         + (detail.T @ rough.inverse() @ detail).sum()
     )
     value = value - 0.02 * rough.logdet()
-    strains = [400 * stiffness[d] * dense.diagonal(-d).diff().square() for d in range(4)]
+    strains = [400 * stationarity[d] * dense.diagonal(-d).diff().square() for d in range(4)]
     penalty = 3 / 400 * (torch.cat(strains) / 2).log1p().sum()
     (gradient,) = torch.autograd.grad(value + penalty, dense)
 
     lower = to_band(dense.detach(), 3)
-    likelihood = Likelihood(factor, rough_of(lower, 0.25), rows, Charge(0.02, 0.05, detail))
-    scoring = scoring_of(likelihood, lower, stiffness, 400)
+    likelihood = Likelihood(
+        factor, rough_of(lower, 0.25), rows, ComplexityPenalty(0.02, 0.05, detail)
+    )
+    scoring = scoring_of(likelihood, lower, stationarity, 400)
     assert likelihood.value == pytest.approx(value.item())
     assert scoring.penalty(scoring.start) == pytest.approx(penalty.item())
     half = scoring.tying.gradient(likelihood.bands()[1], lower) + scoring.penalty_gradient(
@@ -90,8 +95,8 @@ def test_freedom_runs_from_every_entry_to_one_per_diagonal():
     lower = to_band(torch.ones(40, 40, dtype=torch.float64), 2) * torch.tensor([[1], [0.4], [0.2]])
     likelihood = Likelihood(randn(40, 1), rough_of(lower, 0.1), randn(9, 40))
     free, stiff = (scoring_of(likelihood, lower, lower.new_full((3,), s), 9) for s in (1e-9, 1e7))
-    assert free.freedom_by_lag().tolist() == pytest.approx([40, 39, 38], abs=1e-3)
-    assert stiff.freedom_by_lag().tolist() == pytest.approx([1, 1, 1], abs=1e-3)
+    assert free.dof_by_lag().tolist() == pytest.approx([40, 39, 38], abs=1e-3)
+    assert stiff.dof_by_lag().tolist() == pytest.approx([1, 1, 1], abs=1e-3)
 
 
 @pytest.mark.parametrize("moments", [drawn_moments, expected_moments])

@@ -11,7 +11,7 @@ from torch.testing import assert_close
 
 from benchmarks.release_jobs import HostReads, Lists
 from torchfda import BandedLowRankCovariance, Denoiser
-from torchfda._linalg import chain, threads_for, walked
+from torchfda._linalg import lapack, threads_for, tridiagonal
 from torchfda.datasets import simulate
 
 
@@ -57,8 +57,8 @@ def test_the_frozen_layer_fills_gaps_as_dense_algebra_does_after_any_change(shar
 def test_the_routes_of_other_devices_give_the_same_fit(monkeypatch):
     curves = simulate("A", 60, 220, rank=2, delta=0.02, noise_variance=0.05).curves
     on_cpu = BandedLowRankCovariance(220, 2, 4).fit(curves)
-    monkeypatch.setattr(chain, "WalkedChain", chain.ReducedChain)
-    monkeypatch.setattr(walked, "_WIDEST", 0)
+    monkeypatch.setattr(tridiagonal, "LapackTridiagonal", tridiagonal.CyclicTridiagonal)
+    monkeypatch.setattr(lapack, "_WIDEST", 0)
     elsewhere = BandedLowRankCovariance(220, 2, 4)
     with foreign_default_device():
         elsewhere.fit(curves)

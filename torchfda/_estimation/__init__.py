@@ -6,7 +6,7 @@ from torchfda._estimation.completion import (
     projected_rough,
     within_variance,
 )
-from torchfda._estimation.fit import Fit, Refinement, rescaled
+from torchfda._estimation.fit import Fit, RefinementState, rescaled
 from torchfda._estimation.fitting import fit_rough_part, fit_sample
 from torchfda._estimation.likelihood import Sample, smooth_afterwards
 from torchfda._estimation.moments import (
@@ -25,4 +25,4 @@ from torchfda._estimation.moments import (
 )
 from torchfda._estimation.report import BandwidthTrial, FitReport, RankTest
 from torchfda._estimation.selection import Settings
-from torchfda._estimation.streaming import Batch, batch_of_curves, start_stream, updated_fit
+from torchfda._estimation.streaming import BatchMoments, batch_of_curves, start_stream, updated_fit

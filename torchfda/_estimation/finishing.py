@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from torchfda._estimation.fit import Fit, Refinement
+from torchfda._estimation.fit import Fit, RefinementState
 from torchfda._estimation.likelihood import Refined, Sample, Smoother
 from torchfda._estimation.moments import covariance_of_rows, first_history
 from torchfda._estimation.report import FitReport
@@ -14,10 +14,10 @@ from torchfda._linalg import add_diagonal
 
 
 def finish_refined(
-    sample: Sample, final: Refined, smoothing: float | None, method: str, turns: int
+    sample: Sample, final: Refined, smoothing: float | None, method: str, iterations: int
 ) -> Fit:
     """Smooth the mean, and keep what a stream will need."""
-    mean, factor, lower, stiffness, floor, rough = final.estimate
+    mean, factor, lower, stationarity, floor, rough = final.estimate
     bandwidth, covariance = final.estimate.bandwidth, sample.covariance
     loss = float(covariance.off_band(bandwidth).loss(factor))
     plain_mean = mean
@@ -31,7 +31,7 @@ def finish_refined(
         method,
         True,
         final.converged,
-        turns,
+        iterations,
         loss,
         sample.weight or None,
         factor.shape[1],
@@ -40,15 +40,15 @@ def finish_refined(
     return Fit(
         mean,
         factor,
-        with_doubt(rough.band, factor.shape[1], sample.n_curves),
-        Refinement(lower, stiffness, floor, sample.kurtosis, smoothing),
+        with_jitter(rough.band, factor.shape[1], sample.n_curves),
+        RefinementState(lower, stationarity, floor, sample.kurtosis, smoothing),
         history.compressed(rough.cholesky.solve(factor)),
         0.0,
-        with_smoothing(report, smoothing, final.last.factor_freedom),
+        with_smoothing(report, smoothing, final.last.factor_dof),
     )
 
 
-def with_doubt(band: Tensor, rank: int, n_curves: float) -> Tensor:
+def with_jitter(band: Tensor, rank: int, n_curves: float) -> Tensor:
     """Add white noise where components are many for the curves: 1% of B at two curves to each.
 
     The finest detail of C is then mostly error, which a far prediction would amplify.
@@ -63,10 +63,10 @@ def smooth_mean(mean: Tensor, sample: Sample, rough: RoughCovariance) -> Tensor:
     return smoother.smooth((mean - level)[:, None]).columns[:, 0] + level
 
 
-def with_smoothing(report: FitReport, smoothing: float | None, freedom: Tensor) -> FitReport:
+def with_smoothing(report: FitReport, smoothing: float | None, dof: Tensor) -> FitReport:
     """Record the smoothing. A function with f degrees of freedom holds about f / 2 waves."""
-    if smoothing == 0 or len(freedom) == 0 or report.method == "external":
+    if smoothing == 0 or len(dof) == 0 or report.method == "external":
         return report
-    evidence = tuple(sorted(freedom.tolist()))
+    evidence = tuple(sorted(dof.tolist()))
     wavelength = smoothing or 2 / statistics.median(evidence)
     return replace(report, smoothing=wavelength, smoothing_evidence=evidence)

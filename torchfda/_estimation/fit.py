@@ -10,11 +10,11 @@ from torchfda._gaussian import Calibration
 from torchfda._linalg import scaled_band
 
 
-class Refinement(NamedTuple):
+class RefinementState(NamedTuple):
     """What it takes to go on refining when more curves come."""
 
     lower: Tensor
-    stiffness: Tensor
+    stationarity: Tensor
     floor: float
     kurtosis: float
     smoothing: float | None
@@ -26,7 +26,7 @@ class Fit(NamedTuple):
     mean: Tensor
     factor: Tensor
     rough: Tensor | None  # the band of B; None while its projection is put off
-    refinement: Refinement | None
+    refinement: RefinementState | None
     history: History
     unsolved: float  # the weight of the curves that a stream brought since its last full solve
     report: FitReport

@@ -24,14 +24,14 @@ from torchfda._gaussian import Metric, RoughCovariance, principal_axes, quadratu
 from torchfda._linalg import check_memory
 from torchfda._warnings import ConvergenceWarning, ModelMismatchWarning, warn
 
-TOLERANCE, MAX_TURNS = 0.01, 200
+TOLERANCE, MAX_ITERATIONS = 0.01, 200
 
 
 def fit_sample(
     sample: Sample,
     settings: Settings,
     optimizer: str,
-    on_turn: Callable[[], object],
+    on_iteration: Callable[[], object],
     *,
     refined: bool,
     robust: bool,
@@ -39,16 +39,16 @@ def fit_sample(
     """Estimate everything, with the factor on its principal axes."""
     rank, bandwidth, smoothing = settings
     if sample.curves is None and sample.covariance.dense().isnan().any():
-        return _fit_incomplete(sample, settings, optimizer, on_turn, refined)
+        return _fit_incomplete(sample, settings, optimizer, on_iteration, refined)
     if robust:
         sample, result = cleaned(
-            sample, lambda rest: _selected(rest, settings, optimizer, True, on_turn)
+            sample, lambda rest: _selected(rest, settings, optimizer, True, on_iteration)
         )
         rank, bandwidth = result.report.rank, result.report.bandwidth
     if not refined and rank is not None and bandwidth is not None:
-        result = _published(sample, rank, bandwidth, smoothing or 0.0, optimizer, on_turn)
+        result = _published(sample, rank, bandwidth, smoothing or 0.0, optimizer, on_iteration)
     elif not robust:
-        result = _selected(sample, settings, optimizer, refined, on_turn)
+        result = _selected(sample, settings, optimizer, refined, on_iteration)
     if not robust and has_gross_outliers(sample, result):
         warn(
             "A few extreme values hold much of the variation, and distort the fit. If they are "
@@ -73,8 +73,10 @@ def fit_rough_part(
     check_refinable(sample, bandwidth)
     sample = sample.prepared()
     estimate = first_estimate(sample, factor, bandwidth).with_floor(sample.floor)
-    final = refine(sample, estimate, 0, tolerance=TOLERANCE, max_turns=MAX_TURNS, hold="factor")
-    result = _calibrated(sample, final, smoothing, "external", final.turns)
+    final = refine(
+        sample, estimate, 0, tolerance=TOLERANCE, max_iterations=MAX_ITERATIONS, hold="factor"
+    )
+    result = _calibrated(sample, final, smoothing, "external", final.iterations)
     _warn_of_trouble(result.report, True)
     return result
 
@@ -89,28 +91,37 @@ def check_refinable(sample: Sample, bandwidth: int) -> None:
 
 
 def _selected(
-    sample: Sample, settings: Settings, optimizer: str, refined: bool, on_turn: Callable[[], object]
+    sample: Sample,
+    settings: Settings,
+    optimizer: str,
+    refined: bool,
+    on_iteration: Callable[[], object],
 ) -> Fit:
     check_refinable(sample, settings.bandwidth or 0)
     sample, smoothing = sample.prepared(), settings.smoothing
-    estimate, turns, tests, trials = select(sample, settings, optimizer, on_turn)
+    estimate, iterations, tests, trials = select(sample, settings, optimizer, on_iteration)
     if refined:
         estimate = estimate.with_floor(sample.floor)
         final = refine(
-            sample, estimate, smoothing, tolerance=TOLERANCE, max_turns=MAX_TURNS, on_turn=on_turn
+            sample,
+            estimate,
+            smoothing,
+            tolerance=TOLERANCE,
+            max_iterations=MAX_ITERATIONS,
+            on_iteration=on_iteration,
         )
-        result = _calibrated(sample, final, smoothing, optimizer, turns + final.turns)
+        result = _calibrated(sample, final, smoothing, optimizer, iterations + final.iterations)
     else:
         chosen = estimate.rank, estimate.bandwidth
-        result = _published(sample, *chosen, smoothing or 0.0, optimizer, on_turn)
+        result = _published(sample, *chosen, smoothing or 0.0, optimizer, on_iteration)
     report = replace(result.report, rank_evidence=tests, bandwidth_evidence=trials)
     return result._replace(report=report)
 
 
 def _calibrated(
-    sample: Sample, final: Refined, smoothing: float | None, method: str, turns: int
+    sample: Sample, final: Refined, smoothing: float | None, method: str, iterations: int
 ) -> Fit:
-    result = finish_refined(sample, final, smoothing, method, turns)
+    result = finish_refined(sample, final, smoothing, method, iterations)
     assert result.rough is not None
     rough = RoughCovariance(result.rough, plain=True)
     return result._replace(calibration=calibrate(sample, final.last, result.mean, rough))
@@ -122,9 +133,9 @@ def _published(
     bandwidth: int,
     smoothing: float,
     optimizer: str,
-    on_turn: Callable[[], object],
+    on_iteration: Callable[[], object],
 ) -> Fit:
-    completion = Completion(sample.covariance, bandwidth, on_turn)
+    completion = Completion(sample.covariance, bandwidth, on_iteration)
     factor, iterations, converged = completion.solve(completion.start(rank), optimizer)
     factor = smooth_afterwards(factor, sample.grid, smoothing)
     loss, n_curves = float(completion.off_band.loss(factor)), sample.weight or None
@@ -162,7 +173,11 @@ def _warn_of_trouble(report: FitReport, band_was_given: bool) -> None:
 
 
 def _fit_incomplete(
-    sample: Sample, settings: Settings, optimizer: str, on_turn: Callable[[], object], refined: bool
+    sample: Sample,
+    settings: Settings,
+    optimizer: str,
+    on_iteration: Callable[[], object],
+    refined: bool,
 ) -> Fit:
     """From a covariance with NaN entries. Without the variances there is no likelihood."""
     given, (rank, bandwidth, smoothing) = sample.covariance, settings
@@ -183,7 +198,7 @@ def _fit_incomplete(
         or bandwidth is None
         or (refined and not given.dense().diagonal().isnan().any())
     ):
-        return fit_sample(sample, settings, optimizer, on_turn, refined=refined, robust=False)
+        return fit_sample(sample, settings, optimizer, on_iteration, refined=refined, robust=False)
     factor, n_curves = (
         smooth_afterwards(factor, sample.grid, smoothing or 0.0),
         sample.weight or None,

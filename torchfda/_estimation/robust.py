@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from torchfda._estimation.fit import Fit
-from torchfda._estimation.likelihood import Sample, best_spread, some_centred
+from torchfda._estimation.likelihood import Sample, fit_distance_law, some_centred
 from torchfda._gaussian import (
     MEDIAN_OF_NORMAL,
+    DistanceLaw,
     Distances,
     RoughCovariance,
-    Spread,
     find_spikes,
     split_distances,
     standardised_residuals,
@@ -63,9 +63,9 @@ def _least_p_values(
     within, outside = split_distances(fit.factor, rough, centred, missing)
     waves = sample.basis.functions[:, : _SLOW_WAVES * sample.channels] * rough.variance.sqrt()
     fast = split_distances(torch.cat([fit.factor, waves], dim=1), rough, centred, missing)[1]
-    slow = Distances((outside.squares - fast.squares).clamp_min(0), outside.freedom - fast.freedom)
-    laws = fit.calibration.smooth, fit.calibration.rough, best_spread(slow)
-    return torch.stack(list(map(Spread.p_values, laws, (within, outside, slow)))).amin(0)
+    slow = Distances((outside.squares - fast.squares).clamp_min(0), outside.dof - fast.dof)
+    laws = fit.calibration.smooth, fit.calibration.rough, fit_distance_law(slow)
+    return torch.stack(list(map(DistanceLaw.p_values, laws, (within, outside, slow)))).amin(0)
 
 
 def has_gross_outliers(sample: Sample, fit: Fit) -> bool:

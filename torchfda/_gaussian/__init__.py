@@ -12,7 +12,7 @@ from torchfda._gaussian.components import (
 from torchfda._gaussian.conditioning import (
     Posterior,
     condition,
-    condition_blindly,
+    condition_traceable,
     covariance_root,
     dense_precision,
     draw,
@@ -24,8 +24,8 @@ from torchfda._gaussian.gaps import GapPrecision, by_count, gap_precisions, in_c
 from torchfda._gaussian.grid import domain, interpolate, quadrature_weights, to_unit_interval
 from torchfda._gaussian.outliers import (
     MEDIAN_OF_NORMAL,
+    DistanceLaw,
     Distances,
-    Spread,
     find_spikes,
     split_distances,
 )

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchfda._gaussian.outliers import Spread
+from torchfda._gaussian.outliers import DistanceLaw
 
 _MOST_TAILS = 30.0  # a curve's own values always have a say in its scale
 
@@ -13,8 +13,8 @@ class Calibration(NamedTuple):
     """The defaults take the model as known, and the curves as Gaussian."""
 
     function_variance: Tensor  # (K,): of the error in the mean, and in each column of C
-    smooth: Spread = Spread()
-    rough: Spread = Spread()
+    smooth: DistanceLaw = DistanceLaw()
+    rough: DistanceLaw = DistanceLaw()
     leverage: float = 0.0  # the error of C in a prediction, as a share of its variance, per score²
     live: float = 1.0  # the share of directions that vary at all; a repeated channel adds none
 
@@ -24,8 +24,8 @@ def own_scale(
 ) -> tuple[Tensor, Tensor]:
     """The squared scale and the degrees of freedom of each curve's Student law: (n,), (n,).
 
-    `scale` and `weight`, which is 1 / tails, are those of the rough `Spread`.
+    `scale` and `weight`, which is 1 / tails, are those of the rough `DistanceLaw`.
     """
-    tails = 1 / weight.clamp_min(1 / _MOST_TAILS)
-    freedom = tails + (~missing).sum(1)
-    return (tails * scale + distance) / (live * freedom), freedom
+    student_dof = 1 / weight.clamp_min(1 / _MOST_TAILS)
+    dof = student_dof + (~missing).sum(1)
+    return (student_dof * scale + distance) / (live * dof), dof

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfda._linalg import for_fitting, leading_eigenpairs_of_band, precise, scaled_band
+from torchfda._linalg import for_fitting, leading_eigenpairs_of_band, scaled_band, to_working_dtype
 
 _MAX_SWEEPS = 200  # of varimax; only a nearly flat criterion takes more, and then gains nothing
 
@@ -31,7 +31,7 @@ class Metric(NamedTuple):
         return cls(weights.flatten(), scale.expand_as(weights).flatten())
 
     def on(self, device: torch.device) -> "Metric":
-        return Metric(precise(self.weights, device), precise(self.units, device))
+        return Metric(to_working_dtype(self.weights, device), to_working_dtype(self.units, device))
 
     @property
     def diagonal(self) -> Tensor:

@@ -60,7 +60,7 @@ def condition(
     return Posterior(*(torch.cat(field)[order] for field in zip(*parts, strict=True)))
 
 
-def condition_blindly(
+def condition_traceable(
     factor: Tensor, band: Tensor, centred: Tensor, missing: Tensor, *, fill: bool = False
 ) -> Posterior:
     """The same without looking at any value, at the cost of a factorisation per curve."""

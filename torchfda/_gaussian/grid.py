@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchfda._linalg import check_finite, precise
+from torchfda._linalg import check_finite, to_working_dtype
 
 
 def quadrature_weights(grid: Tensor) -> Tensor:
@@ -24,7 +24,7 @@ def domain(grid: Tensor) -> tuple[Tensor, Tensor]:
 def to_unit_interval(points: Tensor, grid: Tensor, name: str = "points") -> Tensor:
     """Map the grid's domain onto [0, 1], so that the grid ascends. Refuse points outside it."""
     check_finite(points, name)
-    grid = grid if grid.dtype == torch.float64 else precise(grid)  # never rounded
+    grid = grid if grid.dtype == torch.float64 else to_working_dtype(grid)  # never rounded
     start, end = domain(grid)
     unit = (points.to(grid) - start) / (end - start)
     low, high = torch.minimum(start, end), torch.maximum(start, end)

@@ -20,20 +20,20 @@ class Distances(NamedTuple):
     """One part of the squared Mahalanobis distance of n curves. Under the model it is χ²."""
 
     squares: Tensor  # (n,)
-    freedom: Tensor  # (n,)
+    dof: Tensor  # (n,)
 
 
-class Spread(NamedTuple):
+class DistanceLaw(NamedTuple):
     """The law of such distances among real curves: over their freedom, `scale` times an F law."""
 
     scale: float = 1.0
-    tails: float = 1e6  # its second degrees of freedom; few if some curves vary more than others
+    student_dof: float = 1e6  # few if some curves vary more than others
 
     def p_values(self, distances: Distances) -> Tensor:
         """The chance of a greater distance; 1 for a curve with too few values to have one."""
-        squares, freedom = distances
-        ratios = (squares / (self.scale * freedom)).where(freedom > 0, 0)
-        tail = special.fdtrc(freedom.clamp_min(1).tolist(), self.tails, ratios.tolist())
+        squares, dof = distances
+        ratios = (squares / (self.scale * dof)).where(dof > 0, 0)
+        tail = special.fdtrc(dof.clamp_min(1).tolist(), self.student_dof, ratios.tolist())
         return squares.new_tensor(tail.tolist())
 
 
@@ -52,7 +52,7 @@ def split_distances(
         ((~missing).sum(1) - counted.sum(1)).clamp_min(0).to(gram),
     )
     # A noisy curve has noisy scores, which should not make it odd globally too.
-    noise = ((outside.squares + SPIKE**2) / (outside.freedom + SPIKE**2)).clamp_min(1)
+    noise = ((outside.squares + SPIKE**2) / (outside.dof + SPIKE**2)).clamp_min(1)
     return Distances((along / (noise[:, None] + shown)).sum(1), counted.sum(1).to(gram)), outside
 
 

@@ -3,7 +3,13 @@
 import torch
 from torch import Tensor
 
-from torchfda._linalg import BandCholesky, add_diagonal, band_matmul, fastest_cholesky, quietly
+from torchfda._linalg import (
+    BandCholesky,
+    add_diagonal,
+    band_matmul,
+    fastest_cholesky,
+    no_grad_no_autocast,
+)
 
 
 def resolvable(band: Tensor) -> Tensor:
@@ -42,7 +48,7 @@ class RoughCovariance:
     def inverse(self) -> Tensor:
         """B⁻¹, dense."""
         if self._inverse is None:
-            with quietly(self.band.device):
+            with no_grad_no_autocast(self.band.device):
                 root = self.cholesky.dense_factor
                 self._inverse = (
                     self.cholesky.solve(torch.ones_like(self.band[0]).diag())

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchfda._input.arrays import TensorLike, as_curves, as_float_tensor
 from torchfda._input.samples import as_batch, as_covariance, without_empty
 from torchfda._input.settings import check_count
-from torchfda._linalg import precise
+from torchfda._linalg import to_working_dtype
 
 MAX_CHANNELS = 64  # time and memory grow with their square
 
@@ -101,7 +101,9 @@ def standard_rows(
 ) -> tuple[Tensor, Tensor]:
     """The curves that have values, as checked rows in units of `scale` or of their own."""
     rows = without_empty(as_batch(layout.rows(curves), layout.width), fewest, purpose)
-    scale = channel_scale(rows, layout.width) if scale is None else precise(scale, rows.device)
+    scale = (
+        channel_scale(rows, layout.width) if scale is None else to_working_dtype(scale, rows.device)
+    )
     return rows if layout.width == 1 else rows / scale.repeat(layout.n_points), scale
 
 
@@ -113,7 +115,7 @@ def standard_covariance(
     scale = (
         _scale_of_covariance(matrix, layout.width)
         if scale is None
-        else precise(scale, matrix.device)
+        else to_working_dtype(scale, matrix.device)
     )
     units = scale.repeat(layout.n_points)
     return matrix / units / units[:, None], scale

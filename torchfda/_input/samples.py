@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchfda._input.arrays import TensorLike, as_float_tensor
-from torchfda._linalg import check_finite, precise
+from torchfda._linalg import check_finite, to_working_dtype
 
 # Fourth powers of the data must stay well inside the range of float64.
 _SMALLEST, _LARGEST = 1e-30, 1e30
@@ -16,7 +16,7 @@ _FEWEST_PAIRED = 6  # as many as the covariance of a quadratic has entries
 
 def as_batch(rows: Tensor, channels: int = 1) -> Tensor:
     """Return (n, N) rows in the working dtype. NaN may stay, infinities may not."""
-    rows = precise(rows)
+    rows = to_working_dtype(rows)
     if not math.isfinite(rows.detach().sum()):
         refuse_infinity(rows, channels)
     return rows
@@ -103,7 +103,7 @@ def as_covariance(covariance: TensorLike, n_points: int, *, unknown: bool = Fals
             f"covariance must have shape ({n_points}, {n_points}), got {tuple(covariance.shape)}."
         )
     allowed = max(1e-5, 4 * torch.finfo(covariance.dtype).eps)
-    covariance = precise(covariance)
+    covariance = to_working_dtype(covariance)
     if unknown and covariance.isinf().any():
         raise ValueError(
             "covariance must be finite, but holds an infinity. Mark unknown entries with NaN."

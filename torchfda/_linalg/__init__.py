@@ -20,12 +20,17 @@ from torchfda._linalg.band import (
     windows,
     with_bandwidth,
 )
-from torchfda._linalg.chain import at_both_ends, factored_chain
 from torchfda._linalg.cholesky import BandCholesky, cholesky
 from torchfda._linalg.exchange import gathered_shares
 from torchfda._linalg.guards import check_finite, check_memory, within_memory
+from torchfda._linalg.lapack import fastest_cholesky
 from torchfda._linalg.lbfgs import Minimum, lbfgs
-from torchfda._linalg.precision import for_fitting, precise, quietly, without_autocast
+from torchfda._linalg.precision import (
+    for_fitting,
+    no_grad_no_autocast,
+    to_working_dtype,
+    without_autocast,
+)
 from torchfda._linalg.projection.approximate import approximate_projection
 from torchfda._linalg.projection.function import Projection
 from torchfda._linalg.projection.routes import check_size
@@ -38,4 +43,4 @@ from torchfda._linalg.spectrum import (
 )
 from torchfda._linalg.thin import gram_product, thin_product
 from torchfda._linalg.threads import threads_for
-from torchfda._linalg.walked import fastest_cholesky
+from torchfda._linalg.tridiagonal import at_both_ends, factor_block_tridiagonal

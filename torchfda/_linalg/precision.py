@@ -12,7 +12,7 @@ def working_dtype(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type == "mps" else torch.float64
 
 
-def precise(values: Tensor, device: torch.device | None = None) -> Tensor:
+def to_working_dtype(values: Tensor, device: torch.device | None = None) -> Tensor:
     """Return `values` in the working dtype, on `device` if one is given."""
     device = device or values.device
     dtype = working_dtype(device)
@@ -32,7 +32,7 @@ def without_autocast(device: torch.device) -> AbstractContextManager[object]:
 
 
 @contextmanager
-def quietly(device: torch.device) -> Iterator[None]:
+def no_grad_no_autocast(device: torch.device) -> Iterator[None]:
     """Compute tensors to keep: no graph, no autocast, and usable after inference mode has ended."""
     with torch.inference_mode(False), torch.no_grad(), without_autocast(device):
         yield

@@ -6,15 +6,15 @@ import torch
 from torch import Tensor
 
 from torchfda._linalg.cholesky import BandCholesky
+from torchfda._linalg.lapack import LapackBandCholesky
 from torchfda._linalg.precision import without_autocast
-from torchfda._linalg.walked import WalkedCholesky
 
 
 class FixedSolve(torch.autograd.Function):
     """`A⁻¹ columns`. The backward pass is one more solve, not a walk through every level."""
 
     @staticmethod
-    def forward(ctx: Any, columns: Tensor, cholesky: BandCholesky | WalkedCholesky) -> Tensor:
+    def forward(ctx: Any, columns: Tensor, cholesky: BandCholesky | LapackBandCholesky) -> Tensor:
         ctx.cholesky = cholesky
         with without_autocast(columns.device):
             return cholesky.solve(columns).clone()

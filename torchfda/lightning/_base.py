@@ -13,7 +13,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 from torchfda import BandedLowRankCovariance
 from torchfda._input import Layout
-from torchfda._linalg import precise, without_autocast
+from torchfda._linalg import to_working_dtype, without_autocast
 from torchfda.lightning import _checkpoints as checkpoints
 from torchfda.lightning._batch import Batch, as_batch, first_curves, has_float64
 from torchfda.lightning._data import CurveDataModule
@@ -267,4 +267,4 @@ class CurveModule(LightningModule):
 
     def _log_pooled(self, name: str, value: Tensor) -> None:
         """Log a value that is the same in every process."""
-        self.log(name, precise(value, self.device), prog_bar=True, sync_dist=True)
+        self.log(name, to_working_dtype(value, self.device), prog_bar=True, sync_dist=True)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchfda._input import as_float_tensor
-from torchfda._linalg import precise
+from torchfda._linalg import to_working_dtype
 
 # On long grids a sample is cut down to about this many values.
 _SAMPLE_VALUES, _LEAST_SAMPLE = 2**24, 128
@@ -33,7 +33,7 @@ class Batch(NamedTuple):
 
 
 def has_float64(device: torch.device) -> bool:
-    return precise(torch.empty(0, device=device)).dtype == torch.float64
+    return to_working_dtype(torch.empty(0, device=device)).dtype == torch.float64
 
 
 def as_batch(item: Any, channels: int | None = None) -> Batch:

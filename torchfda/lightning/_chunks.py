@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchfda import BandedLowRankCovariance
-from torchfda._linalg import precise
+from torchfda._linalg import to_working_dtype
 from torchfda._warnings import warn
 from torchfda.lightning._checkpoints import model_of
 from torchfda.lightning._model import unfitted_like
@@ -102,9 +102,11 @@ def _try_to_fit(model: BandedLowRankCovariance, curves: Tensor) -> bool:
 @torch.no_grad()
 def _expected_moments(model: BandedLowRankCovariance, curves: Tensor) -> tuple[Tensor, Tensor]:
     """Those that the curves would have without gaps. Draws show what the filling misses."""
-    filled = model.impute(precise(curves))
+    filled = model.impute(to_working_dtype(curves))
     seed = int(curves.isnan().sum())  # each chunk needs its own draws, or their errors add up
-    drawn = precise(model.sample(len(curves), torch.Generator(curves.device).manual_seed(seed)))
+    drawn = to_working_dtype(
+        model.sample(len(curves), torch.Generator(curves.device).manual_seed(seed))
+    )
     misses = drawn - model.impute(drawn.masked_fill(curves.isnan(), torch.nan))
     rows = torch.cat([filled - filled.mean(0), misses]).flatten(1)
     return filled.mean(0), rows.mT @ rows / len(curves)

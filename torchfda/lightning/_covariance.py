@@ -10,7 +10,7 @@ from torch import Tensor
 from torchfda import BandedLowRankCovariance
 from torchfda._estimation import Completion
 from torchfda._input import check_choice, check_count, check_half_life, check_number
-from torchfda._linalg import for_fitting, precise, without_autocast
+from torchfda._linalg import for_fitting, to_working_dtype, without_autocast
 from torchfda._warnings import ConvergenceWarning, warn
 from torchfda.lightning._base import CurveModule
 from torchfda.lightning._batch import Batch
@@ -271,7 +271,7 @@ class CovarianceModule(CurveModule):
 
     def _current_pass(self) -> PassMoments:
         if self._pass is None:
-            centre = precise(self._objective.mean, self.device)
+            centre = to_working_dtype(self._objective.mean, self.device)
             self._pass = PassMoments(centre, self._processes(), self.model.channels or 1)
         return self._pass
 

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from torchfda import BandedLowRankCovariance
-from torchfda._linalg import for_fitting, precise
+from torchfda._linalg import for_fitting, to_working_dtype
 from torchfda.lightning._moments import PassMoments
 from torchfda.lightning._processes import Processes
 from torchfda.lightning._units import Units
@@ -18,12 +18,12 @@ class HeldOut:
         self._moments = PassMoments(centre, processes, self._units.layout.width)
         # An average is swapped out of the model again before the epoch's end.
         self._factor = self._units.columns(for_fitting(model.factor.detach()))
-        self._log_prob, self._count = precise(model.mean.new_zeros(())), 0
+        self._log_prob, self._count = to_working_dtype(model.mean.new_zeros(())), 0
 
     def add(self, curves: Tensor) -> None:
         self._moments.add(self._units.rows(for_fitting(curves)))
         if len(curves):
-            self._log_prob = self._log_prob + self._model.log_prob(precise(curves)).sum()
+            self._log_prob = self._log_prob + self._model.log_prob(to_working_dtype(curves)).sum()
             self._count += len(curves)
 
     def metrics(self) -> dict[str, Tensor]:

@@ -12,7 +12,7 @@ from torchfda._estimation import (
     moments_of_curves,
     sums_of_curves,
 )
-from torchfda._linalg import for_fitting, precise
+from torchfda._linalg import for_fitting, to_working_dtype
 from torchfda.lightning._processes import ALONE, Processes
 
 # Beyond this many curves for each grid point, three K × K sums take less room than the curves.
@@ -31,13 +31,16 @@ class PassMoments:
     _sums: Tensor | None
 
     def __init__(self, centre: Tensor, processes: Processes = ALONE, channels: int = 1) -> None:
-        self._centre, self._processes = precise(for_fitting(centre.detach())).clone(), processes
+        self._centre, self._processes = (
+            to_working_dtype(for_fitting(centre.detach())).clone(),
+            processes,
+        )
         self._channels = channels
         self._clear()
 
     def add(self, curves: Tensor) -> None:
         """Count a batch, (n, K)."""
-        self._kept.append(precise(for_fitting(curves), self._centre.device) - self._centre)
+        self._kept.append(to_working_dtype(for_fitting(curves), self._centre.device) - self._centre)
         self._count += len(curves)
         if self._count > _CURVES_PER_POINT * len(self._centre):
             self._fold()
@@ -66,10 +69,10 @@ class PassMoments:
 
     def restore(self, state: dict[str, Any]) -> None:
         device = self._centre.device
-        self._centre = precise(state["centre"], device)
+        self._centre = to_working_dtype(state["centre"], device)
         if self._processes.own == 0:
-            self._count, self._kept = state["count"], [precise(state["curves"], device)]
-            self._sums = None if state["sums"] is None else precise(state["sums"], device)
+            self._count, self._kept = state["count"], [to_working_dtype(state["curves"], device)]
+            self._sums = None if state["sums"] is None else to_working_dtype(state["sums"], device)
 
     def _clear(self) -> None:
         self._count = 0

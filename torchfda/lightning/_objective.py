@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchfda._estimation import covariance_of_rows, moments_of_curves, within_variance
-from torchfda._linalg import precise
+from torchfda._linalg import to_working_dtype
 from torchfda.lightning._units import Units
 
 
@@ -29,7 +29,7 @@ class BatchObjective:
         factor, layout = self.units.columns(factor) / self.scale, self.units.layout
         if len(curves) == 0:
             return 0 * factor.sum()
-        rows = (self.units.rows(curves) - precise(self.mean, curves.device)) / self.scale
+        rows = (self.units.rows(curves) - to_working_dtype(self.mean, curves.device)) / self.scale
         seen, root_n = ~rows.isnan(), math.sqrt(len(rows))
         shares = None if seen.all() else seen.to(rows) / root_n
         covariance = covariance_of_rows(rows.nan_to_num(0) / root_n, shares, layout.width)
@@ -46,7 +46,9 @@ class BatchObjective:
     @torch.no_grad()
     def clip(self, factor: Tensor) -> None:
         """Enforce `diag(C Cᵀ) ≤ diag(R)`, without which C can explode inside the band."""
-        columns = within_variance(self.units.columns(factor), precise(self._bound, factor.device))
+        columns = within_variance(
+            self.units.columns(factor), to_working_dtype(self._bound, factor.device)
+        )
         factor.copy_(self.units.factor(columns))
 
     def parameter_group(self, factor: Tensor) -> dict[str, Any]:

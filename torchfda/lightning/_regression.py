@@ -7,7 +7,7 @@ from lightning.pytorch.cli import LRSchedulerCallable, OptimizerCallable
 from torch import Tensor, nn
 
 from torchfda._input import check_choice, check_count, check_half_life, check_number
-from torchfda._linalg import precise
+from torchfda._linalg import to_working_dtype
 from torchfda.lightning._base import CurveModule, choose_optimization
 from torchfda.lightning._batch import Batch
 from torchfda.lightning._data import labels_of
@@ -170,7 +170,7 @@ class RegressionModule(HeadModule):
             self.model.fit(sample.curves)
         if starting:
             try:
-                self._start_head(sample.curves, precise(targets))
+                self._start_head(sample.curves, to_working_dtype(targets))
             except ValueError:
                 del self.denoiser  # so that another run starts afresh
                 raise

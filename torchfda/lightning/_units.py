@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchfda import BandedLowRankCovariance
 from torchfda._input import Layout, channel_scale
-from torchfda._linalg import precise
+from torchfda._linalg import to_working_dtype
 
 
 def layout_of(curves: Tensor) -> Layout:
@@ -28,19 +28,19 @@ class Units(NamedTuple):
     def of_curves(cls, curves: Tensor) -> "Units":
         """The units that a model takes when it is first fitted to `curves`."""
         layout = layout_of(curves)
-        return cls(layout, channel_scale(precise(layout.rows(curves)), layout.width))
+        return cls(layout, channel_scale(to_working_dtype(layout.rows(curves)), layout.width))
 
     def rows(self, curves: Tensor) -> Tensor:
         """(..., *shape) -> (n, N)."""
-        return precise(self.layout.rows(curves)) / self._of_values(curves)
+        return to_working_dtype(self.layout.rows(curves)) / self._of_values(curves)
 
     def columns(self, factor: Tensor) -> Tensor:
         """(*shape, r) -> (N, r)."""
-        return precise(self.layout.columns(factor)) / self._of_values(factor)[:, None]
+        return to_working_dtype(self.layout.columns(factor)) / self._of_values(factor)[:, None]
 
     def factor(self, columns: Tensor) -> Tensor:
         """(N, r) -> (*shape, r)."""
         return self.layout.factor(columns * self._of_values(columns)[:, None])
 
     def _of_values(self, like: Tensor) -> Tensor:
-        return precise(self.scale, like.device).repeat(self.layout.n_points)
+        return to_working_dtype(self.scale, like.device).repeat(self.layout.n_points)

@@ -18,9 +18,9 @@ from torchfda._linalg import (
     ahead,
     block_pattern,
     check_size,
-    precise,
     to_band,
     to_dense,
+    to_working_dtype,
     with_bandwidth,
     without_autocast,
 )
@@ -79,11 +79,13 @@ def project_banded_psd(
     with without_autocast(matrix.device):
         if storage == "band":
             inside = ahead(matrix.new_ones(matrix.shape[-1]), width) > 0
-            band = precise(with_bandwidth(matrix, width)).where(inside, 0)
+            band = to_working_dtype(with_bandwidth(matrix, width)).where(inside, 0)
             return with_bandwidth(_project(band, tol, matrix.dtype), bandwidth)
         if block > 1:  # in order of time, it is a band of blocks
             matrix = _transposed_order(matrix, block)
-        band = precise(to_band(matrix, width)).lerp(precise(to_band(matrix.mT, width)), 0.5)
+        band = to_working_dtype(to_band(matrix, width)).lerp(
+            to_working_dtype(to_band(matrix.mT, width)), 0.5
+        )
         # vmap allows no branch on values here, so hand a fault outside the band on to the check.
         band = band + (0 * matrix.detach()).sum()
         if block == 1:

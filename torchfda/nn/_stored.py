@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchfda._input import NAMED_AXES, Names
-from torchfda._linalg import precise
+from torchfda._linalg import to_working_dtype
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -164,7 +164,7 @@ def check_shapes(entries: dict[str, Tensor], expected: dict[str, Any]) -> None:
 
 
 def _exact(values: Tensor, device: torch.device) -> Tensor:
-    return precise(values, device) if values.is_floating_point() else values.to(device)
+    return to_working_dtype(values, device) if values.is_floating_point() else values.to(device)
 
 
 def _load_is_strict() -> bool:

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfda._estimation.likelihood.complete import Charge, Likelihood
-from torchfda._estimation.likelihood.estimate import Estimate, Turn
+from torchfda._estimation.likelihood.complete import ComplexityPenalty, Likelihood
+from torchfda._estimation.likelihood.estimate import Estimate, Iterate
 from torchfda._estimation.likelihood.sample import Sample
 from torchfda._estimation.likelihood.scoring import Scoring
 from torchfda._estimation.likelihood.smoothing import Smoother
@@ -31,10 +31,10 @@ class _Gains(NamedTuple):
     of_factor: float  # in the misfit
 
 
-def alternating_turns(
+def em_iterates(
     sample: Sample, estimate: Estimate, tying: Tying, smoothing: float | None, hold: str | None
-) -> Iterator[Turn]:
-    """Each turn is a step of EM. `hold` is "factor", "stiffness" or None."""
+) -> Iterator[Iterate]:
+    """Each turn is a step of EM. `hold` is "factor", "stationarity" or None."""
     likelihood, factor_is_due = None, True
     while True:
         mean, rows = sample.filled(estimate.mean, estimate.factor, estimate.rough)
@@ -42,44 +42,46 @@ def alternating_turns(
             likelihood, factor_is_due = Likelihood(estimate.factor, estimate.rough, rows), True
         before, estimate = likelihood.misfit, estimate._replace(mean=mean)
         if factor_is_due:
-            factor, freedom, charge = updated_factor(sample, estimate, rows, smoothing)
+            factor, dof, complexity = updated_factor(sample, estimate, rows, smoothing)
             estimate = estimate if hold == "factor" else estimate._replace(factor=factor)
-            likelihood = likelihood.with_factor(estimate.factor, charge)
+            likelihood = likelihood.with_factor(estimate.factor, complexity)
 
         precision, gradient = likelihood.bands()
-        scoring = Scoring(tying, precision, estimate.lower, estimate.stiffness, sample.n_for_priors)
+        scoring = Scoring(
+            tying, precision, estimate.lower, estimate.stationarity, sample.n_for_priors
+        )
         estimate, likelihood, (gain, _, misfit, factor_gain) = _rough_step(
             estimate, likelihood, scoring, gradient, rows, before
         )
-        if hold != "stiffness":
-            stiffness = scoring.updated_stiffness(tying.parameters(estimate.lower))
-            estimate = estimate._replace(stiffness=stiffness)
+        if hold != "stationarity":
+            stationarity = scoring.updated_stationarity(tying.parameters(estimate.lower))
+            estimate = estimate._replace(stationarity=stationarity)
         factor_is_due = not factor_is_due or factor_gain > _SITS_OUT * gain
-        yield Turn(estimate, factor_gain + gain, misfit, scoring, freedom)
+        yield Iterate(estimate, factor_gain + gain, misfit, scoring, dof)
 
 
 def updated_factor(
     sample: Sample, estimate: Estimate, rows: Tensor, smoothing: float | None
-) -> tuple[Tensor, Tensor, Charge]:
+) -> tuple[Tensor, Tensor, ComplexityPenalty]:
     """Regress the curves on their scores and smooth the slopes, then restore their amplitude.
 
     With the factor come the degrees of freedom of its columns, and the charge for them.
     """
     factor, rough, (size, rank) = estimate.factor, estimate.rough, estimate.factor.shape
-    slopes, freedom = factor, torch.full_like(factor[0], size)
+    slopes, dof = factor, torch.full_like(factor[0], size)
     of_mean = (1 - rank / size) / max(sample.n_curves, rank + 2)
     if rank == 0:
-        return factor, freedom, Charge(of_mean, 0, factor)
+        return factor, dof, ComplexityPenalty(of_mean, 0, factor)
     if len(rows) >= rank:  # fewer rows leave the regression open
         scores = thin_product(rows, rough.cholesky.solve(factor))
         slopes = thin_product(rows.mT, torch.linalg.qr(scores).Q)
     in_basis, detail = float(size), factor[:, :0]
     if smoothing != 0:
         smoother = Smoother(sample.basis, rough, sample.n_curves)
-        slopes, freedom, each_in_basis, beyond = smoother.smooth(
+        slopes, dof, each_in_basis, beyond = smoother.smooth(
             slopes @ smoother.by_roughness(slopes), smoothing
         )
-        taken = (freedom - each_in_basis).clamp_min(0)
+        taken = (dof - each_in_basis).clamp_min(0)
         in_basis, count = torch.stack([each_in_basis.mean(), taken.sign().sum()]).tolist()
         if count > 0:
             # Orthonormal directions, each with as much of the noise as the smoothing kept.
@@ -89,8 +91,10 @@ def updated_factor(
         1 - rank / size
     ) / sample.n_curves  # within the span of C, noise is not seen anyway
     least = min(_LEAST_FREEDOM, sample.n_curves / 10)
-    charge = Charge(of_mean, per_freedom * max(in_basis, least), detail * math.sqrt(per_freedom))
-    return _with_best_core(slopes, rough, rows), freedom, charge
+    complexity = ComplexityPenalty(
+        of_mean, per_freedom * max(in_basis, least), detail * math.sqrt(per_freedom)
+    )
+    return _with_best_core(slopes, rough, rows), dof, complexity
 
 
 def _with_best_core(span: Tensor, rough: RoughCovariance, rows: Tensor) -> Tensor:
@@ -120,7 +124,7 @@ def _rough_step(
     def attempt(length: float) -> tuple[Estimate, Likelihood, _Gains]:
         parameters = start.add(step, alpha=length)
         trial = estimate.with_lower(tying.entries(parameters))
-        reached = Likelihood(trial.factor, trial.rough, rows, likelihood.charge)
+        reached = Likelihood(trial.factor, trial.rough, rows, likelihood.complexity)
         gain = current - reached.value - scoring.penalty(parameters)
         news = torch.stack([gain, gain / promise, reached.misfit, of_factor])
         return trial, reached, _Gains(*news.tolist())

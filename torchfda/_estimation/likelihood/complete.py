@@ -14,7 +14,7 @@ from torchfda._gaussian import RoughCovariance, in_chunks
 from torchfda._linalg import band_of_gram, cholesky
 
 
-class Charge(NamedTuple):
+class ComplexityPenalty(NamedTuple):
     """What integrating out μ and C adds to the objective."""
 
     of_mean: float  # times -log det B
@@ -28,9 +28,13 @@ class Likelihood:
     """
 
     def __init__(
-        self, factor: Tensor, rough: RoughCovariance, rows: Tensor, charge: Charge | None = None
+        self,
+        factor: Tensor,
+        rough: RoughCovariance,
+        rows: Tensor,
+        complexity: ComplexityPenalty | None = None,
     ) -> None:
-        self.charge = charge or Charge(0, 0, factor[:, :0])
+        self.complexity = complexity or ComplexityPenalty(0, 0, factor[:, :0])
         self._cholesky, self._bandwidth = rough.cholesky, len(rough.band) - 1
         chunks = in_chunks(rows, rows.shape[1])
         self._white = [self._cholesky.whiten(chunk.mT) for chunk in chunks]
@@ -39,15 +43,15 @@ class Likelihood:
         self._without_factor = self._log_det + distance
         self._set_factor(factor)
 
-    def with_factor(self, factor: Tensor, charge: Charge) -> "Likelihood":
+    def with_factor(self, factor: Tensor, complexity: ComplexityPenalty) -> "Likelihood":
         """The same B and R with another C."""
         other = copy.copy(self)
-        other.charge = charge
+        other.complexity = complexity
         other._set_factor(factor)
         return other
 
     def _set_factor(self, factor: Tensor) -> None:
-        both = self._cholesky.whiten(torch.cat([factor, self.charge.detail], dim=1))
+        both = self._cholesky.whiten(torch.cat([factor, self.complexity.detail], dim=1))
         white_factor, self._detail = both[:, : factor.shape[1]], both[:, factor.shape[1] :]
         precision = white_factor.mT @ white_factor
         precision.diagonal().add_(1)
@@ -58,8 +62,8 @@ class Likelihood:
         information = 2 * root.diagonal().log().sum()
         self.misfit = self._without_factor + information - explained
         self.value = self.misfit + (
-            self.charge.weight * information
-            - self.charge.of_mean * self._log_det
+            self.complexity.weight * information
+            - self.complexity.of_mean * self._log_det
             + self._detail.square().sum()
         )
 
@@ -74,7 +78,10 @@ class Likelihood:
             observed = observed + self._band(self._detail)
         return (
             precision,
-            precision - self.charge.of_mean * inverse - self.charge.weight * explained - observed,
+            precision
+            - self.complexity.of_mean * inverse
+            - self.complexity.weight * explained
+            - observed,
         )
 
     def _band(self, white: Tensor) -> Tensor:

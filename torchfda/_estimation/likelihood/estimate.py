@@ -17,7 +17,7 @@ class Estimate(NamedTuple):
     mean: Tensor  # (N,)
     factor: Tensor  # (N, r)
     lower: Tensor  # (s, N): the diagonals of G
-    stiffness: Tensor  # (c s,)
+    stationarity: Tensor  # (c s,)
     floor: float
     rough: RoughCovariance  # G Gᵀ + floor
 
@@ -27,7 +27,7 @@ class Estimate(NamedTuple):
 
     @property
     def channels(self) -> int:
-        return len(self.stiffness) // len(self.lower)
+        return len(self.stationarity) // len(self.lower)
 
     @property
     def bandwidth(self) -> int:
@@ -45,18 +45,20 @@ class Estimate(NamedTuple):
     def with_bandwidth(self, bandwidth: int) -> "Estimate":
         size = self.channels * (bandwidth + 1)
         rows = torch.arange(size, device=self.lower.device).clamp_max(len(self.lower) - 1)
-        resized = self._replace(stiffness=self.stiffness.view(self.channels, -1)[:, rows].flatten())
+        resized = self._replace(
+            stationarity=self.stationarity.view(self.channels, -1)[:, rows].flatten()
+        )
         return resized.with_lower(with_bandwidth(self.lower, size - 1))
 
 
-class Turn(NamedTuple):
+class Iterate(NamedTuple):
     """An estimate, with the evidence that the turn to it left."""
 
     estimate: Estimate
     gain: float  # in the objective
     misfit: float  # minus twice the log-likelihood of a curve, up to a constant
     scoring: Scoring
-    factor_freedom: Tensor  # (r,): the effective parameters of each smooth component
+    factor_dof: Tensor  # (r,): the effective parameters of each smooth component
 
 
 def rough_of(lower: Tensor, floor: float) -> RoughCovariance:
@@ -75,5 +77,5 @@ def first_estimate(sample: Sample, factor: Tensor, bandwidth: int) -> Estimate:
     size = sample.channels * (bandwidth + 1)
     lower = with_bandwidth(left.sqrt()[None], size - 1)
     slack = 1 if sample.seen_values is None else sample.share_seen * sample.coverage.neighbours
-    stiffness = (3 * slack / left.mean()).repeat(sample.channels * size)
-    return Estimate(sample.mean, factor, lower, stiffness, floor, rough_of(lower, floor))
+    stationarity = (3 * slack / left.mean()).repeat(sample.channels * size)
+    return Estimate(sample.mean, factor, lower, stationarity, floor, rough_of(lower, floor))

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchfda._estimation.likelihood.estimate import Estimate, Turn
+from torchfda._estimation.likelihood.estimate import Estimate, Iterate
 from torchfda._estimation.likelihood.sample import Sample
 from torchfda._estimation.likelihood.scoring import Scoring
 from torchfda._estimation.likelihood.smoothing import Smoother
@@ -22,10 +22,10 @@ _STEPS = 8  # of L-BFGS in a turn: enough for the priors to be worth setting aga
 _PRIOR_TURNS = 10  # they have settled by then, or go round in a small circle
 
 
-def joint_turns(
+def lbfgs_iterates(
     sample: Sample, estimate: Estimate, tying: Tying, smoothing: float | None, hold: str | None
-) -> Iterator[Turn]:
-    """`hold` is "factor", "stiffness" or None."""
+) -> Iterator[Iterate]:
+    """`hold` is "factor", "stationarity" or None."""
     assert sample.seen_values is not None
     likelihood = SparseLikelihood(sample.seen_values, *estimate[:2], estimate.rough.band)
     for turn in itertools.count():
@@ -44,11 +44,13 @@ def joint_turns(
         ).point
         mean, factor, parameters = problem.unpacked(point)
         estimate = estimate._replace(mean=mean, factor=factor).with_lower(tying.entries(parameters))
-        if hold != "stiffness":
-            estimate = estimate._replace(stiffness=problem.scoring.updated_stiffness(parameters))
+        if hold != "stationarity":
+            estimate = estimate._replace(
+                stationarity=problem.scoring.updated_stationarity(parameters)
+            )
         likelihood = SparseLikelihood(sample.seen_values, mean, factor, estimate.rough.band)
         gain = abs(before.misfit - likelihood.misfit)
-        yield Turn(estimate, gain, likelihood.misfit, problem.scoring, problem.freedom)
+        yield Iterate(estimate, gain, likelihood.misfit, problem.scoring, problem.dof)
 
 
 class _Problem:
@@ -70,7 +72,7 @@ class _Problem:
             tying,
             likelihood.precision_band(),
             estimate.lower,
-            estimate.stiffness,
+            estimate.stationarity,
             sample.n_curves,
             sample.coverage,
         )
@@ -90,7 +92,7 @@ class _Problem:
         kept = smoother.shrinkage(aim, smoothing)
         kept[:, :1] = smoother.shrinkage(aim[:, :1], None)
         self._kept = kept.clamp_min(torch.finfo(kept.dtype).eps)
-        self.freedom = kept[:, 1:].sum(0)
+        self.dof = kept[:, 1:].sum(0)
         # What the priors now rule out is dropped, lest it swamp the first steps.
         start = (now / self._kept.sqrt()).clamp(
             -aim.abs().maximum(now.abs()) - 3, aim.abs().maximum(now.abs()) + 3

@@ -4,9 +4,9 @@ import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from torchfda._estimation.likelihood.alternation import alternating_turns
-from torchfda._estimation.likelihood.estimate import Estimate, Turn
-from torchfda._estimation.likelihood.joint import joint_turns
+from torchfda._estimation.likelihood.alternation import em_iterates
+from torchfda._estimation.likelihood.estimate import Estimate, Iterate
+from torchfda._estimation.likelihood.joint import lbfgs_iterates
 from torchfda._estimation.likelihood.sample import Sample
 
 _PATIENCE = 15  # turns without a better fit, after which the priors or the rounding go in circles
@@ -17,8 +17,8 @@ _EM_SLACK = 30  # the more is missing, the longer EM creeps along what the data 
 class Refined(NamedTuple):
     """Where a refinement stopped."""
 
-    last: Turn
-    turns: int
+    last: Iterate
+    iterations: int
     converged: bool
 
     @property
@@ -26,15 +26,15 @@ class Refined(NamedTuple):
         return self.last.estimate
 
 
-def turns_from(
+def iterates_from(
     sample: Sample, estimate: Estimate, smoothing: float | None, hold: str | None
-) -> Iterator[Turn]:
-    """Turns without end. `hold` keeps the "factor" or the "stiffness" as it is."""
+) -> Iterator[Iterate]:
+    """Turns without end. `hold` keeps the "factor" or the "stationarity" as it is."""
     tying = sample.tying(estimate.lower)
     if not tying.is_free:
         estimate = estimate.with_lower(tying.entries(tying.parameters(estimate.lower)))
-    turns = alternating_turns if sample.seen_values is None else joint_turns
-    return turns(sample, estimate, tying, smoothing, hold)
+    iterations = em_iterates if sample.seen_values is None else lbfgs_iterates
+    return iterations(sample, estimate, tying, smoothing, hold)
 
 
 def refine(
@@ -43,8 +43,8 @@ def refine(
     smoothing: float | None,
     *,
     tolerance: float,
-    max_turns: int,
-    on_turn: Callable[[], object] = lambda: None,
+    max_iterations: int,
+    on_iteration: Callable[[], object] = lambda: None,
     hold: str | None = None,
 ) -> Refined:
     """Take turns until one gains less than `tolerance` in log-likelihood per grid point."""
@@ -53,16 +53,16 @@ def refine(
         tolerance *= 1 + _EM_SLACK * (1 - sample.share_seen)
     enough = max(2 * tolerance / sample.n_curves, 1e-10) * n_points
     best, best_count = math.inf, 0
-    for count, turn in enumerate(turns_from(sample, estimate, smoothing, hold), 1):
-        on_turn()
-        if math.isnan(turn.misfit):
+    for count, iterate in enumerate(iterates_from(sample, estimate, smoothing, hold), 1):
+        on_iteration()
+        if math.isnan(iterate.misfit):
             raise ValueError(
                 "The likelihood cannot be computed: the curves are too close to degenerate for "
                 "this precision. Give a lower rank or bandwidth, or pass refine=False."
             )
-        if turn.misfit < best - enough:
-            best, best_count = turn.misfit, count
-        converged = turn.gain < enough or count - best_count >= _PATIENCE
-        if converged or count == max_turns:
+        if iterate.misfit < best - enough:
+            best, best_count = iterate.misfit, count
+        converged = iterate.gain < enough or count - best_count >= _PATIENCE
+        if converged or count == max_iterations:
             break
-    return Refined(turn, count, converged)
+    return Refined(iterate, count, converged)

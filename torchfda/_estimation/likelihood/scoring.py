@@ -14,10 +14,10 @@ import torch
 from torch import Tensor
 
 from torchfda._estimation.likelihood.tying import Coverage, Tying
-from torchfda._linalg import at_both_ends, cholesky, factored_chain
+from torchfda._linalg import at_both_ends, cholesky, factor_block_tridiagonal
 
 _TAILS = 2.0  # degrees of freedom of the Student prior on the differences
-_MAX_STIFFNESS = 1e4  # relative to the information; beyond it a diagonal is constant anyway
+_MAX_STATIONARITY = 1e4  # relative to the information; beyond it a diagonal is constant anyway
 _NOISIER = 1.3  # than the information says, since it leaves out how columns go together
 _FEWEST_CELLS = 50  # fewer cannot show that a diagonal is constant
 _UNDER_LIMIT = 30  # which leaves a diagonal a few degrees of freedom to show a slow drift
@@ -34,14 +34,14 @@ class Scoring:
         tying: Tying,
         precision: Tensor,
         lower: Tensor,
-        stiffness: Tensor,
+        stationarity: Tensor,
         n_curves: float,
         seen: Coverage | None = None,
     ) -> None:
         self.tying, self._n_curves = tying, n_curves
         self.start = tying.parameters(lower)
-        self._all_stiffness = stiffness.view(tying.channels, 1, -1)
-        self._stiffness = self._all_stiffness[..., tying.knots] / tying.cell
+        self._all_stationarity = stationarity.view(tying.channels, 1, -1)
+        self._stationarity = self._all_stationarity[..., tying.knots] / tying.cell
         self._linked = tying.free[:, 1:] * tying.free[:, :-1]
         self._typical = precision[0].mean() * tying.cell
 
@@ -51,8 +51,8 @@ class Scoring:
         self._information.diagonal(0, 2, 3).add_((1 + least - tying.free) * self._typical)
 
         self._give = (_TAILS + 1) / (_TAILS + self._strain(self.start))
-        self._links = self._stiffness * self._give * self._linked
-        self._system = factored_chain(self._information, self._links)
+        self._links = self._stationarity * self._give * self._linked
+        self._system = factor_block_tridiagonal(self._information, self._links)
 
     def penalty(self, parameters: Tensor) -> Tensor:
         """The stationarity penalty on any G."""
@@ -61,7 +61,7 @@ class Scoring:
     def penalty_gradient(self, parameters: Tensor) -> Tensor:
         """Half its gradient."""
         give = (_TAILS + 1) / (_TAILS + self._strain(parameters))
-        return at_both_ends(self._stiffness * give * self._linked * parameters.diff(dim=1), -1)
+        return at_both_ends(self._stationarity * give * self._linked * parameters.diff(dim=1), -1)
 
     def step(self, gradient: Tensor) -> Tensor:
         """The Newton step for half a gradient."""
@@ -73,31 +73,31 @@ class Scoring:
         return float((squares.max() / self.tying.cell).sqrt())
 
     @cached_property
-    def _freedom(self) -> Tensor:
+    def _dof(self) -> Tensor:
         """The effective number of parameters of each diagonal: -> (c, q)."""
         own, with_next = self._system.inverse_diagonals()
         penalised = (self._links * (own[:, 1:] + own[:, :-1] - 2 * with_next)).sum(1)
         return self.tying.free.sum(1) - penalised
 
-    def freedom_by_lag(self) -> Tensor:
+    def dof_by_lag(self) -> Tensor:
         """The same at each lag in `tying.lags`."""
-        return self._by_lag(self._freedom)
+        return self._by_lag(self._dof)
 
     def evidence_by_lag(self) -> Tensor:
         """Wald's statistic per curve for each of those lags, given all nearer ones."""
         root = cholesky(self._information)
         return self._by_lag((self.start[..., None, :] @ root).square().sum((1, 2)))
 
-    def updated_stiffness(self, parameters: Tensor) -> Tensor:
+    def updated_stationarity(self, parameters: Tensor) -> Tensor:
         """One Fellner-Schall step toward the stiffnesses of greatest marginal likelihood."""
         variation = (self._give * self._strain(parameters)).sum(1)
-        growth = (self._freedom - 1).clamp_min(1e-6) / variation.clamp_min(1e-30)
+        growth = (self._dof - 1).clamp_min(1e-6) / variation.clamp_min(1e-30)
         # Toward a constant diagonal the plain step creeps, so growth is hurried.
         growth = (growth * growth.clamp(1, 3)).clamp(1 / 30, 30)
-        at_knots = (self._stiffness * growth[:, None]).minimum(self._limit()) * self.tying.cell
-        return self._all_stiffness.index_copy(2, self.tying.knots, at_knots).flatten()
+        at_knots = (self._stationarity * growth[:, None]).minimum(self._limit()) * self.tying.cell
+        return self._all_stationarity.index_copy(2, self.tying.knots, at_knots).flatten()
 
-    def settled(self, parameters: Tensor, stiffness: Tensor) -> tuple[Tensor, Tensor]:
+    def settled(self, parameters: Tensor, stationarity: Tensor) -> tuple[Tensor, Tensor]:
         """From a slack fit, parameters and stiffnesses with the constant diagonals made so.
 
         The stiffness would take many turns to find those that vary by no more than their noise.
@@ -109,19 +109,19 @@ class Scoring:
         misfit = (weights * (parameters - level).square()).sum(1, keepdim=True)
         constant = misfit < _NOISIER * counts + 2 * (2 * counts).sqrt()  # two deviations of χ²
         constant &= counts >= _FEWEST_CELLS
-        stiffness, knots = stiffness.view_as(self._all_stiffness), self.tying.knots
-        at_knots = stiffness[..., knots].where(
+        stationarity, knots = stationarity.view_as(self._all_stationarity), self.tying.knots
+        at_knots = stationarity[..., knots].where(
             ~constant, self._limit() * self.tying.cell / _UNDER_LIMIT
         )
-        return (level * free).where(constant, parameters), stiffness.index_copy(
+        return (level * free).where(constant, parameters), stationarity.index_copy(
             2, knots, at_knots
         ).flatten()
 
     def _limit(self) -> Tensor:
-        return _MAX_STIFFNESS * self._typical * max(self.start.shape[1] / 100, 0.1) ** 2
+        return _MAX_STATIONARITY * self._typical * max(self.start.shape[1] / 100, 0.1) ** 2
 
     def _strain(self, parameters: Tensor) -> Tensor:
-        return self._n_curves * self._stiffness * self._linked * parameters.diff(dim=1).square()
+        return self._n_curves * self._stationarity * self._linked * parameters.diff(dim=1).square()
 
     def _by_lag(self, values: Tensor) -> Tensor:
         return values.unflatten(1, (-1, self.tying.channels)).sum((0, 2))

@@ -40,8 +40,8 @@ class Smoothed(NamedTuple):
     """p smoothed functions."""
 
     columns: Tensor  # (K, p)
-    freedom: Tensor  # (p,): their degrees of freedom
-    freedom_in_basis: Tensor  # (p,)
+    dof: Tensor  # (p,): their degrees of freedom
+    dof_in_basis: Tensor  # (p,)
     beyond: Tensor  # (n_white, p): what they had beyond the basis, whitened
 
 
@@ -120,18 +120,18 @@ class Smoother:
         else:
             kept_beyond = 1 / (1 + (wavelength * self._highest / 2) ** 6)
         smoothed = self._axes @ (kept * along) + kept_beyond * beyond
-        freedom = kept.sum(0) + kept_beyond * self._n_beyond
-        return Smoothed(self._noise.colour(smoothed / self._root_n), freedom, kept.sum(0), beyond)
+        dof = kept.sum(0) + kept_beyond * self._n_beyond
+        return Smoothed(self._noise.colour(smoothed / self._root_n), dof, kept.sum(0), beyond)
 
-    def errors(self, freedom: float) -> tuple[Tensor, float]:
+    def errors(self, dof: float) -> tuple[Tensor, float]:
         """For a function smoothed to `freedom`, a root of its posterior covariance, (K, m), and
         the share of the noise beyond the basis that it keeps.
         """
         along, count = self._amplitude, len(self._amplitude) + self._n_free
-        halved = along[min(round(freedom) - self._n_free, len(along) - 1) :][:1]
-        kept = 1 / (1 + (halved / along).square() * (freedom < count))
+        halved = along[min(round(dof) - self._n_free, len(along) - 1) :][:1]
+        kept = 1 / (1 + (halved / along).square() * (dof < count))
         kept = torch.cat([kept.new_ones(self._n_free), kept])
-        return self.functions() * kept.sqrt(), max(freedom - count, 0) / max(self._n_beyond, 1)
+        return self.functions() * kept.sqrt(), max(dof - count, 0) / max(self._n_beyond, 1)
 
     def by_roughness(self, columns: Tensor) -> Tensor:
         """The rotation, (p, p), that parts smooth mixtures of `columns` from rough ones."""

@@ -46,7 +46,7 @@ def with_best_bandwidth(search: RankSearch, fit: Refined) -> tuple[Refined, list
             trial = search.with_enough_rank(trial)
             # Those may in turn stand in for a few lags, so they pay for their freedom once more.
             added = trial.estimate.rank - fit.estimate.rank
-            to_beat -= float(trial.last.factor_freedom.sort().values[:added].sum())
+            to_beat -= float(trial.last.factor_dof.sort().values[:added].sum())
         elif criterion(sample, trial) > to_beat:
             trial = search.with_more(trial)
         trials.append(scored(trial))
@@ -61,7 +61,7 @@ def _lags_that_pay(sample: Sample, fit: Refined) -> list[int]:
     """For each threshold, the bandwidth up to which the evidence most exceeds its noise."""
     scoring = fit.last.scoring
     evidence = scoring.evidence_by_lag() * sample.n_for_likelihood
-    freedom = scoring.freedom_by_lag().clamp_min(1)
+    dof = scoring.dof_by_lag().clamp_min(1)
     # Noise alone gives a lag evidence of about its freedom, with twice that variance.
-    margins = [evidence - freedom - z * (2 * freedom).sqrt() for z in _THRESHOLDS]
+    margins = [evidence - dof - z * (2 * dof).sqrt() for z in _THRESHOLDS]
     return [scoring.tying.lags[at] for at in torch.stack(margins).cumsum(1).argmax(1).tolist()]

@@ -15,8 +15,8 @@ from torchfda._estimation.likelihood import (
     Refined,
     Sample,
     first_estimate,
+    iterates_from,
     refine,
-    turns_from,
 )
 from torchfda._estimation.report import RankTest
 from torchfda._estimation.selection.rank_tests import (
@@ -37,7 +37,7 @@ _SLACK = 300  # so much less stiff, B matches any band; at 30 its pull still pas
 _SLACK_TOLERANCE, _SLACK_TURNS = 1.0, 6  # a slack fit is only tested, never compared
 _CLEARED = 0.5  # misfit that lies inside the band vanishes under slack, and leaves p near 1
 _STALLED = 1.3  # slack turns have settled once log p changes by less than this factor
-_TOLERANCE, _MAX_TURNS = 0.15, 12  # of a trial: far less than what a wrong setting loses
+_TOLERANCE, _MAX_ITERATIONS = 0.15, 12  # of a trial: far less than what a wrong setting loses
 
 
 class Settings(NamedTuple):
@@ -55,7 +55,7 @@ def small_rank(channels: int) -> int:
 
 def criterion(sample: Sample, fit: Refined) -> float:
     """Akaike's, with margins for the narrower band and for the lower rank."""
-    of_rough, each = (fit.last.scoring.freedom_by_lag() + 1).sum(), fit.last.factor_freedom
+    of_rough, each = (fit.last.scoring.dof_by_lag() + 1).sum(), fit.last.factor_dof
     # Few values show a true component only faintly, and a spare one does little harm unless it
     # is wiggly enough to soak up local variation.
     price = (1.3 + each / 12).clamp_max(3) if sample.seen_values else 3
@@ -66,12 +66,20 @@ class RankSearch:
     """Reaches the given rank, or else the lowest that passes, and keeps the evidence."""
 
     def __init__(
-        self, sample: Sample, settings: Settings, small_only: bool, on_turn: Callable[[], object]
+        self,
+        sample: Sample,
+        settings: Settings,
+        small_only: bool,
+        on_iteration: Callable[[], object],
     ) -> None:
-        self.sample, self._on_turn, self._small = sample, on_turn, small_rank(sample.channels)
+        self.sample, self._on_iteration, self._small = (
+            sample,
+            on_iteration,
+            small_rank(sample.channels),
+        )
         self._max_rank = self._small if small_only else self._small * MAX_RANK // _SMALL_RANK
         self._rank, self._given_bandwidth, self._smoothing = self.settings = settings
-        self.turns = 0
+        self.iterations = 0
         self.tests: list[RankTest] = []
 
     @property
@@ -88,7 +96,7 @@ class RankSearch:
         too_low = factor
         while True:
             factor = completion.solve(factor, optimizer, 100, tolerance=1e-3).point
-            self._on_turn()
+            self._on_iteration()
             p_value = misfit_p_value(self.sample, off_band, factor)
             if p_value >= LEVEL**2:  # this test is crude, so it only skips what is clearly too low
                 overshot = self._rank is None and factor.shape[1] > too_low.shape[1] + 1
@@ -146,11 +154,11 @@ class RankSearch:
             estimate,
             self._smoothing,
             tolerance=_SLACK_TOLERANCE if slack else _TOLERANCE,
-            max_turns=_SLACK_TURNS if slack else _MAX_TURNS,
-            on_turn=self._on_turn,
-            hold="stiffness" if slack else None,
+            max_iterations=_SLACK_TURNS if slack else _MAX_ITERATIONS,
+            on_iteration=self._on_iteration,
+            hold="stationarity" if slack else None,
         )
-        self.turns += fit.turns
+        self.iterations += fit.iterations
         return fit
 
     def _may_slacken(self, estimate: Estimate) -> bool:
@@ -161,8 +169,10 @@ class RankSearch:
         """Add the components that a slack B cannot hide. Such a B settles in a few cheap turns."""
         while True:
             self._refill(estimate)
-            slack = self.trial(estimate._replace(stiffness=estimate.stiffness / _SLACK), slack=True)
-            estimate = slack.estimate._replace(stiffness=estimate.stiffness)
+            slack = self.trial(
+                estimate._replace(stationarity=estimate.stationarity / _SLACK), slack=True
+            )
+            estimate = slack.estimate._replace(stationarity=estimate.stationarity)
             step = self._step(estimate.rank, estimate.bandwidth)
             if estimate.rank >= self._small or not step:
                 break
@@ -173,10 +183,12 @@ class RankSearch:
                 self.tests.append(RankTest(estimate.rank, estimate.bandwidth, p_value))
             estimate = self._restarted(estimate, directions[:, :n_clear]).with_lower(estimate.lower)
         scoring = slack.last.scoring
-        parameters, stiffness = scoring.settled(
-            scoring.tying.parameters(estimate.lower), estimate.stiffness
+        parameters, stationarity = scoring.settled(
+            scoring.tying.parameters(estimate.lower), estimate.stationarity
         )
-        return estimate._replace(stiffness=stiffness).with_lower(scoring.tying.entries(parameters))
+        return estimate._replace(stationarity=stationarity).with_lower(
+            scoring.tying.entries(parameters)
+        )
 
     def _with_one_tried(self, fit: Refined) -> Refined:
         """The residuals of a few points hide a component, so it is fitted and then judged."""
@@ -186,8 +198,8 @@ class RankSearch:
             return larger
         gain = criterion(self.sample, fit) - criterion(self.sample, larger)
         # The gain before the price of the new column is about χ².
-        freedom = float(larger.last.factor_freedom.min())
-        p_value = float(special.chdtrc(freedom, max(gain + 2 * freedom, 0)))
+        dof = float(larger.last.factor_dof.min())
+        p_value = float(special.chdtrc(dof, max(gain + 2 * dof, 0)))
         self.tests.append(RankTest(estimate.rank, estimate.bandwidth, p_value))
         return larger if gain > 0 else fit
 
@@ -229,14 +241,14 @@ class RankSearch:
             return residual
         # Far lags can be stiff merely because they started at zero.
         slack = estimate._replace(
-            stiffness=estimate.stiffness.minimum(estimate.stiffness.median()) / _SLACK
+            stationarity=estimate.stationarity.minimum(estimate.stationarity.median()) / _SLACK
         )
-        turns = turns_from(self.sample, slack, self._smoothing, "stiffness")
+        iterations = iterates_from(self.sample, slack, self._smoothing, "stationarity")
         p_value = residual.p_value
         # The first turn overshoots, and can hide a component by doing so.
-        for turn in itertools.islice(turns, 1, _SLACK_TURNS):
-            self._on_turn()
-            before, p_value = p_value, residual_test(self.sample, turn.estimate, 1, rows).p_value
+        for iterate in itertools.islice(iterations, 1, _SLACK_TURNS):
+            self._on_iteration()
+            before, p_value = p_value, residual_test(self.sample, iterate.estimate, 1, rows).p_value
             has_settled = p_value**_STALLED <= before <= max(p_value, LEVEL) ** (1 / _STALLED)
             if p_value >= _CLEARED or has_settled:
                 break

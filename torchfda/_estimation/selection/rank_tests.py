@@ -67,8 +67,8 @@ def misfit_p_value(sample: Sample, off_band: OffBand, factor: Tensor) -> float:
     if not expected > 0:
         return 0.0
     # A chi-squared law with the freedom of a covariance in as many dimensions as the noise fills.
-    freedom = spread**2 / 4
-    return float(special.chdtrc(freedom, freedom * misfit / expected))
+    dof = spread**2 / 4
+    return float(special.chdtrc(dof, dof * misfit / expected))
 
 
 def residual_test(

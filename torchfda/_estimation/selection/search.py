@@ -28,7 +28,7 @@ class Selection(NamedTuple):
     """A roughly converged estimate, and the evidence for its rank and bandwidth."""
 
     estimate: Estimate
-    turns: int = 0
+    iterations: int = 0
     rank_tests: tuple[RankTest, ...] = ()
     bandwidth_trials: tuple[BandwidthTrial, ...] = ()
 
@@ -39,14 +39,14 @@ class _Start(NamedTuple):
 
 
 def select(
-    sample: Sample, settings: Settings, optimizer: str, on_turn: Callable[[], object]
+    sample: Sample, settings: Settings, optimizer: str, on_iteration: Callable[[], object]
 ) -> Selection:
     """Settle what `settings` leaves open."""
     if settings.rank is None or settings.bandwidth is None:
         sample = sample if sample.seen_values else sample.tamed()
-    found, start = None, _starting_point(sample, settings, on_turn)
+    found, start = None, _starting_point(sample, settings, on_iteration)
     while found is None:
-        found = _searched(RankSearch(sample, settings, False, on_turn), start, optimizer)
+        found = _searched(RankSearch(sample, settings, False, on_iteration), start, optimizer)
         start = _last_resort(sample)
     return found
 
@@ -65,7 +65,7 @@ def _searched(search: RankSearch, start: _Start, optimizer: str) -> Selection | 
     trials: list[BandwidthTrial] = []
     if bandwidth is None and not search.is_predictive:
         fit, trials = with_best_bandwidth(search, fit)
-    return Selection(fit.estimate, search.turns, tuple(search.tests), tuple(trials))
+    return Selection(fit.estimate, search.iterations, tuple(search.tests), tuple(trials))
 
 
 def _last_resort(sample: Sample) -> _Start:
@@ -74,7 +74,9 @@ def _last_resort(sample: Sample) -> _Start:
     return _Start(min(NARROW_BAND, widest_bandwidth(len(sample.grid), rank, sample.channels)), rank)
 
 
-def _starting_point(sample: Sample, settings: Settings, on_turn: Callable[[], object]) -> _Start:
+def _starting_point(
+    sample: Sample, settings: Settings, on_iteration: Callable[[], object]
+) -> _Start:
     """A generous bandwidth and a rank to start from. A long grid asks a thinned copy."""
     if settings.bandwidth is not None:
         return _Start(settings.bandwidth)
@@ -90,8 +92,8 @@ def _starting_point(sample: Sample, settings: Settings, on_turn: Callable[[], ob
         return _Start(min(untied, widest_bandwidth(n_points, rank, channels)))
     thinned = sample.thinned(stride)
     thinned = thinned if thinned.seen_values else thinned.tamed()
-    search = RankSearch(thinned, settings, True, on_turn)
-    coarse = _searched(search, _starting_point(thinned, settings, on_turn), "lbfgs")
+    search = RankSearch(thinned, settings, True, on_iteration)
+    coarse = _searched(search, _starting_point(thinned, settings, on_iteration), "lbfgs")
     if coarse is None:
         return _last_resort(sample)
     rank, bandwidth = coarse.estimate.rank, coarse.estimate.bandwidth

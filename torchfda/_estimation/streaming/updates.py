@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchfda._estimation.completion import Completion, projected_rough
-from torchfda._estimation.finishing import finish_refined, smooth_mean, with_doubt, with_smoothing
+from torchfda._estimation.finishing import finish_refined, smooth_mean, with_jitter, with_smoothing
 from torchfda._estimation.fit import Fit
 from torchfda._estimation.likelihood import (
     Estimate,
@@ -39,7 +39,7 @@ _TOLERANCE = 0.1  # a first turn that gains less has left little, which the next
 _MAX_MOVE = 0.5  # of a column of G, relative to itself
 
 
-class Batch(NamedTuple):
+class BatchMoments(NamedTuple):
     """The moments of some curves."""
 
     n_curves: int
@@ -47,11 +47,11 @@ class Batch(NamedTuple):
     covariance: Covariance
 
 
-def batch_of_curves(curves: Tensor, channels: int, fit: Fit | None) -> Batch:
+def batch_of_curves(curves: Tensor, channels: int, fit: Fit | None) -> BatchMoments:
     """Fill any gaps from the present fit, and take moments. No curve may be empty."""
     mean = curves.mean(0)
     if not math.isnan(mean.sum()):
-        return Batch(
+        return BatchMoments(
             len(curves),
             mean,
             ThinCovariance((curves - mean) / math.sqrt(len(curves)), channels=channels),
@@ -61,7 +61,7 @@ def batch_of_curves(curves: Tensor, channels: int, fit: Fit | None) -> Batch:
         level = curves.reshape(-1, channels).nanmean(0).nan_to_num().repeat(len(mean) // channels)
         mean = curves.nanmean(0).where(~curves.isnan().all(0), level)
         rows = (curves - mean).nan_to_num() / math.sqrt(len(curves))
-        return Batch(len(curves), mean, ThinCovariance(rows, channels=channels))
+        return BatchMoments(len(curves), mean, ThinCovariance(rows, channels=channels))
     if fit.refinement is not None and fit.rough is not None:
         band = fit.rough
     else:
@@ -75,17 +75,17 @@ def batch_of_curves(curves: Tensor, channels: int, fit: Fit | None) -> Batch:
     mean, rows = drawn_moments(
         curves, fit.history.mean, fit.factor, RoughCovariance(band, plain=True), seed
     )
-    return Batch(len(curves), mean, ThinCovariance(rows, channels=channels))
+    return BatchMoments(len(curves), mean, ThinCovariance(rows, channels=channels))
 
 
-def start_stream(batch: Batch, rank: int, bandwidth: int) -> Fit:
+def start_stream(batch: BatchMoments, rank: int, bandwidth: int) -> Fit:
     """Fit the first batch, however small."""
     none = batch.mean.new_zeros(len(batch.mean), rank)
     history = first_history(batch.n_curves, batch.mean, batch.covariance, bandwidth, none)
     return _follow_completion(history, none, bandwidth, batch.n_curves)
 
 
-def updated_fit(fit: Fit, batch: Batch, half_life: float | None, grid: Tensor) -> Fit:
+def updated_fit(fit: Fit, batch: BatchMoments, half_life: float | None, grid: Tensor) -> Fit:
     """A refined fit goes on maximising the likelihood, any other minimising the masked loss."""
     decay = 1.0 if half_life is None else 0.5 ** (batch.n_curves / half_life)
     history = fit.history.extended(*batch, decay)
@@ -93,8 +93,8 @@ def updated_fit(fit: Fit, batch: Batch, half_life: float | None, grid: Tensor) -
     if fit.refinement is None:
         return _follow_completion(history, fit.factor, fit.report.bandwidth, unsolved)
     # The prior stays as it is while the likelihood gains weight.
-    stiffness = fit.refinement.stiffness * (fit.history.weight / history.weight)
-    fit = fit._replace(refinement=fit.refinement._replace(stiffness=stiffness))
+    stationarity = fit.refinement.stationarity * (fit.history.weight / history.weight)
+    fit = fit._replace(refinement=fit.refinement._replace(stationarity=stationarity))
     may_wait = fit.report.method == "stream" and batch.n_curves < _SMALL_BATCH
     if history.is_sketch:
         result = _follow_likelihood_of_batch(fit, batch, history, grid)._replace(unsolved=unsolved)
@@ -102,9 +102,9 @@ def updated_fit(fit: Fit, batch: Batch, half_life: float | None, grid: Tensor) -
         result = _follow_scores(fit, history)._replace(unsolved=unsolved)
     else:
         sample, estimate, smoothing = _resumed(fit, history, grid)
-        turns = 1 + int(30 * unsolved / history.weight)
-        final = refine(sample, estimate, smoothing, tolerance=_TOLERANCE, max_turns=turns)
-        result = finish_refined(sample, final, smoothing, "stream", final.turns)
+        iterations = 1 + int(30 * unsolved / history.weight)
+        final = refine(sample, estimate, smoothing, tolerance=_TOLERANCE, max_iterations=iterations)
+        result = finish_refined(sample, final, smoothing, "stream", final.iterations)
         result = result._replace(factor=aligned(result.factor, fit.factor))
     report = replace(
         result.report,
@@ -142,10 +142,10 @@ def _follow_completion(history: History, factor: Tensor, bandwidth: int, unsolve
 def _resumed(fit: Fit, history: History, grid: Tensor) -> tuple[Sample, Estimate, float | None]:
     """The arguments of `refine`."""
     assert fit.refinement is not None
-    lower, stiffness, floor, kurtosis, smoothing = fit.refinement
+    lower, stationarity, floor, kurtosis, smoothing = fit.refinement
     return (
         Sample(grid, history.mean, history.covariance, history.weight, kurtosis=kurtosis),
-        Estimate(history.mean, fit.factor, lower, stiffness, floor, rough_of(lower, floor)),
+        Estimate(history.mean, fit.factor, lower, stationarity, floor, rough_of(lower, floor)),
         smoothing,
     )
 
@@ -164,17 +164,21 @@ def _follow_scores(fit: Fit, history: History) -> Fit:
     return fit._replace(mean=mean, factor=factor, history=history, report=report)
 
 
-def _follow_likelihood_of_batch(fit: Fit, batch: Batch, history: History, grid: Tensor) -> Fit:
+def _follow_likelihood_of_batch(
+    fit: Fit, batch: BatchMoments, history: History, grid: Tensor
+) -> Fit:
     """A sketch serves for C but not for B, which takes a recursive scoring step on the batch."""
     assert fit.refinement is not None
     sample, estimate, smoothing = _resumed(fit, history, grid)
     share = batch.n_curves / history.weight
-    factor, freedom, charge = updated_factor(sample, estimate, history.matrix, smoothing)
+    factor, dof, complexity = updated_factor(sample, estimate, history.matrix, smoothing)
     factor = aligned(factor, fit.factor)
     rows = torch.cat([batch.covariance.root(), (batch.mean - history.mean)[None]])
-    precision, gradient = Likelihood(factor, estimate.rough, rows, charge).bands()
+    precision, gradient = Likelihood(factor, estimate.rough, rows, complexity).bands()
     tying = sample.tying(estimate.lower)
-    scoring = Scoring(tying, precision, estimate.lower, estimate.stiffness, sample.n_for_variances)
+    scoring = Scoring(
+        tying, precision, estimate.lower, estimate.stationarity, sample.n_for_variances
+    )
     step = scoring.step(share * tying.gradient(gradient, estimate.lower))
     step *= _MAX_MOVE / max(scoring.largest_move(step), _MAX_MOVE)
     estimate = estimate.with_lower(estimate.lower + tying.entries(step))
@@ -184,9 +188,9 @@ def _follow_likelihood_of_batch(fit: Fit, batch: Batch, history: History, grid: 
     return Fit(
         smooth_mean(history.mean, sample, estimate.rough),
         factor,
-        with_doubt(estimate.rough.band, estimate.rank, history.weight),
+        with_jitter(estimate.rough.band, estimate.rank, history.weight),
         fit.refinement._replace(lower=estimate.lower),
         history.compressed(estimate.rough.cholesky.solve(factor)),
         0.0,
-        with_smoothing(report, smoothing, freedom),
+        with_smoothing(report, smoothing, dof),
     )

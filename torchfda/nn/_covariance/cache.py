@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchfda._gaussian import RoughCovariance, dense_precision, predictor_gain
-from torchfda._linalg import FixedSolve, quietly
+from torchfda._linalg import FixedSolve, no_grad_no_autocast
 from torchfda.nn._covariance.operators import require_fit
 from torchfda.nn._covariance.state import holds_fit
 
@@ -26,7 +26,7 @@ class PredictorCache:
     def rough(self, band: Tensor) -> RoughCovariance:
         if self._rough is None or not _same(self._rough.band, band):
             require_fit(holds_fit(band))
-            with quietly(band.device):
+            with no_grad_no_autocast(band.device):
                 self._rough, self._gain, self._plain = RoughCovariance(band.clone()), None, None
         return self._rough
 
@@ -34,7 +34,7 @@ class PredictorCache:
         """Multiplication by B⁻¹, with a gradient that is one more such solve."""
         kept = self.rough(band).band
         if self._plain is None:
-            with quietly(band.device):
+            with no_grad_no_autocast(band.device):
                 self._plain = RoughCovariance(kept, plain=True)
         cholesky = self._plain.cholesky
         return lambda columns: FixedSolve.apply(columns, cholesky)
@@ -42,7 +42,7 @@ class PredictorCache:
     def gain(self, factor: Tensor, band: Tensor) -> Tensor:
         rough = self.rough(band)
         if self._gain is None or not _same(self._gain[0], factor):
-            with quietly(band.device):
+            with no_grad_no_autocast(band.device):
                 self._gain = factor.clone(), predictor_gain(factor, rough.cholesky.solve)
             self._precision = None
         return self._gain[1]
@@ -70,7 +70,7 @@ class PredictorCache:
         """`Σ⁻¹`, dense."""
         assert self._gain is not None
         if self._precision is None:
-            with quietly(self._gain[0].device):
+            with no_grad_no_autocast(self._gain[0].device):
                 self._precision = dense_precision(self._gain[0], self.last_rough)
         return self._precision
 

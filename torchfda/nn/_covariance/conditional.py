@@ -26,8 +26,8 @@ class Conditional:
         self._missing, posterior = predictor.curves.isnan(), predictor.posterior(fill=True)
         self._filled = predictor.filled(posterior.filled)
         _, _, spread, leverage, live = predictor.calibration()
-        law = posterior.distance.new_tensor([spread.scale, 1 / spread.tails, live])
-        squared_scale, self._freedom = own_scale(
+        law = posterior.distance.new_tensor([spread.scale, 1 / spread.student_dof, live])
+        squared_scale, self._dof = own_scale(
             law[0], law[1], law[2], posterior.distance, self._missing
         )
         # A curve's distance shows the error of C around short gaps, but not across a quarter of it.
@@ -45,12 +45,12 @@ class Conditional:
     @property
     def stddev(self) -> Tensor:
         """The standard deviation of each gap, and 0 at seen points."""
-        widening = (self._freedom / (self._freedom - 2)).sqrt()[:, None]
+        widening = (self._dof / (self._dof - 2)).sqrt()[:, None]
         return self._predictor.as_curves(self._spread * widening)
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """The lower and upper ends of pointwise intervals of probability `level`."""
-        quantiles = special.stdtrit(self._freedom.tolist(), (1 + check_level(level)) / 2)
+        quantiles = special.stdtrit(self._dof.tolist(), (1 + check_level(level)) / 2)
         margin = self._predictor.as_curves(
             self._spread * self._spread.new_tensor(quantiles.tolist())[:, None]
         )
@@ -77,7 +77,7 @@ class Conditional:
                     factor, self._rough, drawn.masked_fill(missing, 0), missing, fill=True
                 ).filled
             )
-            halves = (self._freedom / 2).expand(count, -1).contiguous()
+            halves = (self._dof / 2).expand(count, -1).contiguous()
             gamma = torch._standard_gamma(
                 halves.to(generator.device if generator else halves.device), generator
             )

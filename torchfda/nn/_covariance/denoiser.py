@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchfda._gaussian import principal_axes
 from torchfda._input import TensorLike, check_choice, check_half_life
-from torchfda._linalg import gathered_shares, precise
+from torchfda._linalg import gathered_shares, to_working_dtype
 from torchfda.nn._covariance.context import (
     data_parallel_group,
     exporting_to_onnx,
@@ -87,7 +87,9 @@ class Denoiser(StoredModule):
             if self.output == "filled":
                 return predictor.as_curves(filled.clone())  # an in-place layer may come next
             if self.output == "scores":
-                return predictor.shaped(precise(latent) @ self._to_scores(predictor.factor))
+                return predictor.shaped(
+                    to_working_dtype(latent) @ self._to_scores(predictor.factor)
+                )
             smooth = predictor.smooth(latent)
             if self.output != "both":
                 return predictor.as_curves(smooth if self.output == "smooth" else filled - smooth)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchfda._estimation import SHORT_GRID, FitReport
 from torchfda._gaussian import RoughCovariance
 from torchfda._input import Layout
-from torchfda._linalg import pad, precise
+from torchfda._linalg import pad, to_working_dtype
 from torchfda.nn._covariance.state import (
     FIT_ENTRIES,
     bandwidth_of,
@@ -47,7 +47,7 @@ def check_state(entries: dict[str, Tensor], layout: Layout) -> None:
     shaped = blank(layout, rank, bandwidth, "meta")
     mean = torch.empty(layout.shape, device="meta")
     check_shapes(entries, {"factor": mean.new_empty(*layout.shape, rank), "mean": mean} | shaped)
-    if holds_fit(band) and RoughCovariance(precise(band)).cholesky.log_det().isnan():
+    if holds_fit(band) and RoughCovariance(to_working_dtype(band)).cholesky.log_det().isnan():
         raise ValueError("it is damaged: rough_band is not positive definite.")
 
 

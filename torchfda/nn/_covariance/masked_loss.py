@@ -15,7 +15,7 @@ from torchfda._input import (
     standard_covariance,
     standard_rows,
 )
-from torchfda._linalg import precise, without_autocast
+from torchfda._linalg import to_working_dtype, without_autocast
 from torchfda._warnings import ConvergenceWarning, warn
 
 _DEFAULT_MAX_RANK = 10
@@ -60,7 +60,7 @@ def loss_on_covariance(
         off_band = DenseOffBand(matrix.where(known, 0), known.to(matrix), bandwidth, layout.width)
         if not off_band.total_weight > 0:
             raise ValueError(f"Every entry of covariance beyond bandwidth {bandwidth} is NaN.")
-        columns = precise(layout.columns(factor), matrix.device) / units
+        columns = to_working_dtype(layout.columns(factor), matrix.device) / units
         return off_band.loss(columns).to(loss_dtype(covariance))
 
 
@@ -72,7 +72,8 @@ def loss_on_curves(
         rows, units = standard_rows(layout, curves, scale, 2, "a covariance")
         off_band = moments_of_curves(rows, layout.width)[1].off_band(bandwidth)
         columns = (
-            precise(layout.columns(factor), rows.device) / units.repeat(layout.n_points)[:, None]
+            to_working_dtype(layout.columns(factor), rows.device)
+            / units.repeat(layout.n_points)[:, None]
         )
         return off_band.loss(columns).to(loss_dtype(curves))
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchfda._estimation import (
-    Batch,
+    BatchMoments,
     DenseCovariance,
     Fit,
     FitReport,
@@ -61,11 +61,11 @@ from torchfda._linalg import (
     check_memory,
     fixed_noise,
     for_fitting,
-    precise,
-    quietly,
+    no_grad_no_autocast,
     scaled_band,
     threads_for,
     to_dense,
+    to_working_dtype,
     within_memory,
     without_autocast,
 )
@@ -266,7 +266,7 @@ class BandedLowRankCovariance(StoredModule):
                 settings = settings._replace(smoothing=0.0)
                 if refine:
                     warn('smoothing="auto" needs n_curves, so nothing is smoothed.', UserWarning)
-            grid = precise(self._grid, matrix.device)
+            grid = to_working_dtype(self._grid, matrix.device)
             moments = DenseCovariance(matrix, None, len(scale))
             sample = Sample(grid, mean, moments, n_curves or 0, mean_is_given=True)
             fit = self._estimate(sample, settings, optimizer, refine, False, progress)
@@ -317,7 +317,7 @@ class BandedLowRankCovariance(StoredModule):
             else:
                 so_far = torch.zeros_like(matrix[0]) if fit is None else fit.history.mean
                 mean = so_far if mean is None else self._standard_mean(mean, scale)
-                batch = Batch(n_curves, mean, DenseCovariance(matrix, None, len(scale)))
+                batch = BatchMoments(n_curves, mean, DenseCovariance(matrix, None, len(scale)))
                 self._update(fit, batch, scale, half_life, covariance.dtype)
         self._names = names
         return self
@@ -400,7 +400,7 @@ class BandedLowRankCovariance(StoredModule):
         with without_autocast(self.mean.device):
             rough, factor = (
                 self._cache.rough(self._fitted_band()),
-                precise(self._layout.columns(self.factor)),
+                to_working_dtype(self._layout.columns(self.factor)),
             )
             shape = check_count(n, "n"), factor.shape[1] + rough.cholesky.n_white
             curves = draw(factor, rough, standard_normal(shape, factor, generator))
@@ -410,7 +410,7 @@ class BandedLowRankCovariance(StoredModule):
         """`L = C Cᵀ`, dense: (K, K)."""
         self._check_dense()
         with without_autocast(self.mean.device):
-            factor = precise(self.factor.detach()).flatten(0, -2)
+            factor = to_working_dtype(self.factor.detach()).flatten(0, -2)
             return (factor @ factor.mT).to(self.mean.dtype)
 
     def rough_covariance(self) -> Tensor:
@@ -444,7 +444,7 @@ class BandedLowRankCovariance(StoredModule):
         if n_components is not None:
             check_count(n_components, "n_components", 1)
         with without_autocast(self.mean.device):
-            factor = precise(for_fitting(self._columns()))
+            factor = to_working_dtype(for_fitting(self._columns()))
             grid, metric = self._grid.to(factor), self._metric().on(factor.device)
             factor = smooth_afterwards(factor, grid, check_number(smoothing, "smoothing"))
             found = Components(*(part[:n_components] for part in smooth_components(factor, metric)))
@@ -455,7 +455,7 @@ class BandedLowRankCovariance(StoredModule):
         if check_count(n_components, "n_components", 1) > (size := self._layout.size):
             raise ValueError(f"n_components must be at most {size}, got {n_components}.")
         with without_autocast(self.mean.device):
-            band = precise(for_fitting(self._fitted_band()))
+            band = to_working_dtype(for_fitting(self._fitted_band()))
             found = rough_components(band, self._metric().on(band.device), n_components)
         return self._evaluated(found, None)
 
@@ -493,7 +493,7 @@ class BandedLowRankCovariance(StoredModule):
         return tensor, checked_names(curves, known, self._grid, self.channels)
 
     def _columns(self) -> Tensor:
-        return precise(self._layout.columns(self.factor.detach()))
+        return to_working_dtype(self._layout.columns(self.factor.detach()))
 
     def _metric(self) -> Metric:
         return Metric.of(self._weights, self.channel_scale)
@@ -544,7 +544,9 @@ class BandedLowRankCovariance(StoredModule):
         return bandwidth
 
     def _standard_factor(self, scale: Tensor) -> Tensor:
-        factor = precise(self._columns(), scale.device) / scale.repeat(self.n_points)[:, None]
+        factor = (
+            to_working_dtype(self._columns(), scale.device) / scale.repeat(self.n_points)[:, None]
+        )
         if not factor.sum().isfinite():
             raise ValueError("factor is not finite, so its training diverged. Call fit again.")
         return factor
@@ -559,7 +561,7 @@ class BandedLowRankCovariance(StoredModule):
         rows, scale = standard_rows(self._layout, curves, scale, fewest, "this fit")
         check_coverage(rows, self._grid, smoothed=refine and self._settings.smoothing != 0)
         check_spread(rows)
-        return Sample.of_curves(rows, precise(self._grid, curves.device)), scale
+        return Sample.of_curves(rows, to_working_dtype(self._grid, curves.device)), scale
 
     def _estimate(
         self,
@@ -603,12 +605,14 @@ class BandedLowRankCovariance(StoredModule):
                 "The model came from a covariance without n_curves, so new curves cannot be "
                 "weighed against it. Pass n_curves to fit_covariance."
             )
-        return fit._replace(factor=self._standard_factor(precise(self.channel_scale, device)))
+        return fit._replace(
+            factor=self._standard_factor(to_working_dtype(self.channel_scale, device))
+        )
 
     def _update(
         self,
         fit: Fit | None,
-        batch: Batch,
+        batch: BatchMoments,
         scale: Tensor,
         half_life: float | None,
         dtype: torch.dtype,
@@ -616,7 +620,9 @@ class BandedLowRankCovariance(StoredModule):
         if fit is None:
             fit = start_stream(batch, self.factor.shape[-1], self._known_bandwidth())
         else:
-            fit = updated_fit(fit, batch, half_life, precise(self._grid, batch.mean.device))
+            fit = updated_fit(
+                fit, batch, half_life, to_working_dtype(self._grid, batch.mean.device)
+            )
         if not fit.report.loss < torch.inf:
             raise ValueError(
                 "The batch holds values too large to compute with. Rescale the curves."
@@ -630,14 +636,16 @@ class BandedLowRankCovariance(StoredModule):
         names = {"factor", "mean", *state.FIT_ENTRIES}
         if self._unprojected is not None:
             names.remove("rough_band")
-        entries = {name: precise(getattr(self, name), device) for name in names}
+        entries = {name: to_working_dtype(getattr(self, name), device) for name in names}
         entries["factor"] = self._layout.columns(entries["factor"])
         entries["mean"] = self._layout.rows(entries["mean"])[0]
         return None if (report := self.report) is None else state.decode(entries, report)
 
     def _store(self, fit: Fit, scale: Tensor, data_dtype: torch.dtype) -> None:
         dtype, device = self._dtype_for(data_dtype), self.mean.device
-        entries = {name: precise(x, device) for name, x in state.encode(fit, scale).items()}
+        entries = {
+            name: to_working_dtype(x, device) for name, x in state.encode(fit, scale).items()
+        }
         entries["factor"] = self._layout.factor(entries["factor"]).to(dtype, copy=True)
         entries["mean"] = self._layout.curves(entries["mean"]).to(dtype, copy=True)
         self._put(entries)
@@ -677,12 +685,12 @@ class BandedLowRankCovariance(StoredModule):
             return
         if torch.compiler.is_dynamo_compiling():
             raise RuntimeError("After partial_fit, call eval() before compiling or exporting.")
-        with quietly(self.mean.device):
+        with no_grad_no_autocast(self.mean.device):
             fit = self._fit(self._unprojected.device)
             assert fit is not None
             band = projected_rough(fit.history.covariance, self._unprojected, fit.report.bandwidth)
             band = scaled_band(
-                precise(band, self.mean.device), self.channel_scale.repeat(self.n_points)
+                to_working_dtype(band, self.mean.device), self.channel_scale.repeat(self.n_points)
             )
             self._put({"rough_band": band})
         self._unprojected = None
@@ -698,7 +706,7 @@ class BandedLowRankCovariance(StoredModule):
 
     def _register_grid(self) -> None:
         self._register_description(self.mean.device)
-        weights = precise(quadrature_weights(self._grid), self.mean.device)
+        weights = to_working_dtype(quadrature_weights(self._grid), self.mean.device)
         self.register_buffer("_weights", weights, persistent=False)
 
     _after_load = _register_grid
@@ -770,7 +778,7 @@ class BandedLowRankCovariance(StoredModule):
 
 @contextmanager
 def _fitting(data: Tensor) -> Iterator[None]:
-    with quietly(data.device), threads_for(data.numel()):
+    with no_grad_no_autocast(data.device), threads_for(data.numel()):
         yield
 
 

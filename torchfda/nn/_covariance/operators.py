@@ -12,7 +12,7 @@ from torchfda._gaussian import (
     predictor_gain,
     residual_precision,
 )
-from torchfda._linalg import band_matmul, precise, without_autocast
+from torchfda._linalg import band_matmul, to_working_dtype, without_autocast
 from torchfda.nn._covariance.state import holds_fit
 
 
@@ -69,7 +69,9 @@ def fill_gaps(curves: Tensor, mean: Tensor, factor: Tensor, band: Tensor) -> Ten
     if not missing.any():
         return curves.clone(memory_format=torch.contiguous_format)
     with without_autocast(curves.device):
-        filled = mean + _filled(precise(curves) - mean, missing, factor, RoughCovariance(band))
+        filled = mean + _filled(
+            to_working_dtype(curves) - mean, missing, factor, RoughCovariance(band)
+        )
     return filled.to(curves.dtype).where(missing, curves).contiguous()
 
 
@@ -83,14 +85,14 @@ def _gradients(
         same = upstream.clone(memory_format=torch.contiguous_format)
         return same, mean.new_zeros(mean.shape), factor.new_zeros(factor.shape)
     with without_autocast(curves.device):
-        rough, at_gaps = RoughCovariance(band), precise(upstream) * missing
+        rough, at_gaps = RoughCovariance(band), to_working_dtype(upstream) * missing
 
         def solve_seen(rows: Tensor) -> Tensor:
             whole = residual_precision(factor, rough, _filled(rows, missing, factor, rough))
             return whole.masked_fill(missing, 0)
 
         passed_on = solve_seen(at_gaps @ factor @ factor.mT + band_matmul(band, at_gaps.mT).mT)
-        pull, rest = solve_seen(precise(curves) - mean), at_gaps - passed_on
+        pull, rest = solve_seen(to_working_dtype(curves) - mean), at_gaps - passed_on
         of_factor = rest.mT @ (pull @ factor) + pull.mT @ (rest @ factor)
     return (upstream - rest).to(curves.dtype).contiguous(), rest.sum(0), of_factor.contiguous()
 
@@ -100,7 +102,7 @@ def traced_spikes(curves: Tensor, mean: Tensor, factor: Tensor, band: Tensor) ->
     """Flags at the spikes of (n, K) curves, as one node of a graph."""
     require_fit(holds_fit(band))
     with without_autocast(curves.device):
-        centred = (precise(curves) - mean).nan_to_num()
+        centred = (to_working_dtype(curves) - mean).nan_to_num()
         return find_spikes(factor, RoughCovariance(band), centred, curves.isnan()).contiguous()
 
 

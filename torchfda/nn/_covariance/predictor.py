@@ -15,7 +15,7 @@ from torchfda._gaussian import (
     RoughCovariance,
     by_count,
     condition,
-    condition_blindly,
+    condition_traceable,
     find_spikes,
     gap_precisions,
     is_worth_inverting,
@@ -26,7 +26,7 @@ from torchfda._gaussian import (
     standardised_residuals,
 )
 from torchfda._input import Layout, refuse_infinity
-from torchfda._linalg import precise, thin_product
+from torchfda._linalg import thin_product, to_working_dtype
 from torchfda.nn._covariance.cache import PredictorCache
 from torchfda.nn._covariance.context import exporting_to_onnx, is_traced
 from torchfda.nn._covariance.operators import (
@@ -70,7 +70,7 @@ class Predictor:
         self._state, self._layout = state, layout
         # The view keeps these values for a backward pass, whatever the model learns meanwhile.
         self.mean, self.factor, self._band = (
-            precise(x, curves.device) for x in (mean, factor.view_as(factor), band)
+            to_working_dtype(x, curves.device) for x in (mean, factor.view_as(factor), band)
         )
         self._given, self._cache = curves, cache
         rows = layout.rows(curves)
@@ -96,7 +96,7 @@ class Predictor:
         return self._cache.rough(self._band)
 
     def calibration(self) -> Calibration:
-        variance = precise(self._state["function_variance"], self.mean.device)
+        variance = to_working_dtype(self._state["function_variance"], self.mean.device)
         return calibration_of(variance, self._state["calibration_scalars"].tolist()) or Calibration(
             variance
         )
@@ -160,7 +160,7 @@ class Predictor:
     def posterior(self, *, fill: bool = False) -> Posterior:
         """Everything that the seen values tell."""
         if not self._eager:
-            return condition_blindly(self.factor, self._band, *self._centred(), fill=fill)
+            return condition_traceable(self.factor, self._band, *self._centred(), fill=fill)
         return condition(self.factor, self.rough(), *self._centred(), fill=fill)
 
     def smooth(self, latent: Tensor) -> Tensor:
@@ -201,18 +201,20 @@ class Predictor:
         factor, device = self.factor, self.factor.device
         covariance = posterior.latent_root @ posterior.latent_root.mT
         variance = covariance.flatten(1) @ (factor[:, :, None] * factor[:, None]).flatten(1).mT
-        scale, weight, leverage, live = precise(self._state["calibration_scalars"], device)[2:]
+        scale, weight, leverage, live = to_working_dtype(
+            self._state["calibration_scalars"], device
+        )[2:]
         live, squares = live.where(scale > 0, 1), 1 + posterior.latent.square().sum(1)
         own = own_scale(scale, weight, live, posterior.distance, self.curves.isnan())[0]
         # Where new curves are farther than B says, the predictor relies on that B, and errs doubly.
         widening = own * (scale / live).clamp_min(1) * (1 + leverage * squares)
-        of_functions = squares[:, None] * precise(self._state["function_variance"], device)
+        of_functions = squares[:, None] * to_working_dtype(self._state["function_variance"], device)
         return variance * widening.where(scale > 0, 1)[:, None] + of_functions
 
     def _centred(self) -> tuple[Tensor, Tensor]:
         """The curves about the mean and zero at their gaps, and those gaps."""
         missing = self.curves.isnan()
-        centred = precise(self.curves).where(~missing, self.mean) - self.mean
+        centred = to_working_dtype(self.curves).where(~missing, self.mean) - self.mean
         if self._eager and not math.isfinite(centred.detach().sum()):
             refuse_infinity(self.curves, self._layout.width)
         return centred, missing

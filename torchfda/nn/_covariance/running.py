@@ -15,7 +15,7 @@ from torchfda._input import (
     checked_names,
     merged_names,
 )
-from torchfda._linalg import check_memory, precise, quietly
+from torchfda._linalg import check_memory, no_grad_no_autocast, to_working_dtype
 from torchfda.nn._covariance.context import is_shared
 from torchfda.nn._stored import StoredModule, check_shapes
 
@@ -58,7 +58,7 @@ class RunningCovariance(StoredModule):
         self._register_description(self.count.device)
         for name in PairwiseSums._fields:
             shape = (n_points,) if name == "centre" else (n_points, n_points)
-            self.register_buffer(name, precise(torch.zeros(shape)))
+            self.register_buffer(name, to_working_dtype(torch.zeros(shape)))
 
     @property
     def n_curves(self) -> int:
@@ -69,7 +69,7 @@ class RunningCovariance(StoredModule):
         """Add curves, (..., K), with NaN at gaps. The moments move to their device."""
         names = checked_names(curves, self._names)
         curves = as_curves(curves, self.n_points, self.count.device)
-        with quietly(curves.device):
+        with no_grad_no_autocast(curves.device):
             rows = as_batch(curves.reshape(-1, self.n_points))
             ages = torch.arange(len(rows), dtype=rows.dtype, device=rows.device).flip(0)
             sums = sums_of_curves(rows, self._decay(1) ** ages)
@@ -84,7 +84,7 @@ class RunningCovariance(StoredModule):
         if (other.n_points, other.half_life) != (self.n_points, self.half_life):
             raise ValueError(f"n_points and half_life must agree to merge {other} into {self}.")
         names = merged_names(self._names, other._names)
-        with quietly(self.count.device):
+        with no_grad_no_autocast(self.count.device):
             self._add(other._sums(self.count.device), 1.0, other.n_curves, int(other.bits))
         self._names = names
         return self
@@ -110,7 +110,7 @@ class RunningCovariance(StoredModule):
 
     def _sums(self, device: torch.device) -> PairwiseSums:
         return PairwiseSums(
-            *(precise(getattr(self, name), device) for name in PairwiseSums._fields)
+            *(to_working_dtype(getattr(self, name), device) for name in PairwiseSums._fields)
         )
 
     def _add(self, sums: PairwiseSums, decay: float, count: int, bits: int) -> None:

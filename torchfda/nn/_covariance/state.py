@@ -18,13 +18,13 @@ from torchfda._estimation import (
     FitReport,
     History,
     RankTest,
-    Refinement,
+    RefinementState,
     rescaled,
     sketch_size,
 )
-from torchfda._gaussian import Calibration, Spread
+from torchfda._gaussian import Calibration, DistanceLaw
 from torchfda._input import Layout
-from torchfda._linalg import pad, precise
+from torchfda._linalg import pad, to_working_dtype
 
 VERSION = 2
 
@@ -69,7 +69,7 @@ def blank(layout: Layout, rank: int, bandwidth: int | None, device: Any) -> dict
         (6,),
         (channels,),
     )
-    like = precise(torch.empty(0, device=device))
+    like = to_working_dtype(torch.empty(0, device=device))
     entries = {name: like.new_zeros(shape) for name, shape in zip(FIT_ENTRIES, shapes, strict=True)}
     return entries | {"channel_scale": like.new_ones(channels)}
 
@@ -79,13 +79,20 @@ def encode(fit: Fit, scale: Tensor) -> dict[str, Tensor]:
     fit, history, size = rescaled(fit, scale), fit.history, len(scale) * (fit.report.bandwidth + 1)
     spare_rows = sketch_size(fit.report.rank) - len(history.matrix) if history.is_sketch else 0
     like = history.mean
-    lower, stiffness, floor, kurtosis, smoothing = fit.refinement or Refinement(
+    lower, stationarity, floor, kurtosis, smoothing = fit.refinement or RefinementState(
         like.new_zeros(size, len(like)), like.new_zeros(len(scale) * size), 0, 0, 0
     )
     variance, scalars = torch.zeros_like(like), [0.0] * 6
     if fit.calibration is not None:
         variance, smooth, rough, leverage, live = fit.calibration
-        scalars = [smooth.scale, 1 / smooth.tails, rough.scale, 1 / rough.tails, leverage, live]
+        scalars = [
+            smooth.scale,
+            1 / smooth.student_dof,
+            rough.scale,
+            1 / rough.student_dof,
+            leverage,
+            live,
+        ]
     entries = {
         "factor": fit.factor,
         "mean": fit.mean,
@@ -100,7 +107,7 @@ def encode(fit: Fit, scale: Tensor) -> dict[str, Tensor]:
         else history.matrix,
         "history_band": history.band,
         "refinement_lower": lower,
-        "refinement_stiffness": stiffness,
+        "refinement_stiffness": stationarity,
         "refinement_scalars": like.new_tensor(
             [floor, kurtosis, -1 if smoothing is None else smoothing]
         ),
@@ -117,9 +124,9 @@ def decode(entries: Mapping[str, Tensor], report: FitReport) -> Fit:
         matrix = matrix[: 1 + int((matrix.any(1).cumsum(0)).argmax())]  # without the padding
     refinement = None
     if floor > 0:
-        lower, stiffness = entries["refinement_lower"], entries["refinement_stiffness"]
-        refinement = Refinement(
-            lower, stiffness, floor, kurtosis, None if smoothing < 0 else smoothing
+        lower, stationarity = entries["refinement_lower"], entries["refinement_stiffness"]
+        refinement = RefinementState(
+            lower, stationarity, floor, kurtosis, None if smoothing < 0 else smoothing
         )
     scale = entries["channel_scale"]
     history = History(weight, entries["history_mean"], matrix, band, len(scale))
@@ -143,7 +150,10 @@ def calibration_of(function_variance: Tensor, scalars: list[float]) -> Calibrati
     smooth_scale, smooth_weight, rough_scale, rough_weight, leverage, live = scalars
     if min(smooth_scale, smooth_weight, rough_scale, rough_weight) <= 0:
         return None
-    spreads = Spread(smooth_scale, 1 / smooth_weight), Spread(rough_scale, 1 / rough_weight)
+    spreads = (
+        DistanceLaw(smooth_scale, 1 / smooth_weight),
+        DistanceLaw(rough_scale, 1 / rough_weight),
+    )
     return Calibration(function_variance, *spreads, leverage, live)
 
 
@@ -155,7 +165,7 @@ def report_of(summary: Tensor) -> FitReport | None:
     )
     if (name := _METHODS[round(method)]) is None:
         return None
-    tests, trials, freedom = (
+    tests, trials, dof = (
         numbers[_N_SCALARS + part * _EVIDENCE :][: round(count)]
         for part, count in enumerate(counts)
     )
@@ -171,7 +181,7 @@ def report_of(summary: Tensor) -> FitReport | None:
         smoothing,
         tuple(itertools.starmap(RankTest, _triples(tests))),
         tuple(itertools.starmap(BandwidthTrial, _triples(trials))),
-        tuple(freedom),
+        tuple(dof),
     )
 
 
@@ -182,8 +192,8 @@ def _triples(numbers: list[float]) -> list[tuple[int, int, float]]:
 
 def summary_of(report: FitReport, like: Tensor) -> Tensor:
     """The scalars of the report, the lengths of its three lists, and each in a place of its own."""
-    method, *scalars, tests, trials, freedom = vars(report).values()
-    lists = [list(itertools.chain(*rows))[-_EVIDENCE:] for rows in (tests, trials)] + [freedom]
+    method, *scalars, tests, trials, dof = vars(report).values()
+    lists = [list(itertools.chain(*rows))[-_EVIDENCE:] for rows in (tests, trials)] + [dof]
     head = [_METHODS.index(method), *(x or 0 for x in scalars), *map(len, lists)]
     summary = pad(like.new_tensor(head), (0, 2 * _EVIDENCE + report.rank))
     for part, numbers in enumerate(lists):

@@ -15,7 +15,7 @@ from torchfda._input import (
     check_number,
     checked_names,
 )
-from torchfda._linalg import check_finite, precise, without_autocast
+from torchfda._linalg import check_finite, to_working_dtype, without_autocast
 from torchfda.nn._regression import ridge
 from torchfda.nn._regression.axis import Axis
 from torchfda.nn._regression.axis_module import AxisModule, RegressionReport
@@ -170,13 +170,13 @@ class Head(AxisModule):
         """With the solution come the slopes and the intercept."""
         axis, device = self._axes[""], self.weight.device
         problem, feature_mean = ridge.prepare(
-            precise(curves, device).reshape(len(curves), -1, self.n_points),
-            precise(axis.integrator(), device),
-            precise(axis.basis.roughness, device),
+            to_working_dtype(curves, device).reshape(len(curves), -1, self.n_points),
+            to_working_dtype(axis.integrator(), device),
+            to_working_dtype(axis.basis.roughness, device),
             torch.finfo(curves.dtype).eps,
             centre=self.bias is not None,
         )
-        solution, targets = self._regress(problem, precise(targets, device), penalty)
+        solution, targets = self._regress(problem, to_working_dtype(targets, device), penalty)
         level = self._level(targets)
         slopes = solution.slopes_for(targets - level)
         return solution, slopes, level - self._expand((slopes * feature_mean).sum((1, 2)))

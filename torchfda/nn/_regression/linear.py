@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchfda._gaussian import interpolate, quadrature_weights, to_unit_interval
 from torchfda._input import TensorLike, check_count
-from torchfda._linalg import precise, without_autocast
+from torchfda._linalg import to_working_dtype, without_autocast
 from torchfda.nn._regression import ridge
 from torchfda.nn._regression.axis import Axis
 from torchfda.nn._regression.head import Head
@@ -204,7 +204,7 @@ class FunctionToFunction(Head):
         return solution, filled
 
     def _expand(self, rows: Tensor) -> Tensor:
-        return precise(self._axes["out_"].values(), rows.device) @ rows
+        return to_working_dtype(self._axes["out_"].values(), rows.device) @ rows
 
     def _constants(self) -> dict[str, Tensor]:
         constants, axis = super()._constants(), self._axes["out_"]

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torchfda._gaussian import quadrature_weights
 from torchfda._input import TensorLike, checked_names
-from torchfda._linalg import precise, without_autocast
+from torchfda._linalg import to_working_dtype, without_autocast
 from torchfda.nn._covariance import BandedLowRankCovariance, Denoiser
 from torchfda.nn._regression.experts import Average, kernel
 from torchfda.nn._stored import StoredModule
@@ -53,7 +53,7 @@ class FunctionalPredictor(StoredModule):
         empty = model.mean.new_zeros(0)
         self.bias, self.weight, self.kernel_weight = (nn.Parameter(empty.clone()) for _ in range(3))
         for name in _FIT:
-            self.register_buffer(name, precise(empty).clone())
+            self.register_buffer(name, to_working_dtype(empty).clone())
         self.register_buffer("class_names", empty.to(torch.uint8))
         self._register_description(empty.device)
 
@@ -80,7 +80,7 @@ class FunctionalPredictor(StoredModule):
         if self._names and not isinstance(curves, Tensor):
             checked_names(curves, self._names, channels=self.channels)
         with without_autocast(filled.device):
-            rows = precise(filled)
+            rows = to_working_dtype(filled)
             rows = ((rows - self.centre.to(rows)) / self.unit.to(rows)).flatten(-self.centre.ndim)
             flat = rows.reshape(-1, self.slopes.shape[0])
             outputs = flat @ self._slopes().to(rows) + (self.intercept + self.bias).to(rows)

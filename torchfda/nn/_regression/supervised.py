@@ -8,7 +8,14 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from torchfda._input import FEWEST_LABELS, Layout, TensorLike, as_labels, as_targets, checked_names
-from torchfda._linalg import fixed_noise, for_fitting, precise, quietly, scaled_band, threads_for
+from torchfda._linalg import (
+    fixed_noise,
+    for_fitting,
+    no_grad_no_autocast,
+    scaled_band,
+    threads_for,
+    to_working_dtype,
+)
 from torchfda.nn._covariance import BandedLowRankCovariance
 from torchfda.nn._regression.experts import Average, Likelihood, averaged
 from torchfda.nn._regression.posteriors import for_classes, for_measurements
@@ -41,8 +48,8 @@ def fit_regression(
     """
     problem = _Problem(model, curves)
     targets = as_targets(targets, problem.leading)
-    with quietly(problem.rows.device), threads_for(problem.rows.numel()):
-        columns = precise(targets, problem.rows.device).reshape(len(problem.rows), -1)
+    with no_grad_no_autocast(problem.rows.device), threads_for(problem.rows.numel()):
+        columns = to_working_dtype(targets, problem.rows.device).reshape(len(problem.rows), -1)
         level = columns.nanmean(0)
         unit = (columns - level).abs().nanmean(0)
         varies = unit > torch.finfo(unit.dtype).eps * level.abs()
@@ -68,7 +75,7 @@ def fit_classifier(
     """
     problem = _Problem(model, curves)
     indices, classes = as_labels(labels, problem.leading)
-    with quietly(problem.rows.device), threads_for(problem.rows.numel()):
+    with no_grad_no_autocast(problem.rows.device), threads_for(problem.rows.numel()):
         indices = indices.to(problem.rows.device)
         chosen = problem.in_order(indices[:, None].to(problem.rows), indices >= 0, distinct=False)
         present, among = indices[chosen].unique(return_inverse=True)
@@ -89,22 +96,23 @@ class _Problem:
     def __init__(self, model: BandedLowRankCovariance, curves: TensorLike) -> None:
         if not isinstance(model, BandedLowRankCovariance):
             raise TypeError(f"model must be a BandedLowRankCovariance, got {type(model).__name__}.")
-        with quietly(model.mean.device):
+        with no_grad_no_autocast(model.mean.device):
             self.model = model = copy.deepcopy(model)
             self.layout = layout = Layout(model.n_points, model.channels)
             filled = for_fitting(model.impute(curves))
             self.names = checked_names(curves, {}, channels=model.channels)
             self.leading, device = layout.leading(filled), filled.device
-            self.centre = precise(model.mean, device)
+            self.centre = to_working_dtype(model.mean, device)
             factor, band = (
-                precise(x, device) for x in (layout.columns(model.factor), model.rough_band)
+                to_working_dtype(x, device)
+                for x in (layout.columns(model.factor), model.rough_band)
             )
             variance = (factor.square().sum(1) + band[0]).view(-1, layout.width).mean(0)
             # A constant channel has only the floor of B, which must not be blown up.
-            scale = precise(model.channel_scale, device)
+            scale = to_working_dtype(model.channel_scale, device)
             self.unit = scale * (variance / scale.square()).mean().sqrt()
             each = self.unit.repeat(model.n_points)
-            self.rows = layout.rows(precise(filled) - self.centre) / each
+            self.rows = layout.rows(to_working_dtype(filled) - self.centre) / each
             self.factor, self.band = factor / each[:, None], scaled_band(band, 1 / each)
 
     def in_order(self, targets: Tensor, labelled: Tensor, *, distinct: bool) -> Tensor:

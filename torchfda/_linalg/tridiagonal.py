@@ -11,10 +11,10 @@ from torch import Tensor
 
 from torchfda._linalg.band import pad
 from torchfda._linalg.cholesky import BandCholesky
-from torchfda._linalg.walked import WalkedCholesky
+from torchfda._linalg.lapack import LapackBandCholesky
 
 
-class Chain(Protocol):
+class BlockTridiagonal(Protocol):
     """c matrices A, factored, each with N blocks of m rows."""
 
     def solve(self, vectors: Tensor) -> Tensor:
@@ -24,12 +24,12 @@ class Chain(Protocol):
         """The diagonals of the blocks A⁻¹[i, i], (c, N, m), and A⁻¹[i + 1, i], (c, N - 1, m)."""
 
 
-def factored_chain(blocks: Tensor, links: Tensor) -> Chain:
+def factor_block_tridiagonal(blocks: Tensor, links: Tensor) -> BlockTridiagonal:
     """Factor the matrices of `Σ x[i]ᵀ blocks[i] x[i] + Σ links[i] · (x[i + 1] - x[i])²`.
 
     Shapes are (c, N, m, m) and (c, N - 1, m).
     """
-    return (WalkedChain if blocks.is_cpu else ReducedChain)(blocks, links)
+    return (LapackTridiagonal if blocks.is_cpu else CyclicTridiagonal)(blocks, links)
 
 
 def at_both_ends(links: Tensor, sign: int) -> Tensor:
@@ -37,7 +37,7 @@ def at_both_ends(links: Tensor, sign: int) -> Tensor:
     return pad(links, (0, 0, 1, 0)).add(pad(links, (0, 0, 0, 1)), alpha=sign)
 
 
-class ReducedChain:
+class CyclicTridiagonal:
     def __init__(self, blocks: Tensor, links: Tensor) -> None:
         diagonal, self._size = blocks + at_both_ends(links, 1).diag_embed(), blocks.shape[-1]
         self._cholesky = BandCholesky.of_blocks(diagonal, (-links).diag_embed(), check=False)
@@ -50,7 +50,7 @@ class ReducedChain:
         return own.diagonal(0, 2, 3), with_next.diagonal(0, 2, 3)
 
 
-class WalkedChain:
+class LapackTridiagonal:
     def __init__(self, blocks: Tensor, links: Tensor) -> None:
         size = blocks.shape[-1]
         self._links = pad(links, (0, 0, 0, 1))  # which parts the c chains, laid end to end
@@ -59,7 +59,7 @@ class WalkedChain:
         band *= blocks.new_ones(size, size + 1).triu(1).flip(1)
         band[..., 0] += at_both_ends(links, 1)
         band[..., -1] = -self._links
-        self._cholesky = WalkedCholesky(band.flatten(0, 2).mT)
+        self._cholesky = LapackBandCholesky(band.flatten(0, 2).mT)
 
     def solve(self, vectors: Tensor) -> Tensor:
         return self._cholesky.solve(vectors.reshape(-1, 1)).view(vectors.shape)

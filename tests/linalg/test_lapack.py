@@ -6,9 +6,9 @@ from support import randn, random_banded
 from torch.testing import assert_close
 
 from torchfda._linalg.band import to_band
-from torchfda._linalg.chain import ReducedChain, WalkedChain
 from torchfda._linalg.cholesky import cholesky
-from torchfda._linalg.walked import WalkedCholesky
+from torchfda._linalg.lapack import LapackBandCholesky
+from torchfda._linalg.tridiagonal import CyclicTridiagonal, LapackTridiagonal
 
 
 @pytest.mark.parametrize(("n_points", "bandwidth"), [(9, 0), (30, 4), (250, 40)])
@@ -16,7 +16,7 @@ from torchfda._linalg.walked import WalkedCholesky
 def test_the_walked_factor_is_the_dense_one(n_points, bandwidth, n_columns):
     matrix, columns = random_banded(n_points, bandwidth), randn(n_points, n_columns, seed=1)
     band = to_band(matrix, bandwidth).mT.contiguous().mT  # as LAPACK could overwrite it
-    walked, root = WalkedCholesky(band), torch.linalg.cholesky(matrix)
+    walked, root = LapackBandCholesky(band), torch.linalg.cholesky(matrix)
     assert_close(root @ walked.whiten(columns), columns)
     assert_close(root.T @ walked.whiten_transposed(columns), columns)
     assert_close(matrix @ walked.solve(columns), columns)
@@ -28,10 +28,10 @@ def test_the_walked_factor_is_the_dense_one(n_points, bandwidth, n_columns):
 def test_an_unchecked_failure_gives_nan_and_spares_its_neighbours():
     matrices = torch.stack([random_banded(5, 1), -random_banded(5, 1)])
     assert cholesky(matrices).isnan().flatten(1).any(1).tolist() == [False, True]
-    assert WalkedCholesky(to_band(matrices[1], 1)).log_det().isnan()
+    assert LapackBandCholesky(to_band(matrices[1], 1)).log_det().isnan()
 
 
-@pytest.mark.parametrize("kind", [WalkedChain, ReducedChain])
+@pytest.mark.parametrize("kind", [LapackTridiagonal, CyclicTridiagonal])
 @pytest.mark.parametrize(
     ("count", "length", "size"), [(1, 1, 3), (1, 70, 5), (3, 12, 1), (2, 9, 7)]
 )

@@ -17,7 +17,7 @@ from torchfda._linalg.cholesky import BandCholesky, is_factored_densely
 _WIDEST = 48  # on wider bands it gains little, and `inverse_band` must factor them again
 
 
-class WalkedCholesky:
+class LapackBandCholesky:
     """A = F Fᵀ from a band, (b + 1, K), with the methods of `BandCholesky`. A failure gives NaN."""
 
     dense_factor = None
@@ -59,8 +59,8 @@ class WalkedCholesky:
         return torch.from_numpy(solved)
 
 
-def fastest_cholesky(band: Tensor) -> BandCholesky | WalkedCholesky:
+def fastest_cholesky(band: Tensor) -> BandCholesky | LapackBandCholesky:
     """For work that is neither differentiated nor recorded."""
     if band.is_cpu and len(band) <= _WIDEST and not is_factored_densely(band):
-        return WalkedCholesky(band)
+        return LapackBandCholesky(band)
     return BandCholesky.of_band(band, check=False)
