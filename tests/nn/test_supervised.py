@@ -279,7 +279,7 @@ def test_no_tensor_strays_to_another_device(fit):
         (fit_regression, [1, 2, 3, np.inf], "infinity"),
         (fit_classifier, [0, 1, 0], "one entry for each curve"),
         (fit_classifier, [0, 1, -1, np.nan], "Too few labels"),
-        (fit_classifier, [1, 1, 1, -1], "one class only, 1"),
+        (fit_classifier, [1, 1, 1, None], "one class only, 1"),
         (fit_classifier, ["a", "a", "a", None], "one class only, 'a'"),
         (fit_classifier, [0, 1, 0.5, 1], "0.5. For measurements"),
         (fit_classifier, [0, 1, 1e9, 1], "whole numbers below"),

@@ -34,4 +34,10 @@ from torchfda._input.settings import (
     check_level,
     check_number,
 )
-from torchfda._input.targets import FEWEST_LABELS, as_labels, as_targets
+from torchfda._input.targets import (
+    FEWEST_LABELS,
+    as_labels,
+    as_targets,
+    check_classes,
+    encode_labels,
+)

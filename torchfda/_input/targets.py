@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchfda._input.arrays import TensorLike, as_float_tensor
@@ -28,42 +30,69 @@ def as_targets(targets: TensorLike, leading: Sequence[int]) -> Tensor:
     return targets
 
 
-def as_labels(labels: Any, leading: Sequence[int]) -> tuple[Tensor, tuple[Any, ...]]:
-    """The index of each curve's class, (n,), with -1 where it is missing, and the classes.
+def encode_labels(labels: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Number the distinct labels in sorted order, as scikit-learn's `LabelEncoder` does.
 
-    Numbers are their own index, as for `cross_entropy`. Names are sorted.
+    Labels are all text or all numbers, in a tensor, an array, a series or a list. NaN, None, NA and
+    masked entries are missing, and so is a negative number among text.
+
+    Returns:
+        The index of each label's class, shaped like `labels`, with -1 where it is missing; and the
+        classes.
     """
-    names: list[str] = []
-    if not isinstance(labels, Tensor) and (names := _names_among(labels)):
-        index = {name: float(place) for place, name in enumerate(names)}
-        lookup = np.vectorize(lambda x: index[x] if isinstance(x, str) else -1.0, otypes=[float])
-        labels = lookup(np.asarray(labels, dtype=object))
-    labels = as_float_tensor(labels, "labels").detach()
-    if labels.shape not in (tuple(leading), (*leading, 1)):
-        raise _wrong_shape("labels", leading, labels.shape)
-    labels = labels.flatten().nan_to_num(-1.0, math.inf, math.inf)
-    if (odd := (labels != labels.round()) | (labels >= _MOST_CLASSES)).any():
-        raise ValueError(
-            f"labels must be names, or whole numbers below {_MOST_CLASSES:,}, got "
-            f"{float(labels[odd][0]):g}. For measurements, use fit_regression."
-        )
-    labels = labels.long().clamp_min(-1)
-    _check_enough(int((labels >= 0).sum()))
-    classes = tuple(names or range(int(labels.max()) + 1))
-    if len(present := labels[labels >= 0].unique()) < 2:
-        raise ValueError(
-            f"labels hold one class only, {classes[int(present)]!r}, and two or more are needed. "
-            "Negative labels and NaN count as missing."
-        )
-    return labels, classes
+    cells = np.ma.asarray(labels.tolist() if isinstance(labels, Tensor) else labels, dtype=object)
+    values = [x.item() if isinstance(x, Tensor | np.generic) else x for x in cells.ravel().tolist()]
+    if any(isinstance(x, str) for x in values):
+        if any(isinstance(x, int | float) and x >= 0 for x in values):
+            raise TypeError("labels must be all names or all numbers, but hold both.")
+        known = [isinstance(x, str) for x in values]
+    else:
+        known = [x is not None and (x == x) is True for x in values]  # NA == NA is NA
+    indices = np.full(len(values), -1)
+    classes, indices[known] = np.unique(list(compress(values, known)), return_inverse=True)
+    return indices.reshape(cells.shape), classes
 
 
-def _names_among(labels: Any) -> list[str]:
-    cells = np.asarray(labels, dtype=object).flatten()
-    names = sorted({str(x) for x in cells if isinstance(x, str)})
-    if names and any(isinstance(x, int | float | np.number) and x >= 0 for x in cells):
-        raise TypeError("labels must be all names or all numbers, but hold both.")
-    return names
+def check_classes(indices: np.ndarray, classes: np.ndarray) -> None:
+    """Refuse a result of `encode_labels` from which no classifier can be learnt."""
+    if (
+        classes.dtype.kind == "f"
+        and (odd := np.isinf(classes) | (classes.round() != classes)).any()
+    ):
+        raise _not_a_class(classes[odd][0])
+    if len(classes) == 1:
+        raise ValueError(
+            f"labels hold one class only, {classes.tolist()[0]!r}, and two or more are needed."
+        )
+    _check_enough(int((indices >= 0).sum()))
+
+
+def as_labels(labels: Any, leading: Sequence[int]) -> tuple[Tensor, tuple[Any, ...]]:
+    """The logit of each curve's class, (n,), with -1 where it is missing, and each logit's label.
+
+    Numbers follow `cross_entropy` if two or more of them are not negative: j gets the logit j, and
+    a negative one is missing. Other labels, such as names or -1 and +1, are sorted into classes.
+    """
+    indices, classes = encode_labels(labels)
+    if indices.shape not in (tuple(leading), (*leading, 1)):
+        raise _wrong_shape("labels", leading, indices.shape)
+    check_classes(indices, classes)
+    if classes.dtype.kind != "U":
+        if classes[-1] >= _MOST_CLASSES:
+            raise _not_a_class(classes[-1], f" below {_MOST_CLASSES:,}")
+        classes = classes.astype(int)
+        if classes[-2] >= 0:
+            indices = np.where(indices < 0, -1, classes[indices].clip(min=-1))
+            classes = np.arange(classes[-1] + 1)
+            check_classes(indices, classes)
+    return torch.from_numpy(indices.ravel()), tuple(classes.tolist())
+
+
+def _not_a_class(label: float, bound: str = "") -> ValueError:
+    return ValueError(
+        f"labels must be names or whole numbers{bound}, got {label:g}. For measurements, use a "
+        "regression."
+    )
 
 
 def _check_enough(count: int, which: str = "") -> None:

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 import torch
 from sklearn.base import ClassifierMixin, MultiOutputMixin, RegressorMixin
 from sklearn.metrics import accuracy_score, r2_score
@@ -13,7 +12,7 @@ from sklearn.utils.validation import check_array, check_consistent_length, colum
 from torch import Tensor, nn
 
 from torchfda import fit_classifier, fit_regression
-from torchfda._input import TensorLike, with_nan
+from torchfda._input import TensorLike, check_classes, encode_labels, with_nan
 from torchfda.sklearn._base import Auto, CurveEstimator
 
 if TYPE_CHECKING:
@@ -110,13 +109,9 @@ class CurveClassifier(ClassifierMixin, _Supervised):
 
     def fit(self, X: Any, y: Any) -> "Self":
         """Fit the model to all curves, and the head to those with labels."""
-        labels, known = self._labels(y)
-        check_classification_targets(labels)
-        codes = np.full(len(known), -1)
-        classes, codes[known] = np.unique(labels, return_inverse=True)
-        if len(classes) < 2:
-            raise ValueError(f"A classifier needs two classes or more, got {len(classes)} class.")
-        self._fit(fit_classifier, X, codes)
+        indices, classes = self._encoded(y)
+        check_classes(indices, classes)
+        self._fit(fit_classifier, X, indices)
         self.classes_ = classes
         return self
 
@@ -140,21 +135,18 @@ class CurveClassifier(ClassifierMixin, _Supervised):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The accuracy on the curves that have a label."""
-        predicted, (labels, known) = self.predict(X), self._labels(y)
-        check_consistent_length(predicted, known, sample_weight)
+        predicted, (indices, classes) = self.predict(X), self._encoded(y)
+        check_consistent_length(predicted, indices, sample_weight)
+        known = indices >= 0
         weights = None if sample_weight is None else np.asarray(sample_weight)[known]
+        labels = classes[indices[known]]
         return float(accuracy_score(labels, predicted[known], sample_weight=weights))
 
-    def _labels(self, y: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The labels that are there, and where they are."""
-        y = self._given(y)
-        # In a plain array of text, NaN would turn into a class "nan".
-        is_list = isinstance(y, list | tuple)
-        labels = column_or_1d(np.array(y, dtype=object) if is_list else y, warn=True)
-        known = ~pd.isna(labels)
-        if isinstance(y, np.ma.MaskedArray):
-            known &= ~np.ma.getmaskarray(y).ravel()
-        labels = labels[known]
-        if labels.dtype == object and not all(isinstance(label, str) for label in labels):
-            labels = np.array(labels.tolist()) if is_list or not known.all() else labels
-        return labels, known
+    def _encoded(self, y: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Each curve's class index, with -1 for a missing label, and the classes."""
+        indices, classes = encode_labels(y := self._given(y))
+        dtype = np.asarray(y).dtype
+        if dtype.kind != "O" or classes.dtype.kind == "U":  # predictions take the dtype of y
+            classes = classes.astype(dtype)
+        check_classification_targets(classes.repeat(2))  # each once, they look like measurements
+        return column_or_1d(indices, warn=True), classes
