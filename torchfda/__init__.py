@@ -14,6 +14,7 @@ from torchfda.nn._covariance import (
     Separation,
     masked_covariance_loss,
     scree,
+    smooth_steps,
 )
 from torchfda.nn._projection import project_banded_psd
 from torchfda.nn._regression import (
@@ -42,6 +43,7 @@ __all__ = [
     "masked_covariance_loss",
     "project_banded_psd",
     "scree",
+    "smooth_steps",
 ]
 
 # Pickles name a class by its module, which must outlast any change of layout.

@@ -170,8 +170,7 @@ class BandedLowRankCovariance(StoredModule):
         rank = self._settings.rank or 0
         self._unprojected, self._names = None, {}
         self._register_grid()
-        # Not zero, which is a stationary point of the loss.
-        start = fixed_noise(*self.mean.shape, rank, like=self.mean) / 10
+        start = _smooth_start(self._grid, self._layout, rank).to(self.mean)
         self._put({"factor": start, "mean": torch.zeros_like(self.mean)} | self._blank(rank))
 
     @property
@@ -334,12 +333,16 @@ class BandedLowRankCovariance(StoredModule):
         covariance = as_float_tensor(covariance, "covariance", self.mean.device)
         return loss_on_covariance(self._layout, self.factor, covariance, bandwidth, scale)
 
-    def fit_rough(self, curves: TensorLike, *, refine: bool = False) -> "Self":
+    def fit_rough(self, curves: TensorLike, *, refine: bool | None = None) -> "Self":
         """Bring the mean and B up to date with `factor`, which stays as it is.
 
         Args:
-            refine: Take B from the penalised likelihood: slower, but it predicts better.
+            refine: Take B from the penalised likelihood, which predicts far better than the
+                projection. That is the default, except for the published estimator: a model with
+                `smoothing=0` that holds no refined fit.
         """
+        if refine is None:
+            refine = self._settings.smoothing != 0 or bool(self.report and self.report.refined)
         bandwidth = self._known_bandwidth()
         curves, names = self._to_learn_from(curves, self._names)
         with _fitting(curves):
@@ -774,6 +777,14 @@ class BandedLowRankCovariance(StoredModule):
                 own = {"factor": self.factor.detach(), "mean": self.mean}
                 self._store(fit, self.channel_scale, own["mean"].dtype)
                 self._put(own)
+
+
+def _smooth_start(grid: Tensor, layout: Layout, rank: int) -> Tensor:
+    """Small mixtures of the lowest cosines: zero is stationary, and smooth steps keep any noise."""
+    order = torch.arange(rank + 1, dtype=grid.dtype, device=grid.device)
+    cosines = torch.cos(torch.pi * ((grid - grid[0]) / (grid[-1] - grid[0]))[:, None] * order)
+    weights = fixed_noise(*layout.shape[:-1], rank + 1, rank, like=grid)
+    return cosines @ weights / (10 * (rank + 1) ** 0.5)
 
 
 @contextmanager
