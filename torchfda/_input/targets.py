@@ -40,7 +40,8 @@ def encode_labels(labels: Any) -> tuple[np.ndarray, np.ndarray]:
         The index of each label's class, shaped like `labels`, with -1 where it is missing; and the
         classes.
     """
-    cells = np.ma.asarray(labels.tolist() if isinstance(labels, Tensor) else labels, dtype=object)
+    labels = labels.tolist() if isinstance(labels, Tensor) else labels
+    cells: np.ndarray = np.ma.asarray(labels, dtype=object)
     values = [x.item() if isinstance(x, Tensor | np.generic) else x for x in cells.ravel().tolist()]
     if any(isinstance(x, str) for x in values):
         if any(isinstance(x, int | float) and x >= 0 for x in values):
