@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
@@ -95,3 +96,107 @@ class LargestTensor(TorchDispatchMode):
         sizes = [x.numel() for x in tree_leaves(result) if isinstance(x, torch.Tensor)]
         self.size = max([self.size, *sizes])
         return result
+
+
+MPS = torch.device("mps", 0)
+# What torch's `native_functions.yaml` gives no MPS kernel in 2.6 or in 2.13.
+NOT_ON_MPS = {"take", "_linalg_eigh", "linalg_cholesky_ex", "cholesky_inverse"}
+_TAKE_CPU_INDICES = {"index", "index_put", "index_put_", "_index_put_impl_"}
+
+
+def _on_mps(tensor):
+    return getattr(tensor.untyped_storage(), "on_mps", False)
+
+
+def _placed(tensor, on_mps):
+    if on_mps and tensor.dtype == torch.float64:
+        raise TypeError("MPS has no float64.")
+    tensor.untyped_storage().on_mps = on_mps
+    return tensor
+
+
+class _MpsKernels(TorchDispatchMode):
+    """Mark the results of marked tensors, and refuse what MPS would."""
+
+    paused = False
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        name, result = func.overloadpacket.__name__, func(*args, **(kwargs or {}))
+        tensors = [x for x in tree_leaves((args, kwargs)) if isinstance(x, torch.Tensor)]
+        if self.paused or not any(map(_on_mps, tensors)):
+            return result
+        if name in NOT_ON_MPS:
+            raise NotImplementedError(f"MPS has no kernel for {name}.")
+        if name == "copy_":
+            if torch.float64 in (args[0].dtype, args[1].dtype):
+                raise TypeError("MPS has no float64: cast on the CPU.")
+            return result
+        if name in _TAKE_CPU_INDICES:
+            tensors = [args[0], *(x for x in args[2:] if isinstance(x, torch.Tensor))]
+            assert _on_mps(args[0]), f"{name} of a CPU tensor by indices on MPS"
+        # A backward pass makes tensors where `_MpsPlacement` cannot see them.
+        if torch._C._current_graph_task_id() == -1:
+            assert all(_on_mps(x) or x.ndim == 0 for x in tensors), f"{name} mixes MPS and the CPU"
+            for tensor in tree_leaves(result):
+                if isinstance(tensor, torch.Tensor):
+                    _placed(tensor, True)
+        return result
+
+
+class _MpsPlacement(TorchFunctionMode):
+    """Report marked tensors as being on MPS, and mark those that are made or moved there."""
+
+    def __init__(self, kernels):
+        super().__init__()
+        self.kernels = kernels
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        kwargs, name = dict(kwargs or {}), func.__name__
+        source = args[0] if args and isinstance(args[0], torch.Tensor) else None
+        there = source is not None and _on_mps(source)
+        if there and name == "__get__":
+            answers = {"device": MPS, "is_cpu": False, "is_mps": True}
+            return answers.get(func.__self__.__name__, func(*args))
+        if there and name in ("numpy", "__array__"):
+            raise TypeError("A tensor on MPS cannot be converted to NumPy.")
+        if name in ("to", "cpu"):
+            device, dtype = "cpu", None
+            if name == "to":
+                copy = kwargs.pop("copy", False)
+                device, dtype, *_ = torch._C._nn._parse_to(*args[1:], **kwargs)
+                if len(args) > 1 and isinstance(args[1], torch.Tensor) and _on_mps(args[1]):
+                    device = MPS
+                kwargs["copy"] = copy
+            to_mps = there if device is None else torch.device(device).type == "mps"
+            if to_mps == there:
+                device = None if there else device
+                return source.to(device, dtype, copy=kwargs.get("copy", False))
+            if torch.float64 in (source.dtype, dtype):
+                raise TypeError("MPS has no float64: cast on the CPU.")
+            return self._made(to_mps, lambda: source.to(dtype=dtype, copy=True))
+        device = kwargs.get("device")
+        if name != "_parse_to" and (device is not None or (there and name == "new_tensor")):
+            to_mps = device is None or torch.device(device).type == "mps"
+            if to_mps or there:
+                kwargs["device"] = "cpu" if to_mps else device
+                return self._made(to_mps, lambda: func(*args, **kwargs).clone())
+        return func(*args, **kwargs)
+
+    def _made(self, on_mps, make):
+        self.kernels.paused = True
+        try:
+            return _placed(make(), on_mps)
+        finally:
+            self.kernels.paused = False
+
+
+@contextmanager
+def imitated_mps():
+    """Let `device="mps"` and `.to("mps")` work on the CPU, with the limits of that device.
+
+    Inside the block such tensors have real values and report that device. They refuse float64,
+    NumPy, mixing with CPU tensors and the operators in `NOT_ON_MPS`. A backward pass is checked
+    for those operators only. After the block they are ordinary CPU tensors.
+    """
+    with _MpsKernels() as kernels, _MpsPlacement(kernels):
+        yield
