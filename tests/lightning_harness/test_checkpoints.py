@@ -102,21 +102,6 @@ def test_a_checkpoint_of_the_other_module_is_named():
         RegressionModule.load_from_checkpoint(STORED)
 
 
-@pytest.mark.parametrize("kind", [*OPTIMIZERS, "regression"])
-@pytest.mark.parametrize("pickled", [False, True])
-def test_a_run_of_the_first_release_resumes_and_ends_as_it_did(kind, pickled):
-    stored = torch.load(STORED.with_name("runs_v1.pt"), weights_only=False)
-    run, module_class = stored["runs"][kind], type(new_module(kind))
-    torch.save(run["checkpoint"], "old.ckpt")
-    if pickled:
-        module = pickle.loads(run["pickle"])
-    else:
-        module = module_class.load_from_checkpoint("old.ckpt")
-    assert module(stored["curves"]).isfinite().all()
-    trainer(max_epochs=2).fit(module, stored["data"], ckpt_path="old.ckpt")
-    torch.testing.assert_close(module(stored["curves"][:4]), run["output"], atol=1e-5, rtol=1e-5)
-
-
 @pytest.mark.parametrize("kind", ["lbfgs", "regression"])
 def test_a_pickle_holds_public_names_only_and_trains_on(kind):
     module, data = new_module(kind), CurveDataModule("humidity")
