@@ -100,3 +100,11 @@ def test_fourier_functions_diagonalise_both_norms():
     np.testing.assert_allclose(
         curvatures.T @ curvatures / 64, basis.roughness.diag(), rtol=1e-5, atol=1e-3
     )
+
+
+def test_splines_are_differentiable_in_the_points():
+    basis, points = spline_basis(8, as_grid(None, 20)), as_grid(None, 5).requires_grad_()
+    assert torch.autograd.gradcheck(basis, points)
+    assert torch.autograd.gradgradcheck(basis, points)
+    slopes = torch.autograd.grad(basis(points).sum(), points)[0]
+    assert torch.allclose(torch.func.grad(lambda x: basis(x).sum())(points), slopes)

@@ -6,8 +6,10 @@ import pytest
 import torch
 from sklearn.linear_model import RidgeCV
 from support import REAL_DATA, needs_real_data, randn, relative_error, with_gaps
+from torch.nn.functional import cross_entropy
 
 from torchfda._gaussian.grid import domain
+from torchfda.nn._regression import fit_logits
 from torchfda.nn._regression.linear import FunctionalLinear, FunctionToFunction
 
 GRID = (torch.arange(50, dtype=torch.float64) + 0.5) / 50
@@ -209,3 +211,20 @@ def test_real_data_are_predicted_about_as_well_as_by_ridge(name, target):
         peer = ridge_prediction(curves[~test], targets[~test], curves[test])
         theirs += (peer.view_as(truth) - truth).square().sum()
     assert ours < 1.05 * theirs
+
+
+def test_logits_minimise_the_penalised_cross_entropy_and_find_a_middle_class():
+    curves = randn(200, 2, 4) @ WAVES
+    labels = torch.bucketize(curves[:, 0] @ WAVES[0] / 50, torch.tensor([-0.4, 0.4]))
+    head = FunctionalLinear(50, 3, channels=2, n_basis=10).double()
+    scale, weights = fit_logits(head, curves, labels)
+    assert (head(curves).argmax(1) == labels).double().mean() > 0.9
+    optimizer = torch.optim.LBFGS(head.parameters(), max_iter=200, line_search_fn="strong_wolfe")
+
+    def loss():
+        optimizer.zero_grad()
+        value = cross_entropy(scale * head(curves), labels) + (weights * head.weight**2).sum()
+        value.backward()
+        return value.detach()
+
+    assert optimizer.step(loss) < 1.01 * loss()

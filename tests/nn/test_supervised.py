@@ -26,7 +26,7 @@ from torch.testing import assert_close
 
 from torchfda import BandedLowRankCovariance, FunctionalPredictor, fit_classifier, fit_regression
 from torchfda.datasets import read_curves
-from torchfda.nn._regression import experts, posteriors
+from torchfda.nn._regression import averaging, posteriors
 
 
 def new_curves(count, seed=1):
@@ -73,7 +73,7 @@ def test_the_softmax_mode_is_that_of_scikit_learn(n_classes):
     design = randn(60, 3)
     labels = (design @ randn(3, n_classes, seed=1) + randn(60, n_classes, seed=2)).argmax(1)
     targets, prior = one_hot(labels).double(), torch.full((3, 1), 2.0, dtype=torch.float64)
-    weights, evidence, left_out = posteriors._softmax_mode(
+    weights, evidence, left_out = posteriors.softmax_mode(
         design, targets, prior, design.new_zeros(3, n_classes)
     )
 
@@ -206,8 +206,12 @@ def test_names_are_sorted_into_classes_and_travel_in_the_state():
 
 
 def test_many_labels_make_nothing_quadratic(monkeypatch):
-    for name, value in {"_MOST_CENTRES": 40, "_SCREENING": 100, "_MOST_DIRECTIONS": 20}.items():
-        monkeypatch.setattr(experts, name, value)
+    for name, value in {
+        "_MOST_CENTRES": 40,
+        "_SCREENING_LABELS": 100,
+        "_MOST_DIRECTIONS": 20,
+    }.items():
+        monkeypatch.setattr(averaging, name, value)
     model, curves, scores = new_curves(1500)
     targets = torch.stack([scores.prod(1), scores[:, 0]], 1)
     given = targets.clone()

@@ -15,7 +15,7 @@ _MAX_DEFAULT_BASIS = 128
 
 @dataclass(frozen=True, eq=False)
 class Axis:
-    """Kept in float64 on the CPU, out of reach of a module's casts."""
+    """A grid and its basis, kept in float64 on the CPU whatever the module is cast to."""
 
     grid: Tensor
     basis: SplineBasis | FourierBasis
@@ -78,23 +78,24 @@ class Axis:
 
         On an uneven grid the basis itself is far from that, and expanding a curve in it amplifies
         noise. Returns the (K, h) matrix that takes a curve to its inner products with them, their
-        (m, h) expansions in the basis, and their roughness, (h,). What the grid cannot see is left
-        out, so h ≤ m.
+        (m, h) expansions in the basis, and their roughness, (h,). Functions that vanish on the grid
+        are left out, so h ≤ m.
         """
         roughness, roots = self.basis.roughness, (weights / weights.sum()).sqrt()[:, None]
-        # A generalised SVD. The tilt breaks ties, which rounding would otherwise decide.
-        tilted = roughness + (1 + 1e-6 * roughness) * torch.arange(self.n_basis, device="cpu")
-        stacked = torch.cat([roots * self.values(), 1e-3 * tilted.sqrt().diag()])
+        # A generalised SVD. The added term breaks ties, which rounding would otherwise decide.
+        distinct = roughness + (1 + 1e-6 * roughness) * torch.arange(self.n_basis, device="cpu")
+        stacked = torch.cat([roots * self.values(), 1e-3 * distinct.sqrt().diag()])
         rotation, triangle = torch.linalg.qr(stacked)
         left, values, right = torch.linalg.svd(rotation[: len(roots)], full_matrices=False)
-        seen = values > 1e-8
+        resolved = values > 1e-8
         expansions = (
-            torch.linalg.solve_triangular(triangle, right[seen].T, upper=True) / values[seen]
+            torch.linalg.solve_triangular(triangle, right[resolved].T, upper=True)
+            / values[resolved]
         )
-        return roots * left[:, seen], expansions, roughness @ expansions.square()
+        return roots * left[:, resolved], expansions, roughness @ expansions.square()
 
     def state(self) -> dict[str, Tensor]:
-        """What gives saved weights their meaning.
+        """The grid and the basis, without which saved weights could not be interpreted.
 
         Splines of nearly equal roughness may be mixed differently on another machine, so the modes
         are saved, not recomputed.

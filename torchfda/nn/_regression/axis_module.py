@@ -14,20 +14,27 @@ if TYPE_CHECKING:
 
 
 class RegressionReport(NamedTuple):
-    """What `fit` chose. Rows are outputs, or an output curve's modes from smooth to rough.
+    """The penalties that a linear head's `fit` chose.
 
     Each row's coefficient β minimises its mean squared error plus, summed over channels,
-    `penalty ∫ β''² + ridge ∫ β²` on the domain rescaled to unit length.
+    `penalty ∫ β''² + ridge ∫ β²` on the domain rescaled to unit length. Rows are the outputs, or
+    the basis functions of an output curve from smooth to rough.
+
+    Attributes:
+        penalty: The weight of the roughness, (rows,) or (rows, channels).
+        ridge: The weight of the squared norm, of the same shape.
+        degrees_of_freedom: Effective ones, without the intercept, (rows,).
+        n_curves: The number of labelled curves.
     """
 
-    penalty: Tensor  # (rows,) or (rows, channels)
-    ridge: Tensor  # likewise
-    degrees_of_freedom: Tensor  # (rows,), without the intercept
-    n_curves: int  # those with labels
+    penalty: Tensor
+    ridge: Tensor
+    degrees_of_freedom: Tensor
+    n_curves: int
 
 
 class AxisModule(StoredModule):
-    """Its buffers derive from its axes, which travel in the `state_dict` as plain tensors."""
+    """A module whose buffers are computed from its axes, which it saves as plain tensors."""
 
     _VERSION_KEY = "_format_version"
 
@@ -41,7 +48,7 @@ class AxisModule(StoredModule):
         raise NotImplementedError
 
     def _rebuild_buffers(self) -> None:
-        """Round the buffers afresh, so that casts leave no trace. Roughness overflows float16."""
+        """Recompute the buffers after a cast, in float32 at least: roughness overflows float16."""
         dtype = torch.promote_types(self.weight.dtype, torch.float32)
         with torch.inference_mode(False):
             self._register_description(self.weight.device)
@@ -92,12 +99,12 @@ class AxisModule(StoredModule):
         super().__setstate__(state)
         self.report = state["report"] and RegressionReport(*state["report"])
         self._axes = {side: _unpickled(axis) for side, axis in state["_axes"].items()}
-        if self._VERSION_KEY not in self._buffers:  # the first release had no such buffers
+        if self._VERSION_KEY not in self._buffers:  # a pickle of format version 1
             self._register_description(self.weight.device)
 
 
 def _unpickled(axis: Any) -> Axis:
-    if isinstance(axis, Axis):  # as the first release stored it
+    if isinstance(axis, Axis):  # as in a pickle of format version 1
         return axis
     kind, n_basis, state = axis
     return Axis.build(len(state["grid"]), state["grid"], kind, n_basis).restored(**state)

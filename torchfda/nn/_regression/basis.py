@@ -1,19 +1,18 @@
-"""Spline and Fourier bases."""
+"""Spline and Fourier bases on [0, 1], in float64 on the CPU."""
 
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
-from numpy.polynomial.legendre import leggauss
 from torch import Tensor
-from torch.nn.functional import pad
 
 
 class SplineBasis(NamedTuple):
     """Cubic splines on [0, 1], combined into orthonormal functions of increasing roughness.
 
     Their second derivatives are orthogonal too (the Demmler-Reinsch basis), so the roughness
-    penalty is a weighted sum of squares: ridge regression and Adam both take that in their stride.
+    penalty is a weighted sum of squares: diagonal for ridge regression, and well scaled for Adam.
     """
 
     knots: Tensor  # (m + 4,)
@@ -22,7 +21,13 @@ class SplineBasis(NamedTuple):
 
     def __call__(self, points: Tensor) -> Tensor:
         """Evaluate every function: (P,) -> (P, m)."""
-        return _bsplines(self.knots, points) @ self.modes
+        values, shift = _bsplines(self.knots, points), (points - points.detach())[:, None]
+        # Taylor's formula, exact for cubics, adds zero but lets gradients reach the points.
+        for order in (1, 2, 3) if points.requires_grad else ():
+            values = values + _bsplines(self.knots, points, order) * shift**order / math.factorial(
+                order
+            )
+        return values @ self.modes
 
 
 class FourierBasis(NamedTuple):
@@ -56,7 +61,7 @@ def spline_basis(n_basis: int, grid: Tensor) -> SplineBasis:
     knots = torch.cat([grid.new_zeros(3), breaks, grid.new_ones(3)])
 
     # Four Gauss points between knots integrate a product of cubics exactly.
-    nodes, weights = (torch.as_tensor(part, device=grid.device).to(grid) for part in leggauss(4))
+    nodes, weights = map(torch.from_numpy, np.polynomial.legendre.leggauss(4))
     half_widths = breaks.diff()[:, None] / 2
     points = (breaks[:-1, None] + half_widths * (1 + nodes)).flatten()
     root_weights = (half_widths * weights).sqrt().view(-1, 1)
@@ -77,19 +82,8 @@ def spline_basis(n_basis: int, grid: Tensor) -> SplineBasis:
 
 
 def _bsplines(knots: Tensor, points: Tensor, derivative: int = 0) -> Tensor:
-    """Cubic B-splines or a derivative of them, by the Cox-de Boor recursion: (P,) -> (P, m)."""
-    n_basis = len(knots) - 4
-    span = (torch.searchsorted(knots, points.contiguous(), right=True) - 1).clamp(3, n_basis - 1)
-    offsets = torch.arange(-3, 4, device=knots.device)
-    near, points = knots[span[:, None] + offsets], points[:, None]
+    """Cubic B-splines or a derivative of them: (P,) -> (P, m)."""
+    from scipy.interpolate import BSpline  # slow to import, and most programs have no head
 
-    values = torch.ones_like(points)  # only the splines that are not zero at each point
-    for degree in (1, 2, 3):
-        left, right = near[:, 4 - degree : 4], near[:, 4 : 4 + degree]
-        values = values / (right - left)
-        if degree > 3 - derivative:
-            rising, falling = degree * values, -degree * values
-        else:
-            rising, falling = (points - left) * values, (right - points) * values
-        values = pad(rising, (1, 0)) + pad(falling, (0, 1))
-    return values.new_zeros(len(points), n_basis).scatter(1, span[:, None] + offsets[:4], values)
+    splines = BSpline(knots.tolist(), np.eye(len(knots) - 4), 3)
+    return torch.from_numpy(splines(points.tolist(), derivative))

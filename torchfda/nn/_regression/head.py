@@ -15,10 +15,11 @@ from torchfda._input import (
     check_number,
     checked_names,
 )
-from torchfda._linalg import check_finite, to_working_dtype, without_autocast
+from torchfda._linalg import check_finite, for_fitting, to_working_dtype, without_autocast
 from torchfda.nn._regression import ridge
 from torchfda.nn._regression.axis import Axis
 from torchfda.nn._regression.axis_module import AxisModule, RegressionReport
+from torchfda.nn._regression.posteriors import softmax_mode
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -73,7 +74,14 @@ class Head(AxisModule):
         self.report, self._names = None, {}
 
     def forward(self, curves: Tensor) -> Tensor:
-        """Map (..., K), or (..., channels, K), to (..., outputs)."""
+        """Integrate curves against the coefficient, and add the intercept.
+
+        Args:
+            curves: (..., K) or (..., channels, K), without gaps.
+
+        Returns:
+            The outputs, (..., outputs), in the dtype of the curves.
+        """
         given, curves = curves, self._as_curves(curves)
         if not isinstance(given, Tensor):
             checked_names(given, self._names, self.grid, self.channels)
@@ -89,8 +97,10 @@ class Head(AxisModule):
         """The roughness of the coefficient, to be weighted and added to a loss.
 
         It is the integral of the squared second derivative (for a surface, of both), summed over
-        outputs and channels, as if the grid were rescaled to unit length. Half-precision modules
-        return it in float32.
+        outputs and channels, as if the grid were rescaled to unit length.
+
+        Returns:
+            A differentiable scalar, in float32 if the module has half precision.
         """
         return ((_GAIN * self.weight.to(self._roughness)).square() * self._roughness).sum()
 
@@ -108,6 +118,9 @@ class Head(AxisModule):
                 marginal likelihood, whatever the units. A number minimises the mean squared error,
                 summed over outputs or averaged along an output curve, plus that number times
                 `penalty()`.
+
+        Returns:
+            The head itself. If the call fails, the head is unchanged.
         """
         if isinstance(penalty, str):
             check_choice(penalty, "penalty, if not a number,", ("auto",))
@@ -118,8 +131,8 @@ class Head(AxisModule):
         with without_autocast(self.weight.device):
             solution, slopes, intercept = self._solve(curves, targets, penalty)
 
-        weight = (slopes / _GAIN).reshape_as(self.weight).to(self.weight)
-        intercept = intercept.to(self.weight)
+        weight = (slopes / _GAIN).reshape(self.weight.shape).to(self.weight.dtype)
+        intercept = intercept.to(self.weight.dtype)
         if not (weight.isfinite().all() and intercept.isfinite().all()):
             raise ValueError(
                 f"The fitted coefficient overflows {weight.dtype}. Rescale the curves or the "
@@ -152,9 +165,9 @@ class Head(AxisModule):
         raise NotImplementedError
 
     def _regress(
-        self, problem: ridge.Problem, targets: Tensor, penalty: float | str
-    ) -> tuple[ridge.Solution, Tensor]:
-        """The map from targets to the rows of `weight`, and the targets to apply it to."""
+        self, problem: ridge.RidgeProblem, targets: Tensor, penalty: float | str
+    ) -> tuple[ridge.RidgeFit, Tensor]:
+        """Return the map from targets to the rows of `weight`, and the targets without gaps."""
         raise NotImplementedError
 
     def _expand(self, rows: Tensor) -> Tensor:
@@ -166,17 +179,17 @@ class Head(AxisModule):
 
     def _solve(
         self, curves: Tensor, targets: Tensor, penalty: float | str
-    ) -> tuple[ridge.Solution, Tensor, Tensor]:
-        """With the solution come the slopes and the intercept."""
-        axis, device = self._axes[""], self.weight.device
+    ) -> tuple[ridge.RidgeFit, Tensor, Tensor]:
+        """Return the chosen penalties, the slopes and the intercept."""
+        axis, device = self._axes[""], for_fitting(self.weight).device
         problem, feature_mean = ridge.prepare(
-            to_working_dtype(curves, device).reshape(len(curves), -1, self.n_points),
+            to_working_dtype(curves.to(device)).reshape(len(curves), -1, self.n_points),
             to_working_dtype(axis.integrator(), device),
             to_working_dtype(axis.basis.roughness, device),
             torch.finfo(curves.dtype).eps,
             centre=self.bias is not None,
         )
-        solution, targets = self._regress(problem, to_working_dtype(targets, device), penalty)
+        solution, targets = self._regress(problem, to_working_dtype(targets.to(device)), penalty)
         level = self._level(targets)
         slopes = solution.slopes_for(targets - level)
         return solution, slopes, level - self._expand((slopes * feature_mean).sum((1, 2)))
@@ -196,7 +209,7 @@ class Head(AxisModule):
     def _labelled(self, curves: TensorLike, targets: TensorLike) -> tuple[Tensor, Tensor]:
         """Check training data, and return its labelled rows."""
         curves = self._as_curves(curves)
-        targets = as_float_tensor(targets, "targets", curves.device).to(curves.device)
+        targets = as_float_tensor(targets, "targets")
         leading = curves.shape[: curves.ndim - 1 - len(self._channel_shape)]
         if self._n_outputs == 1 and targets.shape == leading:
             targets = targets[..., None]
@@ -219,7 +232,7 @@ class Head(AxisModule):
         labelled = self._has_label(targets)
         if (count := int(labelled.sum())) < FEWEST_LABELS:
             raise ValueError(f"fit needs at least {FEWEST_LABELS} labelled curves, got {count}.")
-        return curves[labelled], targets[labelled]
+        return curves[labelled.to(curves.device)], targets[labelled]
 
     def _constants(self) -> dict[str, Tensor]:
         """The buffers, in full precision."""
@@ -227,9 +240,38 @@ class Head(AxisModule):
         return {"_integrator": _GAIN * axis.integrator(), "_roughness": axis.basis.roughness}
 
 
-def fitted_stiffness(head: Head) -> Tensor:
+def penalty_weights(head: Head) -> Tensor:
     """The penalty that `fit` chose, as the factor of each `weight²` beside a mean squared error."""
-    report = head.report
-    assert report is not None
-    stiffness = report.penalty[..., None] * head._roughness + report.ridge[..., None]
-    return _GAIN**2 * stiffness.nan_to_num(posinf=1)  # infinite for a constant channel
+    assert head.report is not None
+    penalty, ridge = (x[..., None].to(head._roughness) for x in head.report[:2])
+    weights = penalty * head._roughness + ridge
+    return _GAIN**2 * weights.nan_to_num(posinf=1)  # infinite for a constant channel
+
+
+@torch.no_grad()
+def fit_logits(head: Head, curves: Tensor, labels: Tensor) -> tuple[float, Tensor]:
+    """Fit a head with a bias to class indices, (n,), by penalised multinomial logistic regression.
+
+    Least squares on the indicators chooses the penalty and the start. It would not do alone, as it
+    masks a class that lies between two others.
+
+    Returns:
+        The factor that turns the head's outputs into logits, and the factor of each `weight²`
+        beside their mean cross-entropy.
+    """
+    assert head.bias is not None
+    count, n_classes = len(labels), len(head.bias)
+    indicators = nn.functional.one_hot(labels, n_classes).to(curves)
+    residuals = head.fit(curves, indicators)(curves) - indicators
+    # The precision of the residuals, as in discriminant analysis; the 2 is one imagined mistake.
+    scale = count * (n_classes - 1) / (float(residuals.square().sum()) + 2)
+    weights = scale / 2 * penalty_weights(head)  # cross-entropy ≈ scale / 2 × squared error
+    features = (curves.to(head._integrator) @ head._integrator).flatten(1)
+    design = nn.functional.pad(features, (1, 0), value=1)
+    prior = nn.functional.pad(scale**2 / (2 * count * weights.flatten(1)), (1, 0), value=1e6).mT
+    start = scale * torch.column_stack([head.bias, head.weight.flatten(1)]).mT
+    problem = (to_working_dtype(for_fitting(x)) for x in (design, indicators, prior, start))
+    mode = (softmax_mode(*problem)[0] / scale).to(head.weight.dtype)
+    head.bias.copy_(mode[0])
+    head.weight.copy_(mode[1:].mT.reshape(head.weight.shape))
+    return scale, weights

@@ -9,9 +9,13 @@ from torchfda._linalg import to_working_dtype, without_autocast
 from torchfda.nn._regression import ridge
 from torchfda.nn._regression.axis import Axis
 from torchfda.nn._regression.head import Head
-from torchfda.nn._regression.response_gaps import as_noisy_as_seen, mean_responses, self_consistent
+from torchfda.nn._regression.response_gaps import (
+    mean_responses,
+    pseudo_responses,
+    self_consistent_fill,
+)
 
-_ROUNDS = 3  # of choosing the penalty and filling the gaps of responses; more change little
+_ITERATIONS = 3  # of choosing the penalty and filling the gaps of responses; more change little
 
 
 class FunctionalLinear(Head):
@@ -30,6 +34,11 @@ class FunctionalLinear(Head):
         n_basis: The number of basis functions; by default one for each point, up to 128. The
             penalty, not this number, should set the smoothness.
         bias: Whether there is an intercept.
+        device: The device of the parameters.
+        dtype: The dtype of the parameters.
+
+    Attributes:
+        report: The penalties that `fit` chose, or None if the weights come from elsewhere.
 
     Example:
         >>> import torch
@@ -62,7 +71,14 @@ class FunctionalLinear(Head):
         self.out_features = out_features
 
     def coefficient(self, points: TensorLike | None = None) -> Tensor:
-        """β at P points, by default the grid: (out_features, P) or (out_features, channels, P)."""
+        """Evaluate the coefficient function β.
+
+        Args:
+            points: P points of the domain, in the grid's units; by default the grid.
+
+        Returns:
+            β, of shape (out_features, P) or (out_features, channels, P).
+        """
         with without_autocast(self.weight.device):
             return self._rows_at(points).to(self.weight.dtype)
 
@@ -74,14 +90,12 @@ class FunctionalLinear(Head):
         return curves.flatten(-1 - len(self._channel_shape)) @ kernel.flatten(1).T
 
     def _regress(
-        self, problem: ridge.Problem, targets: Tensor, penalty: float | str
-    ) -> tuple[ridge.Solution, Tensor]:
-        if isinstance(penalty, str):
-            outputs = torch.arange(self.out_features, device=targets.device)
-            return ridge.solve_automatically(
-                problem, targets - self._level(targets), outputs
-            ), targets
-        return ridge.solve(problem, penalty, ridge=torch.zeros_like(targets[0])), targets
+        self, problem: ridge.RidgeProblem, targets: Tensor, penalty: float | str
+    ) -> tuple[ridge.RidgeFit, Tensor]:
+        if not isinstance(penalty, str):
+            return ridge.solve(problem, penalty, ridge=torch.zeros_like(targets[0])), targets
+        pools = torch.arange(self.out_features, device=targets.device)
+        return ridge.solve_automatically(problem, targets - self._level(targets), pools), targets
 
 
 class FunctionToFunction(Head):
@@ -90,18 +104,23 @@ class FunctionToFunction(Head):
     Maps (..., n_points) to (..., out_points). The surface β is expanded in a basis along each
     argument; the intercept function α has one free value for each output point. With a given
     penalty, `fit` integrates along the output curve by quadrature on its grid. NaN marks a gap in
-    a response, and every seen value counts.
+    a response, and every observed value counts.
 
     Args:
         n_points: The number of input grid points.
         out_points: The number of output grid points.
         channels: If given, input is (..., channels, n_points), with one β for each channel.
         grid: Monotone input points; by default the midpoints of equal cells of [0, 1].
-        out_grid: The same for the output.
+        out_grid: Monotone output points, with the same default.
         basis: "spline" (cubic) or "fourier" (periodic on the domain), for both arguments.
         n_basis: The number of basis functions along the input; by default one a point, up to 128.
-        n_out_basis: The same along the output.
+        n_out_basis: The number of basis functions along the output, with the same default.
         bias: Whether there is an intercept.
+        device: The device of the parameters.
+        dtype: The dtype of the parameters.
+
+    Attributes:
+        report: The penalties that `fit` chose, or None if the weights come from elsewhere.
 
     Example:
         >>> import torch
@@ -142,14 +161,29 @@ class FunctionToFunction(Head):
     def coefficient(
         self, points: TensorLike | None = None, out_points: TensorLike | None = None
     ) -> Tensor:
-        """β at P input and Q output points, by default the grids: (Q, P) or (Q, channels, P)."""
+        """Evaluate the coefficient surface β.
+
+        Args:
+            points: P points of the input's domain; by default its grid.
+            out_points: Q points of the output's domain; by default its grid.
+
+        Returns:
+            β, of shape (Q, P) or (Q, channels, P).
+        """
         values = self._axes["out_"].values(out_points, "out_points")
         with without_autocast(self.weight.device):
             rows = self._rows_at(points)
             return torch.tensordot(values.to(rows), rows, dims=1).to(self.weight.dtype)
 
     def intercept(self, out_points: TensorLike | None = None) -> Tensor:
-        """α at Q output points, by default the grid: (Q,)."""
+        """Evaluate the intercept function α.
+
+        Args:
+            out_points: Q points of the output's domain; by default its grid.
+
+        Returns:
+            α, of shape (Q,), interpolated by cubics between grid points.
+        """
         axis = self._axes["out_"]
         points = axis.as_points(out_points, "out_points")
         to_unit_interval(points, axis.grid, "out_points")  # so that an error names this argument
@@ -168,8 +202,8 @@ class FunctionToFunction(Head):
         return ~targets.isnan().all(-1)
 
     def _regress(
-        self, problem: ridge.Problem, targets: Tensor, penalty: float | str
-    ) -> tuple[ridge.Solution, Tensor]:
+        self, problem: ridge.RidgeProblem, targets: Tensor, penalty: float | str
+    ) -> tuple[ridge.RidgeFit, Tensor]:
         axis, automatic = self._axes["out_"], isinstance(penalty, str)
         # To the likelihood every point is one observation; a given penalty goes with an integral.
         weights = torch.ones_like(axis.grid) if automatic else quadrature_weights(axis.grid)
@@ -177,11 +211,11 @@ class FunctionToFunction(Head):
         # One strength for each octave of frequencies: alone, some would fit their noise.
         octaves = [index.bit_length() for index in range(len(roughness))]
 
-        def chosen_for(whole: Tensor) -> ridge.Solution:
+        def chosen_for(complete: Tensor) -> ridge.RidgeFit:
             if isinstance(penalty, str):
-                harmonics = (whole - self._level(whole)) @ analysis
-                groups = torch.tensor(octaves, device=whole.device)
-                found = ridge.solve_automatically(problem, harmonics, groups)
+                harmonics = (complete - self._level(complete)) @ analysis
+                pools = torch.tensor(octaves, device=complete.device)
+                found = ridge.solve_automatically(problem, harmonics, pools)
             else:
                 found = ridge.solve(problem, penalty, ridge=penalty * roughness)
             return found._replace(
@@ -192,14 +226,14 @@ class FunctionToFunction(Head):
             return chosen_for(targets), targets
         out_values = axis.values().to(targets)
 
-        def fitted(whole: Tensor) -> Tensor:
-            slopes = solution.slopes_for(whole - self._level(whole)).flatten(1)
-            return self._level(whole) + problem.features.flatten(1) @ slopes.T @ out_values.T
+        def fitted(complete: Tensor) -> Tensor:
+            slopes = solution.slopes_for(complete - self._level(complete)).flatten(1)
+            return self._level(complete) + problem.features.flatten(1) @ slopes.T @ out_values.T
 
         guess = mean_responses(targets, axis.grid).expand_as(targets)
-        for _ in range(_ROUNDS if automatic else 1):
-            solution = chosen_for(as_noisy_as_seen(targets, guess))
-            filled = self_consistent(targets, guess, fitted, weights.to(targets))
+        for _ in range(_ITERATIONS if automatic else 1):
+            solution = chosen_for(pseudo_responses(targets, guess))
+            filled = self_consistent_fill(targets, guess, fitted, weights.to(targets))
             guess = fitted(filled)
         return solution, filled
 

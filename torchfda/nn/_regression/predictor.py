@@ -11,15 +11,15 @@ from torchfda._gaussian import quadrature_weights
 from torchfda._input import TensorLike, checked_names
 from torchfda._linalg import to_working_dtype, without_autocast
 from torchfda.nn._covariance import BandedLowRankCovariance, Denoiser
-from torchfda.nn._regression.experts import Average, kernel
+from torchfda.nn._regression.averaging import ModelAverage, kernel
 from torchfda.nn._stored import StoredModule
 
-_FIT = (*Average._fields, "centre", "unit", "output_unit")
+_FIT = (*ModelAverage._fields, "centre", "unit", "output_unit")
 _CORRECTIONS = {"bias": "intercept", "weight": "slopes", "kernel_weight": "weights"}
 
 
 class FunctionalPredictor(StoredModule):
-    """Maps curves with gaps, (..., K), to predictions or logits.
+    """A fitted regression or classifier, which maps curves with gaps to predictions or logits.
 
     `fit_regression` and `fit_classifier` make one. Build one yourself only to load a `state_dict`
     into it, around any model with the same `n_points` and `channels`.
@@ -28,10 +28,22 @@ class FunctionalPredictor(StoredModule):
     to it that start at zero, in units in which a step of 0.01 moves the outputs by about 1% of
     their spread. `requires_grad_()` lets training reach the model's factor too.
 
+    Args:
+        model: The covariance model that fills the gaps.
+
     Attributes:
         denoiser: Fills the gaps.
         evidence: The weight that the fit gave to each view of the curves, the largest first. It is
             not part of the `state_dict`.
+
+    Example:
+        >>> from torchfda import fit_regression
+        >>> curves = torch.randn(30, 12, generator=torch.Generator().manual_seed(0))
+        >>> model = BandedLowRankCovariance(12, 0, 0).fit(curves)
+        >>> state = fit_regression(model, curves, curves.mean(1), linear=True).state_dict()
+        >>> network = FunctionalPredictor(BandedLowRankCovariance(12))
+        >>> network.load_state_dict(state)
+        <All keys matched successfully>
     """
 
     _EXACT = _FIT
@@ -64,7 +76,7 @@ class FunctionalPredictor(StoredModule):
 
     @property
     def channels(self) -> int | None:
-        """Those of the model."""
+        """The number of channels of a curve, or None if it has no channel axis."""
         return self.denoiser.model.channels
 
     @property
@@ -74,7 +86,14 @@ class FunctionalPredictor(StoredModule):
         return tuple(json.loads(text)) if text else None
 
     def forward(self, curves: TensorLike) -> Tensor:
-        """Map (..., K), or (..., channels, K), to (...) or (..., outputs)."""
+        """Predict targets or logits.
+
+        Args:
+            curves: (..., K) or (..., channels, K), with NaN at gaps.
+
+        Returns:
+            Predictions, (...) or (..., q) as the targets were, or logits, (..., len(classes)).
+        """
         self._check_fitted()
         filled = self.denoiser(curves)
         if self._names and not isinstance(curves, Tensor):
@@ -92,7 +111,17 @@ class FunctionalPredictor(StoredModule):
             return (outputs * self.output_unit.to(rows)).to(filled.dtype)
 
     def coefficient(self, points: TensorLike | None = None) -> Tensor:
-        """β of `α + ∫ β(t) x(t) dt` at P points, by default the grid: (outputs, [channels,] P)."""
+        """Evaluate the coefficient function β of a linear fit, `α + ∫ β(t) x(t) dt`.
+
+        Args:
+            points: P points of the domain, in the grid's units; by default the grid.
+
+        Returns:
+            β, of shape (outputs, P) or (outputs, channels, P).
+
+        Raises:
+            RuntimeError: If the fit has kernels, as it may without `linear=True`.
+        """
         self._check_fitted()
         if self.weights.numel() > 0:
             raise RuntimeError("A nonlinear fit has no coefficient function. Pass linear=True.")
@@ -136,7 +165,7 @@ class FunctionalPredictor(StoredModule):
 
 def assembled(
     model: BandedLowRankCovariance,
-    average: Average,
+    average: ModelAverage,
     units: dict[str, Tensor],
     evidence: dict[str, float],
     classes: Sequence[Any] = (),

@@ -1,4 +1,4 @@
-"""Least squares on the seen values of response curves, by the solver for whole ones."""
+"""Least squares on response curves with gaps, by the solver for complete ones."""
 
 from collections.abc import Callable
 
@@ -20,37 +20,38 @@ def mean_responses(targets: Tensor, grid: Tensor) -> Tensor:
     return means.where(~means.isnan(), interpolate(means[known], grid[known], inside))
 
 
-def as_noisy_as_seen(targets: Tensor, fitted: Tensor) -> Tensor:
-    """Whole responses from which to choose a penalty.
+def pseudo_responses(targets: Tensor, fitted: Tensor) -> Tensor:
+    """Complete responses from which to choose a penalty, by inverse-probability weighting.
 
-    Filled gaps have no noise, and would ask for too little. Scaling up the seen residuals by the
-    share seen keeps the mean right, whatever was fitted, and gives the noise of so few values.
+    Filled gaps have no noise, and would lead to too weak a penalty. Dividing the observed residuals
+    by the share observed is unbiased, whatever was fitted, and has the variance of so few values.
     """
     share = (~targets.isnan()).to(targets).mean(0)
     return fitted + ((targets - fitted) / share).nan_to_num()
 
 
-def self_consistent(
+def self_consistent_fill(
     targets: Tensor, start: Tensor, fit: Callable[[Tensor], Tensor], weights: Tensor
 ) -> Tensor:
-    """Fill the gaps with what `fit` then predicts there, so that they have no say in it.
+    """Fill the gaps with what `fit` then predicts there, so that their residuals are zero.
 
-    `fit` is linear, and symmetric under `weights`, (Q,), so conjugate gradients apply.
+    This is the fixed point of Healy and Westmacott's iteration for missing responses. `fit` is
+    linear, and symmetric under `weights`, (Q,), so conjugate gradients apply.
     """
     gaps = targets.isnan()
     filled = start.where(gaps, targets)
     residual = direction = (fit(filled) - filled) * gaps
-    size = (weights * residual.square()).sum()
-    enough = torch.finfo(size.dtype).eps * (weights * (filled - filled.mean(0)).square()).sum()
+    norm = (weights * residual.square()).sum()
+    enough = torch.finfo(norm.dtype).eps * (weights * (filled - filled.mean(0)).square()).sum()
     for _ in range(_MAX_STEPS):
         image = (direction - fit(direction)) * gaps
         curvature = (weights * direction * image).sum()
-        if size <= enough or curvature <= 0:
+        if norm <= enough or curvature <= 0:
             break
         filled, residual = (
-            filled + size / curvature * direction,
-            residual - size / curvature * image,
+            filled + norm / curvature * direction,
+            residual - norm / curvature * image,
         )
-        size, before = (weights * residual.square()).sum(), size
-        direction = residual + size / before * direction
+        norm, before = (weights * residual.square()).sum(), norm
+        direction = residual + norm / before * direction
     return filled

@@ -19,7 +19,7 @@ _CHANNEL_SHARES = tuple(10.0**power for power in (-8, -6, -4, -3, -2, -1, 0, 1, 
 _MAX_SWEEPS = 4
 
 
-class Problem(NamedTuple):
+class RidgeProblem(NamedTuple):
     """The features of a regression without an intercept."""
 
     features: Tensor  # (n, C, m)
@@ -28,7 +28,7 @@ class Problem(NamedTuple):
     n_free: int  # the dimensions in which the targets vary: n, or n - 1 after centring
 
 
-class Solution(NamedTuple):
+class RidgeFit(NamedTuple):
     """The weights of the penalty, and the linear map from targets to slopes that they give."""
 
     slopes_for: Callable[[Tensor], Tensor]  # (n, q) -> (q, C, m)
@@ -44,8 +44,8 @@ def prepare(
     resolution: float,
     *,
     centre: bool,
-) -> tuple[Problem, Tensor]:
-    """Pose the problem for curves (n, C, K) that were rounded to a relative `resolution`.
+) -> tuple[RidgeProblem, Tensor]:
+    """Compute the features of curves (n, C, K) that were rounded to a relative `resolution`.
 
     `integrator`, (K, m), takes curves to features. Also return the mean that was removed from them,
     (C, m): zero unless `centre` is set.
@@ -55,15 +55,17 @@ def prepare(
     feature_mean = centre * exact_mean(features)
 
     # Denoised curves span few dimensions. The others hold only rounding error, which a weak penalty
-    # would fit with huge slopes. Float64 curves may have been float32 on their way.
+    # would fit with huge slopes. Float64 curves may have been rounded to float32 earlier.
     left, values, right = torch.linalg.svd(
         (features - feature_mean).transpose(0, 1), full_matrices=False
     )
     rounding = resolution * curves.square().mean((0, 2)).sqrt() * integrator.norm(dim=0).median()
     floors = rounding * (math.sqrt(n_curves) + math.sqrt(min(integrator.shape))) / 2
-    kept = values > torch.maximum(floors[:, None], 2e-7 * values[:, :1])
-    features = ((left * (values * kept)[:, None]) @ right).transpose(0, 1)
-    return Problem(features, roughness, int(kept.sum()), n_curves - centre), feature_mean
+    significant = values > torch.maximum(floors[:, None], 2e-7 * values[:, :1])
+    features = ((left * (values * significant)[:, None]) @ right).transpose(0, 1)
+    return RidgeProblem(
+        features, roughness, int(significant.sum()), n_curves - centre
+    ), feature_mean
 
 
 def exact_mean(values: Tensor) -> Tensor:
@@ -71,7 +73,7 @@ def exact_mean(values: Tensor) -> Tensor:
     return values[0] + (values - values[0]).mean(0)
 
 
-def solve(problem: Problem, penalty: float, ridge: Tensor) -> Solution:
+def solve(problem: RidgeProblem, penalty: float, ridge: Tensor) -> RidgeFit:
     """Solve with one given `penalty`, and a `ridge` for each target, (q,).
 
     Where that leaves the slopes undetermined, return the smallest.
@@ -79,20 +81,20 @@ def solve(problem: Problem, penalty: float, ridge: Tensor) -> Solution:
     features, roughness = problem.features, problem.roughness
     n_curves, n_channels, _ = features.shape
     design = features.flatten(1) / math.sqrt(n_curves)
-    # A stiffer penalty than this changes nothing, and would drown the data in rounding error.
-    stiffness = (penalty * roughness).sqrt().clamp(max=1e6 * design.norm()).repeat(n_channels)
-    stacked = torch.cat([design, stiffness.diag()])
+    # A stronger penalty than this changes nothing, and its rounding error would swamp the data.
+    roots = (penalty * roughness).sqrt().clamp(max=1e6 * design.norm()).repeat(n_channels)
+    stacked = torch.cat([design, roots.diag()])
     left, values, right = torch.linalg.svd(stacked, full_matrices=False)
     left, values = left[:n_curves], values[:, None]
-    kept = values > 100 * torch.finfo(values.dtype).eps * values[0]
-    inverse = torch.where(kept, values / (values**2 + ridge), 0)
+    significant = values > 100 * torch.finfo(values.dtype).eps * values[0]
+    inverse = torch.where(significant, values / (values**2 + ridge), 0)
     ridge = ridge[:, None].repeat(1, n_channels)
 
     def slopes_for(targets: Tensor) -> Tensor:
         slopes = (inverse * (left.T @ targets)).T @ right / math.sqrt(n_curves)
         return slopes.unflatten(1, features.shape[1:])
 
-    return Solution(
+    return RidgeFit(
         slopes_for,
         torch.full_like(ridge, penalty),
         ridge,
@@ -100,28 +102,28 @@ def solve(problem: Problem, penalty: float, ridge: Tensor) -> Solution:
     )
 
 
-def solve_automatically(problem: Problem, targets: Tensor, groups: Tensor) -> Solution:
+def solve_automatically(problem: RidgeProblem, targets: Tensor, pools: Tensor) -> RidgeFit:
     """Choose the weights by the restricted marginal likelihood of `targets`, (n, q).
 
     The slopes have independent normal priors of variance `strength · share / (1 + length⁴ ·
-    roughness)` times the noise variance. Each channel has its own length and share, searched in
-    turn. Targets with the same label in `groups`, (q,), have the same strength.
+    roughness)` times the noise variance. Each channel has its own length and share, found by
+    coordinate search. Targets with the same entry of `pools`, (q,), share one strength.
 
     Cross-validation, generalised or leave-one-out, does about as well most of the time, but with
     few curves it now and then interpolates them and errs several times as much.
     """
-    evidence = _Evidence(problem, targets, groups)
+    likelihood = _MarginalLikelihood(problem, targets, pools)
     n_channels = problem.features.shape[1]
     settings = [0.025] * n_channels + [1.0] * n_channels
     options = [_LENGTHS] * n_channels + [_CHANNEL_SHARES] * (n_channels if n_channels > 1 else 0)
     scores: dict[tuple[float, ...], float] = {}
 
     def score(trial: list[float]) -> float:
-        # Only ratios of shares matter. Rounding lets exact ties fall alike in any units.
+        # Only ratios of shares matter. Scores are rounded so that ties do not depend on units.
         shares = (round(math.log10(share / trial[-1])) for share in trial[n_channels:])
         key = (*trial[:n_channels], *shares)
         if key not in scores:
-            scores[key] = round(evidence.fit(trial[:n_channels], trial[n_channels:])[0], 4)
+            scores[key] = round(likelihood.fit(trial[:n_channels], trial[n_channels:])[0], 4)
         return scores[key]
 
     for _ in range(_MAX_SWEEPS):
@@ -131,15 +133,15 @@ def solve_automatically(problem: Problem, targets: Tensor, groups: Tensor) -> So
             settings = max([settings, *trials], key=score)
         if settings == before:
             break
-    return evidence.fit(settings[:n_channels], settings[n_channels:])[1]
+    return likelihood.fit(settings[:n_channels], settings[n_channels:])[1]
 
 
-class _Evidence:
+class _MarginalLikelihood:
     """The marginal likelihood of one regression problem, at a cost that does not grow with n."""
 
-    def __init__(self, problem: Problem, targets: Tensor, groups: Tensor) -> None:
+    def __init__(self, problem: RidgeProblem, targets: Tensor, pools: Tensor) -> None:
         features, self.roughness, self.rank, self.n_free = problem
-        self.n_curves, self.groups = len(features), groups
+        self.n_curves, self.pools = len(features), pools
         self.rotation, triangle = torch.linalg.qr(features.flatten(1))
         self.features = triangle.unflatten(1, features.shape[1:])
         self.targets = self.rotation.T @ targets
@@ -151,10 +153,10 @@ class _Evidence:
             -4, highest, 8 * (highest + 4) + 1, dtype=features.dtype, device=features.device
         )[:, None]
 
-    def fit(self, lengths: Sequence[float], shares: Sequence[float]) -> tuple[float, Solution]:
+    def fit(self, lengths: Sequence[float], shares: Sequence[float]) -> tuple[float, RidgeFit]:
         """Find each target's best strength. Return the log-posterior there, and the solution."""
-        stiffness = self.features.new_tensor(lengths)[:, None] ** 4
-        variances = 1 / (1 + stiffness * self.roughness)
+        smoothness = self.features.new_tensor(lengths)[:, None] ** 4
+        variances = 1 / (1 + smoothness * self.roughness)
         # Shares are parts of the signal's variance, whatever the units of each channel.
         signal = (self.features.square() * variances).sum((0, 2)) / self.n_curves
         scales = torch.where(signal > 0, signal.new_tensor(shares) / sum(shares) / signal, 0)
@@ -163,32 +165,35 @@ class _Evidence:
         values, vectors = torch.linalg.eigh((design * variances) @ design.T)
         values = values * (values > 10 * torch.finfo(values.dtype).eps * values[-1])
         rotated = vectors.T @ self.targets
-        unfitted = 1 / (1 + self.strengths * values)
-        freedom = (1 - unfitted).sum(1, keepdim=True)
-        residuals = unfitted @ rotated.square() + self.unexplained
-        likelihood = unfitted.log().sum(1, keepdim=True) - self.n_free * residuals.log()
+        residual_share = 1 / (1 + self.strengths * values)
+        effective_df = (1 - residual_share).sum(1, keepdim=True)
+        residuals = residual_share @ rotated.square() + self.unexplained
+        likelihood = residual_share.log().sum(1, keepdim=True) - self.n_free * residuals.log()
         likelihood = torch.where(self.varies, likelihood / 2, 0)
 
-        pooled = torch.zeros_like(likelihood).index_add(1, self.groups, likelihood)
-        posterior, best = (pooled + self._log_prior(freedom)).max(0)
-        best = best[self.groups]
+        pooled = torch.zeros_like(likelihood).index_add(1, self.pools, likelihood)
+        posterior, best = (pooled + self._log_prior(effective_df)).max(0)
+        best = best[self.pools]
         strength = self.strengths[best]
-        gain = strength * unfitted[best] * (values > 0)
+        gain = strength * residual_share[best] * (values > 0)
 
         def slopes_for(targets: Tensor) -> Tensor:
             dual = (gain * (targets.T @ self.rotation @ vectors)) @ vectors.T
             return (dual @ design * variances).unflatten(1, self.features.shape[1:])
 
         ridge = 1 / (self.n_curves * strength * scales)  # infinite for a constant channel
-        penalty = torch.where(scales > 0, ridge * stiffness.T, 0)
-        total = posterior[self.groups[self.varies].unique()].sum()
-        return float(total), Solution(slopes_for, penalty, ridge, freedom[best, 0])
+        penalty = torch.where(scales > 0, ridge * smoothness.T, 0)
+        total = posterior[self.pools[self.varies].unique()].sum()
+        return float(total), RidgeFit(slopes_for, penalty, ridge, effective_df[best, 0])
 
-    def _log_prior(self, freedom: Tensor) -> Tensor:
-        """Mend the likelihood's two faults on small samples.
+    def _log_prior(self, effective_df: Tensor) -> Tensor:
+        """A prior on the strength that offsets two biases of the likelihood on small samples.
 
         With few features it shrinks weak directions too hard, and with more features than curves
         it cannot tell noise from a signal that it interpolates.
         """
         spare = max(1 - self.rank / self.n_free, 0)
-        return spare / 2 * self.strengths.log() + (1 - freedom / self.n_free).clamp(min=1e-30).log()
+        return (
+            spare / 2 * self.strengths.log()
+            + (1 - effective_df / self.n_free).clamp(min=1e-30).log()
+        )

@@ -17,7 +17,7 @@ from torchfda._linalg import (
     to_working_dtype,
 )
 from torchfda.nn._covariance import BandedLowRankCovariance
-from torchfda.nn._regression.experts import Average, Likelihood, averaged
+from torchfda.nn._regression.averaging import Likelihood, ModelAverage, averaged
 from torchfda.nn._regression.posteriors import for_classes, for_measurements
 from torchfda.nn._regression.predictor import FunctionalPredictor, assembled
 from torchfda.nn._regression.views import views
@@ -46,51 +46,49 @@ def fit_regression(
     >>> network(sample.curves).shape
     torch.Size([300])
     """
-    problem = _Problem(model, curves)
-    targets = as_targets(targets, problem.leading)
-    with no_grad_no_autocast(problem.rows.device), threads_for(problem.rows.numel()):
-        columns = to_working_dtype(targets, problem.rows.device).reshape(len(problem.rows), -1)
+    data = _TrainingSet(model, curves)
+    targets = as_targets(targets, data.leading)
+    with no_grad_no_autocast(data.rows.device), threads_for(data.rows.numel()):
+        columns = to_working_dtype(targets, data.rows.device).reshape(len(data.rows), -1)
         level = columns.nanmean(0)
         unit = (columns - level).abs().nanmean(0)
         varies = unit > torch.finfo(unit.dtype).eps * level.abs()
         unit = unit.where(varies, 1)
         standard = (columns - level) / unit * varies
         # A repeated record would pass for proof that there is no noise.
-        chosen = problem.in_order(standard, ~columns.isnan().all(1), distinct=True)
-        average, evidence = problem.solve(chosen, standard[chosen], for_measurements, linear)
+        chosen = data.in_order(standard, ~columns.isnan().all(1), distinct=True)
+        average, evidence = data.solve(chosen, standard[chosen], for_measurements, linear)
         average = average._replace(intercept=average.intercept + level / unit)
-        return problem.module(
-            average, unit.reshape(targets.shape[len(problem.leading) :]), evidence
-        )
+        return data.module(average, unit.reshape(targets.shape[len(data.leading) :]), evidence)
 
 
 def fit_classifier(
     model: BandedLowRankCovariance, curves: TensorLike, labels: Any, *, linear: bool = False
 ) -> FunctionalPredictor:
-    """The same for classes, under the softmax likelihood. The result maps curves to logits.
+    """Predict classes from curves, weighing several views of them by the evidence.
 
     Args:
         labels: (...), either whole numbers, of which j gets the logit j, or names, which are sorted
             into the result's `classes`. NaN, None or a negative number marks a missing one.
     """
-    problem = _Problem(model, curves)
-    indices, classes = as_labels(labels, problem.leading)
-    with no_grad_no_autocast(problem.rows.device), threads_for(problem.rows.numel()):
-        indices = indices.to(problem.rows.device)
-        chosen = problem.in_order(indices[:, None].to(problem.rows), indices >= 0, distinct=False)
+    data = _TrainingSet(model, curves)
+    indices, classes = as_labels(labels, data.leading)
+    with no_grad_no_autocast(data.rows.device), threads_for(data.rows.numel()):
+        indices = indices.to(data.rows.device)
+        chosen = data.in_order(indices[:, None].to(data.rows), indices >= 0, distinct=False)
         present, among = indices[chosen].unique(return_inverse=True)
-        targets = one_hot(among).to(problem.rows)
-        average, evidence = problem.solve(chosen, targets, for_classes, linear)
+        targets = one_hot(among).to(data.rows)
+        average, evidence = data.solve(chosen, targets, for_classes, linear)
         to_all = one_hot(present, len(classes)).to(targets)
         average = average._replace(
             intercept=(average.intercept @ to_all).where(to_all.any(0), _NEVER),
             slopes=average.slopes @ to_all,
             weights=average.weights @ to_all,
         )
-        return problem.module(average, torch.ones_like(to_all[0]), evidence, classes)
+        return data.module(average, torch.ones_like(to_all[0]), evidence, classes)
 
 
-class _Problem:
+class _TrainingSet:
     """A copy of the model, and the curves as filled, centred rows with a variance of about 1."""
 
     def __init__(self, model: BandedLowRankCovariance, curves: TensorLike) -> None:
@@ -129,13 +127,13 @@ class _Problem:
 
     def solve(
         self, chosen: Tensor, targets: Tensor, likelihood: Likelihood, linear: bool
-    ) -> tuple[Average, dict[str, float]]:
+    ) -> tuple[ModelAverage, dict[str, float]]:
         each = views(self.factor, self.band, self.model.grid.to(self.rows))
         return averaged(self.rows[chosen], targets, each, likelihood, linear)
 
     def module(
         self,
-        average: Average,
+        average: ModelAverage,
         output_unit: Tensor,
         evidence: dict[str, float],
         classes: tuple[Any, ...] = (),

@@ -1,4 +1,4 @@
-"""Linear views of a curve. Each is a guess at where the signal lies, for the labels to judge."""
+"""Views: linear maps from a curve to a few features, each a guess at where the signal lies."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -31,7 +31,7 @@ def views(factor: Tensor, band: Tensor, grid: Tensor) -> Iterator[tuple[str, Ten
         return factor @ (factor.mT @ columns) + band_matmul(band, columns)
 
     def principal(size: int, forward: Operator, back: Operator) -> tuple[Tensor, Tensor]:
-        """The leading components of `size` features, by Σ and so fair to curves yet to come."""
+        """The leading principal components under Σ of the `size` features that `forward` gives."""
         count = min(size, MOST_FEATURES)
         values, axes = leading_eigenpairs(
             lambda columns: forward(times(back(columns))), factor.new_empty(size), count, depth=2

@@ -1,4 +1,4 @@
-"""Linear and Gaussian-kernel fits on every view of the curves, averaged by their scores."""
+"""Bayesian model averaging over linear and Gaussian-kernel fits to each view of the curves."""
 
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
@@ -7,20 +7,20 @@ import torch
 from torch import Tensor
 
 from torchfda._input import FEWEST_LABELS
-from torchfda.nn._regression.posteriors import Posterior
+from torchfda.nn._regression.posteriors import LinearPosterior
 
-Likelihood = Callable[[Tensor, Tensor], Posterior]
+Likelihood = Callable[[Tensor, Tensor], LinearPosterior]
 
 _MOST_CENTRES = 512  # of a kernel, which keeps the time linear in the labels
 _MOST_DIRECTIONS = 2048  # likewise, of the plain curves
 _WIDTHS = (16, 2, 1 / 4, 1 / 32)  # of a kernel, over the mean squared distance between curves
-_SCREENING, _FINALISTS = 1000, 6  # so many labels pick so many experts to meet all the rest
-# No expert is the truth, so weights are flatter than Bayes's rule has them. From 4 to 8 does alike.
+_SCREENING_LABELS, _FINALISTS = 1000, 6  # the best fits to a subsample are refitted to all
+# No candidate is the true model, so the weights are tempered. Values from 4 to 8 do equally well.
 _TEMPERATURE = 6
 _NEGLIGIBLE = 0.01  # a kernel of less weight is not worth evaluating
 
 
-class Expert(NamedTuple):
+class Candidate(NamedTuple):
     """A view, (N, d), or None for the plain curves, and the width of a kernel on it, if any."""
 
     name: str
@@ -28,7 +28,7 @@ class Expert(NamedTuple):
     width: float | None = None
 
 
-class Average(NamedTuple):
+class ModelAverage(NamedTuple):
     """`intercept + rows slopes + Σ kernel(rows projection, centres) weights`, for e kernels."""
 
     intercept: Tensor  # (q,)
@@ -38,14 +38,14 @@ class Average(NamedTuple):
     weights: Tensor  # (e, m, q)
 
 
-class _Fit(NamedTuple):
-    expert: Expert
-    posterior: Posterior  # with slopes on the rows, or on the kernel's values
+class _FittedCandidate(NamedTuple):
+    candidate: Candidate
+    posterior: LinearPosterior  # with slopes on the rows, or on the kernel's values
     scale: float = 1.0  # of the view's features under a kernel
 
 
 def kernel(features: Tensor, centres: Tensor) -> Tensor:
-    """Gaussian, less 1 to keep its digits when wide: (..., n, d), (..., m, d) -> (..., n, m)."""
+    """exp(-distance²) - 1, accurate for wide kernels: (..., n, d), (..., m, d) -> (..., n, m)."""
     sizes = features.square().sum(-1)[..., None] + centres.square().sum(-1)[..., None, :]
     return (2 * features @ centres.mT - sizes).expm1()
 
@@ -56,58 +56,58 @@ def averaged(
     views: Iterable[tuple[str, Tensor]],
     likelihood: Likelihood,
     linear: bool,
-) -> tuple[Average, dict[str, float]]:
-    """Fit centred rows, (n, N), to targets, (n, q). Also return the weight of each expert."""
-    plain = Expert("filled curve", None)
-    few = _spread_over(targets, _SCREENING)
-    anchors = rows[_spread_over(targets, _MOST_CENTRES)]
+) -> tuple[ModelAverage, dict[str, float]]:
+    """Fit centred rows, (n, N), to targets, (n, q). Also return the weight of each candidate."""
+    plain = Candidate("filled curve", None)
+    few = _subsample(targets, _SCREENING_LABELS)
+    anchors = rows[_subsample(targets, _MOST_CENTRES)]
     screening = rows[few], targets[few], anchors, likelihood
     fits = [_fitted(plain, *screening)]
     for name, view in views:
-        fits += _on_view(Expert(name, view), *screening, linear)
+        fits += _on_view(Candidate(name, view), *screening, linear)
     if len(few) < len(rows):
-        best = _shares(fits)[1:].amax(1).argsort(descending=True, stable=True)[:_FINALISTS]
-        finalists = [plain, *(fits[1 + index].expert for index in best.tolist())]
-        fits = [_fitted(expert, rows, targets, anchors, likelihood) for expert in finalists]
+        best = _model_weights(fits)[1:].amax(1).argsort(descending=True, stable=True)[:_FINALISTS]
+        finalists = [plain, *(fits[1 + index].candidate for index in best.tolist())]
+        fits = [_fitted(candidate, rows, targets, anchors, likelihood) for candidate in finalists]
     fits = [
         fit
-        for fit, share in zip(fits, _shares(fits), strict=True)
-        if fit.expert.width is None or share.max() >= min(_NEGLIGIBLE, 1 / len(fits))
+        for fit, share in zip(fits, _model_weights(fits), strict=True)
+        if fit.candidate.width is None or share.max() >= min(_NEGLIGIBLE, 1 / len(fits))
     ]
     return _combined(fits, anchors)
 
 
 def _on_view(
-    expert: Expert,
+    candidate: Candidate,
     rows: Tensor,
     targets: Tensor,
     anchors: Tensor,
     likelihood: Likelihood,
     linear: bool,
-) -> Iterator[_Fit]:
-    """The linear fit, and ever narrower kernels for as long as they gain."""
-    yield (last := _fitted(expert, rows, targets, anchors, likelihood))
+) -> Iterator[_FittedCandidate]:
+    """The linear fit, and ever narrower kernels until the score stops rising."""
+    yield (last := _fitted(candidate, rows, targets, anchors, likelihood))
     for width in () if linear else _WIDTHS:
-        yield (fit := _fitted(expert._replace(width=width), rows, targets, anchors, likelihood))
+        yield (fit := _fitted(candidate._replace(width=width), rows, targets, anchors, likelihood))
         if width != _WIDTHS[0] and (fit.posterior.score <= last.posterior.score).all():
             break
         last = fit
 
 
 def _fitted(
-    expert: Expert, rows: Tensor, targets: Tensor, anchors: Tensor, likelihood: Likelihood
-) -> _Fit:
-    view, scale = expert.view, 1.0
+    candidate: Candidate, rows: Tensor, targets: Tensor, anchors: Tensor, likelihood: Likelihood
+) -> _FittedCandidate:
+    view, scale = candidate.view, 1.0
     if view is None and min(rows.shape) <= _MOST_DIRECTIONS:
-        return _Fit(expert, likelihood(rows, targets))
+        return _FittedCandidate(candidate, likelihood(rows, targets))
     if view is None:
-        view = torch.linalg.qr(rows[_spread_over(targets, _MOST_DIRECTIONS)].mT).Q
+        view = torch.linalg.qr(rows[_subsample(targets, _MOST_DIRECTIONS)].mT).Q
     features, to_features = rows @ view, view
-    if expert.width is not None:
+    if candidate.width is not None:
         centres = anchors @ view
         distance = 2 * float(centres.var(0, correction=0).sum())
         varies = distance > torch.finfo(rows.dtype).eps * float(centres.square().mean())
-        scale = (expert.width * distance) ** -0.5 if varies else 0.0
+        scale = (candidate.width * distance) ** -0.5 if varies else 0.0
         # Nyström's features, which are exact when every curve is a centre.
         gram = kernel(scale * centres, scale * centres) + 1
         gram.diagonal().add_(100 * len(gram) * torch.finfo(gram.dtype).eps)
@@ -117,20 +117,24 @@ def _fitted(
         ).mT
         features = kernel(scale * features, scale * centres) @ to_features
     found = likelihood(features, targets)
-    return _Fit(expert, found._replace(slopes=to_features @ found.slopes), scale)
+    return _FittedCandidate(candidate, found._replace(slopes=to_features @ found.slopes), scale)
 
 
-def _shares(fits: list[_Fit]) -> Tensor:
+def _model_weights(fits: list[_FittedCandidate]) -> Tensor:
     """The weight of each fit for each output."""
     return (torch.stack([fit.posterior.score for fit in fits]) / _TEMPERATURE).softmax(0)
 
 
-def _combined(fits: list[_Fit], anchors: Tensor) -> tuple[Average, dict[str, float]]:
+def _combined(
+    fits: list[_FittedCandidate], anchors: Tensor
+) -> tuple[ModelAverage, dict[str, float]]:
     plain = fits[0].posterior
     intercept, slopes = torch.zeros_like(plain.intercept), torch.zeros_like(plain.slopes)
     projections, weights = [], []
     evidence: dict[str, float] = {}
-    for ((name, view, width), posterior, scale), share in zip(fits, _shares(fits), strict=True):
+    for ((name, view, width), posterior, scale), share in zip(
+        fits, _model_weights(fits), strict=True
+    ):
         intercept += share * posterior.intercept
         if view is None or width is None:
             slopes += share * posterior.slopes
@@ -147,12 +151,12 @@ def _combined(fits: list[_Fit], anchors: Tensor) -> tuple[Average, dict[str, flo
         torch.stack(weights) if weights else slopes.new_zeros(0, len(anchors), len(intercept))
     )
     return (
-        Average(intercept, slopes, stacked, anchors @ stacked, on_centres),
+        ModelAverage(intercept, slopes, stacked, anchors @ stacked, on_centres),
         dict(sorted(evidence.items(), key=lambda item: -item[1])),
     )
 
 
-def _spread_over(targets: Tensor, most: int) -> Tensor:
+def _subsample(targets: Tensor, most: int) -> Tensor:
     """Evenly spaced rows: all of them, or about `most`, with a few of each rare target or class."""
     places = torch.arange(len(targets), device=targets.device)
     if len(targets) <= most:
