@@ -53,7 +53,7 @@ class AxisModule(StoredModule):
         with torch.inference_mode(False):
             self._register_description(self.weight.device)
             for name, values in self._constants().items():
-                values = values.to(self.weight.device, dtype, copy=True)
+                values = values.to(dtype, copy=True).to(self.weight.device)
                 self.register_buffer(name, values, persistent=False)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Self":

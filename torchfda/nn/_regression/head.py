@@ -157,7 +157,8 @@ class Head(AxisModule):
     def _rows_at(self, points: TensorLike | None) -> Tensor:
         """The coefficient function of each row of `weight`, in the grid's units."""
         axis = self._axes[""]
-        values = (axis.values(points) * _GAIN / axis.length).to(self._integrator)
+        values = (axis.values(points) * _GAIN / axis.length).to(self._integrator.dtype)
+        values = values.to(self.weight.device)
         return self.weight.to(values) @ values.T
 
     def _predict(self, curves: Tensor) -> Tensor:
@@ -243,9 +244,9 @@ class Head(AxisModule):
 def penalty_weights(head: Head) -> Tensor:
     """The penalty that `fit` chose, as the factor of each `weight²` beside a mean squared error."""
     assert head.report is not None
-    penalty, ridge = (x[..., None].to(head._roughness) for x in head.report[:2])
-    weights = penalty * head._roughness + ridge
-    return _GAIN**2 * weights.nan_to_num(posinf=1)  # infinite for a constant channel
+    penalty, ridge = (x[..., None] for x in head.report[:2])
+    weights = (penalty * head._roughness.to(ridge.device) + ridge).to(head._roughness.dtype)
+    return _GAIN**2 * weights.nan_to_num(posinf=1).to(head.weight.device)  # a constant channel: ∞
 
 
 @torch.no_grad()

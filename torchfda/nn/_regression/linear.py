@@ -173,7 +173,8 @@ class FunctionToFunction(Head):
         values = self._axes["out_"].values(out_points, "out_points")
         with without_autocast(self.weight.device):
             rows = self._rows_at(points)
-            return torch.tensordot(values.to(rows), rows, dims=1).to(self.weight.dtype)
+            values = values.to(rows.dtype).to(rows.device)
+            return torch.tensordot(values, rows, dims=1).to(self.weight.dtype)
 
     def intercept(self, out_points: TensorLike | None = None) -> Tensor:
         """Evaluate the intercept function α.
