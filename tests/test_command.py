@@ -328,3 +328,10 @@ def test_the_bundled_curves_need_neither_lightning_nor_matplotlib():
     assert unrefined.startswith("torchfda: warning: Ordinary curves look odd")
     assert "pip install matplotlib" in Page("humidity-separated/report.html").text
     assert read_curves("humidity-separated/filled.csv").ids == load_humidity().ids
+
+
+def test_a_model_file_of_format_version_2_gives_its_scores():
+    stored = ROOT / "tests" / "stored" / "command_v2"
+    main(["separate", str(stored / "log.csv"), "--model", str(stored / "model.pt"), "-o", "out"])
+    found, expected = (pd.read_csv(folder / "scores.csv") for folder in (Path("out"), stored))
+    pd.testing.assert_frame_equal(found, expected, rtol=1e-8)
