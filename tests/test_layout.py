@@ -33,6 +33,7 @@ LOWEST_FIRST = [
     "nn",
     "datasets",
     "_compat",
+    "_public",
     "",
     "plot",
     "sklearn",
@@ -89,5 +90,5 @@ def test_the_private_names_of_the_model_stay_in_its_folder():
         and node.attr in private
         and ast.unparse(node.value) not in ("self", "super()")
     ]
-    assert "_predictor" in private
+    assert "_predict" in private
     assert touched == []

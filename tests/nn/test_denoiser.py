@@ -11,6 +11,7 @@ from torchfda import BandedLowRankCovariance, Denoiser, FunctionalLinear
 from torchfda.datasets import simulate
 
 outputs = pytest.mark.parametrize("output", ["smooth", "rough", "filled", "scores", "both"])
+moves_the_factor = pytest.mark.filterwarnings("ignore:The factor has moved")
 
 
 def expected(model, curves, output):
@@ -21,6 +22,7 @@ def expected(model, curves, output):
 
 
 @outputs
+@moves_the_factor
 @pytest.mark.parametrize("share", [0, 0.1])
 def test_outputs_are_those_of_separate(output, share):
     model, curves = fitted()
@@ -107,6 +109,7 @@ def test_no_stale_predictor_and_no_inference_tensor_is_served(share):
         model.state_dict()["rough_band"][0] += 3
 
 
+@moves_the_factor
 def test_scores_stay_put_while_the_eigenvalues_cross():
     model, curves = fitted()
     layer = Denoiser(model, "scores", trainable=True)

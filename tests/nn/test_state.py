@@ -30,7 +30,7 @@ def test_an_unfitted_state_carries_the_factor_in_training():
 
 
 DAMAGE = {
-    "format version 3.*Upgrade": lambda s: s | {"format_version": torch.tensor(3)},
+    "format version 4.*Upgrade": lambda s: s | {"format_version": torch.tensor(4)},
     "history_mean has the wrong shape": lambda s: s | {"history_mean": s["mean"][1:]},
     "factor has the wrong shape": lambda s: s | {"factor": s["factor"][:, :1]},
     "mean is not finite": lambda s: s | {"mean": s["mean"] / 0},

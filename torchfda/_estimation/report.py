@@ -1,7 +1,7 @@
 """What a fit found, and why."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 
 class RankTest(NamedTuple):
@@ -28,7 +28,7 @@ class FitReport:
         method: "lbfgs", "adam", "stream", or "external" after `fit_rough`.
         refined: Whether B comes from the penalised likelihood, not from the projection.
         converged: Whether the solver reached its tolerance.
-        iterations: Steps of the optimiser, or turns of the refinement.
+        iterations: Steps of the optimiser, or iterations of the penalised likelihood.
         loss: The masked covariance loss of the factor.
         n_curves: The number of curves, discounted by any forgetting, if known.
         rank: The number of smooth components.
@@ -38,6 +38,8 @@ class FitReport:
         rank_evidence: Every test of an automatic rank, in order.
         bandwidth_evidence: Every trial of an automatic bandwidth, in order.
         smoothing_evidence: The degrees of freedom that smoothing left to each component.
+        stale: Whether training has moved the factor since, so that the rest describes an earlier
+            model. `fit_rough` brings it up to date.
     """
 
     method: str
@@ -52,6 +54,8 @@ class FitReport:
     rank_evidence: tuple[RankTest, ...] = ()
     bandwidth_evidence: tuple[BandwidthTrial, ...] = ()
     smoothing_evidence: tuple[float, ...] = ()
+
+    stale: ClassVar[bool] = False
 
     def __repr__(self) -> str:
         source = "a covariance" if self.n_curves is None else f"{self.n_curves:,.0f} curves"

@@ -8,7 +8,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torchfda._linalg import check_finite
+from torchfda._linalg import check_finite, to_working_dtype
 
 TensorLike = Tensor | ArrayLike
 
@@ -16,7 +16,10 @@ TensorLike = Tensor | ArrayLike
 def as_float_tensor(values: TensorLike, name: str, device: torch.device | None = None) -> Tensor:
     """Return `values` as a real floating tensor. Only input that is no tensor goes to `device`."""
     if not isinstance(values, Tensor):
-        values = torch.as_tensor(_as_array(values, name), device=device or "cpu")
+        values = torch.as_tensor(_as_array(values, name), device="cpu")
+        if device is not None:
+            is_wide = values.dtype == torch.float64  # which not every device has
+            values = to_working_dtype(values, device) if is_wide else values.to(device)
     if values.is_complex():
         raise TypeError(f"{name} must be real, got {values.dtype}.")
     return values if values.is_floating_point() else values.to(torch.get_default_dtype())
@@ -49,9 +52,28 @@ def _as_array(values: Any, name: str) -> np.ndarray:
         if array.dtype.kind != "c" and array.dtype.char not in "ef":
             array = array.astype(float, copy=False)
     except (TypeError, ValueError) as error:
+        _refuse_unequal_lengths(values, name)
         raise TypeError(f"{name} must be a rectangular array of numbers: {error}") from error
     # torch cannot wrap read-only, reversed or byte-swapped memory.
     return np.require(array, array.dtype.newbyteorder("="), ["C", "W"])
+
+
+def _refuse_unequal_lengths(values: Any, name: str) -> None:
+    lengths = set(_innermost_lengths(values))
+    if len(lengths) > 1:
+        raise ValueError(
+            f"{name} must be a rectangular array, but the series have {min(lengths)} to "
+            f"{max(lengths)} values. Pad them with NaN to one length, as by "
+            "torch.nn.utils.rnn.pad_sequence([torch.as_tensor(x, dtype=torch.float64) for x in "
+            "series], batch_first=True, padding_value=torch.nan)."
+        ) from None
+
+
+def _innermost_lengths(values: Any) -> list[int]:
+    is_object_array = isinstance(values, np.ndarray) and values.dtype == object and values.ndim
+    if is_nested(values) or is_object_array:
+        return [length for item in values for length in _innermost_lengths(item)]
+    return list(np.shape(values)[-1:])
 
 
 def as_curves(curves: TensorLike, n_points: int, device: torch.device | None = None) -> Tensor:

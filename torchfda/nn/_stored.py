@@ -1,7 +1,7 @@
 """What our modules share: a versioned state that loads whole or not at all, and exact buffers."""
 
-import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
+from contextvars import ContextVar
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -13,6 +13,10 @@ from torchfda._linalg import to_working_dtype
 
 if TYPE_CHECKING:
     from typing_extensions import Self
+
+# torch tells every submodule that a load is strict. This is what the caller asked for, or None if
+# the load began at a module that is not ours.
+_strict_load: ContextVar[bool | None] = ContextVar("strict_load", default=None)
 
 
 def check_version(version: Tensor | int, newest: int) -> int:
@@ -37,6 +41,7 @@ class StoredModule(nn.Module):
     _VERSION: ClassVar[int] = 1
     _VERSION_KEY: ClassVar[str | None] = "format_version"
     _EXACT: ClassVar[tuple[str, ...]] = ()  # buffers that casts move, but leave in their dtype
+    _ESSENTIAL: ClassVar[tuple[str, ...]] = ()  # a versioned state without these is damaged
 
     _names: Names = MappingProxyType({})
 
@@ -50,7 +55,7 @@ class StoredModule(nn.Module):
             self.register_buffer(name, _exact(values, device))
 
     def _settle(self) -> None:
-        """Finish work that was put off, before anything looks at the state."""
+        """Finish deferred work, before anything reads the state."""
 
     def _prepare_load(self, entries: dict[str, Tensor], version: int) -> None:
         """Migrate and check `entries`, or raise a `ValueError`. Change nothing in the module."""
@@ -77,7 +82,7 @@ class StoredModule(nn.Module):
         def applied(values: Tensor) -> Tensor:
             if id(values) not in exact:
                 return fn(values)
-            # A float32 stand-in tells where `fn` leads, even to a device without float64.
+            # An empty float32 tensor shows where `fn` moves to, even to a device without float64.
             device = fn(values.new_empty(0, dtype=torch.float32)).device
             dtype = _exact(values.new_empty(0, device="cpu"), device).dtype
             result = fn(values.to(dtype))
@@ -92,6 +97,27 @@ class StoredModule(nn.Module):
             names = {axis: torch.tensor(keys, device="cpu") for axis, keys in self._names.items()}
             entries = self._description() | names
             destination.update({prefix + name: values for name, values in entries.items()})
+
+    def load_state_dict(
+        self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False
+    ) -> Any:
+        """Load a saved state, which brings its own shapes and settings.
+
+        A damaged or newer state raises a `RuntimeError`, and leaves the module as it was.
+
+        Args:
+            state_dict: What `state_dict()` returned, in this release or an earlier one.
+            strict: Whether to refuse a state with missing or unknown entries.
+            assign: Whether to keep the given tensors instead of copying their values.
+
+        Returns:
+            A named tuple of the `missing_keys` and the `unexpected_keys`.
+        """
+        token = _strict_load.set(strict)
+        try:
+            return super().load_state_dict(state_dict, strict, assign)
+        finally:
+            _strict_load.reset(token)
 
     @torch.inference_mode(False)  # it may be trained after that mode has ended
     def _load_from_state_dict(
@@ -122,13 +148,18 @@ class StoredModule(nn.Module):
             version = entries.get(self._VERSION_KEY or "", self._VERSION)
             self._prepare_load(entries, check_version(version, self._VERSION))
             missing = [name for name in names if name not in entries]
-            if 0 < len(missing) < len(names) and _load_is_strict():
+            if (refused := _strict_load.get()) is None:
+                refused = self._VERSION_KEY in entries and not entries.keys() >= {*self._ESSENTIAL}
+            if refused and 0 < len(missing) < len(names):
                 missing_keys += [prefix + name for name in missing]
                 raise ValueError(f"it is damaged: it is missing {', '.join(missing)}.")
         except ValueError as error:
             error_msgs.append(f"Cannot load this state of {type(self).__name__}: {error}")
             return
         self._make_room(entries)
+        for name in entries.keys() & names:  # a device without float64 cannot even copy from it
+            if entries[name].dtype == torch.float64 and getattr(self, name).is_mps:
+                entries[name] = entries[name].float()
         state = others | {prefix + name: values for name, values in entries.items()}
         super()._load_from_state_dict(
             state, prefix, local_metadata, strict, missing_keys, unexpected_keys, error_msgs
@@ -165,11 +196,3 @@ def check_shapes(entries: dict[str, Tensor], expected: dict[str, Any]) -> None:
 
 def _exact(values: Tensor, device: torch.device) -> Tensor:
     return to_working_dtype(values, device) if values.is_floating_point() else values.to(device)
-
-
-def _load_is_strict() -> bool:
-    """torch tells every submodule that a load is strict, so look at what the caller asked for."""
-    frame = inspect.currentframe()
-    while frame and frame.f_code is not nn.Module.load_state_dict.__code__:
-        frame = frame.f_back
-    return bool(frame and frame.f_locals["strict"])

@@ -1,83 +1,88 @@
-"""What prediction derives from C and B, kept between calls."""
+"""What prediction derives from C and B, kept between calls.
 
-from collections.abc import Callable
+A call reads the cache once and gets a snapshot whose C and B never change, so threads cannot see
+it half-written. At worst two of them compute the same thing.
+"""
+
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torchfda._gaussian import RoughCovariance, dense_precision, predictor_gain
 from torchfda._linalg import FixedSolve, no_grad_no_autocast
-from torchfda.nn._covariance.operators import require_fit
-from torchfda.nn._covariance.state import holds_fit
+from torchfda.nn._covariance.state import holds_fit, require_fit
+
+
+class FactoredBand:
+    """A copy of B and its factorisations, which outlast the steps that train C."""
+
+    def __init__(self, band: Tensor) -> None:
+        require_fit(holds_fit(band))
+        with no_grad_no_autocast(band.device):
+            self.values = band.clone()
+            self.rough = RoughCovariance(self.values)
+
+    def solve(self, columns: Tensor) -> Tensor:
+        """Multiply by B⁻¹, with a gradient that is one more such solve."""
+        return FixedSolve.apply(columns, self._without_autograd.cholesky)
+
+    @cached_property
+    def _without_autograd(self) -> RoughCovariance:
+        with no_grad_no_autocast(self.values.device):
+            return RoughCovariance(self.values, plain=True)
+
+
+class Snapshot:
+    """A copy of C beside B, with what follows from the two, computed on first use."""
+
+    def __init__(self, factor: Tensor, band: FactoredBand) -> None:
+        with no_grad_no_autocast(factor.device):
+            self.factor, self.band = factor.clone(), band
+
+    @cached_property
+    def gain(self) -> Tensor:
+        """`Σ⁻¹ C`, which maps a centred curve to the mean of its latent scores."""
+        with no_grad_no_autocast(self.factor.device):
+            return predictor_gain(self.factor, self.band.rough.cholesky.solve)
+
+    @cached_property
+    def precision(self) -> Tensor:
+        """`Σ⁻¹`, dense."""
+        with no_grad_no_autocast(self.factor.device):
+            return dense_precision(self.factor, self.band.rough)
+
+    def distance(self, factor: Tensor, band: Tensor) -> Tensor:
+        """Zero if it is up to date. A tensor, so one transfer to the host can carry more."""
+        return torch.dist(self.factor, factor.detach(), 1) + torch.dist(self.band.values, band, 1)
 
 
 class PredictorCache:
-    """The factorisation of B, the gain and the precision, checked by value on every use.
+    """It compares values, as version counters would miss fused optimisers and writes to `.data`."""
 
-    Version counters would miss fused optimisers and writes to `.data`.
-    """
+    latest: Snapshot | None = None
 
-    def __init__(self) -> None:
-        self._rough: RoughCovariance | None = None
-        self._gain: tuple[Tensor, Tensor] | None = None  # the factor, and its gain
-        self._precision: Tensor | None = None
-        self._plain: RoughCovariance | None = None
+    def snapshot(self, factor: Tensor, band: Tensor) -> Snapshot:
+        """A snapshot of these values."""
+        latest = self.latest
+        if latest is None or not _equal(latest.band.values, band):
+            latest = Snapshot(factor, FactoredBand(band))
+        elif not _equal(latest.factor, factor):
+            latest = Snapshot(factor, latest.band)
+        self.latest = latest
+        return latest
 
-    def rough(self, band: Tensor) -> RoughCovariance:
-        if self._rough is None or not _same(self._rough.band, band):
-            require_fit(holds_fit(band))
-            with no_grad_no_autocast(band.device):
-                self._rough, self._gain, self._plain = RoughCovariance(band.clone()), None, None
-        return self._rough
-
-    def solver(self, band: Tensor) -> Callable[[Tensor], Tensor]:
-        """Multiplication by B⁻¹, with a gradient that is one more such solve."""
-        kept = self.rough(band).band
-        if self._plain is None:
-            with no_grad_no_autocast(band.device):
-                self._plain = RoughCovariance(kept, plain=True)
-        cholesky = self._plain.cholesky
-        return lambda columns: FixedSolve.apply(columns, cholesky)
-
-    def gain(self, factor: Tensor, band: Tensor) -> Tensor:
-        rough = self.rough(band)
-        if self._gain is None or not _same(self._gain[0], factor):
-            with no_grad_no_autocast(band.device):
-                self._gain = factor.clone(), predictor_gain(factor, rough.cholesky.solve)
-            self._precision = None
-        return self._gain[1]
-
-    def drift(self, factor: Tensor, band: Tensor) -> Tensor:
-        """Zero if the `last_` results are up to date. It is to be read along with other news."""
-        kept = self._gain and (self._gain[0], self.last_rough.band)
-        if not kept or not all(map(_alike, kept, (factor, band))):
-            self.gain(factor, band)
-            return band.new_zeros(())
-        return torch.dist(kept[0], factor.detach(), 1) + torch.dist(kept[1], band, 1)
-
-    @property
-    def last_rough(self) -> RoughCovariance:
-        assert self._rough is not None
-        return self._rough
-
-    @property
-    def last_gain(self) -> Tensor:
-        assert self._gain is not None
-        return self._gain[1]
-
-    @property
-    def last_precision(self) -> Tensor:
-        """`Σ⁻¹`, dense."""
-        assert self._gain is not None
-        if self._precision is None:
-            with no_grad_no_autocast(self._gain[0].device):
-                self._precision = dense_precision(self._gain[0], self.last_rough)
-        return self._precision
+    def unchecked_snapshot(self, factor: Tensor, band: Tensor) -> Snapshot:
+        """A snapshot of these shapes, whose `distance` the caller must check."""
+        latest = self.latest
+        if latest and _alike(latest.factor, factor) and _alike(latest.band.values, band):
+            return latest
+        return self.snapshot(factor, band)
 
 
 def _alike(kept: Tensor, given: Tensor) -> bool:
     return (kept.device, kept.shape) == (given.device, given.shape)
 
 
-def _same(kept: Tensor, given: Tensor) -> bool:
+def _equal(kept: Tensor, given: Tensor) -> bool:
     return _alike(kept, given) and torch.equal(kept, given)

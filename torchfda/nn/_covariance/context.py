@@ -8,7 +8,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 
 def is_plain(values: Tensor) -> bool:
-    """Whether `values` is an ordinary tensor, not a tracer's stand-in or a shard."""
+    """Whether `values` is an ordinary tensor, not a fake tensor or a shard."""
     return type(values) is Tensor
 
 
@@ -25,6 +25,11 @@ def is_sharded(values: Tensor) -> bool:
 def is_traced() -> bool:
     """Whether a graph is being recorded, which must serve other values too."""
     return torch.compiler.is_compiling() or torch.jit.is_tracing()
+
+
+def is_transformed() -> bool:
+    """Whether a transform of `torch.func`, such as `vmap`, is running."""
+    return torch._C._are_functorch_transforms_active()
 
 
 def exporting_to_onnx() -> bool:

@@ -13,6 +13,7 @@ from torchfda.nn._covariance.context import (
     is_traced,
 )
 from torchfda.nn._covariance.model import BandedLowRankCovariance
+from torchfda.nn._covariance.predictor import Predictor
 from torchfda.nn._stored import StoredModule
 
 
@@ -25,8 +26,8 @@ class Denoiser(StoredModule):
             and "both" gives (..., 2, K) with the smooth part first. With c channels, curves are
             (..., c, K), and "both" gives (..., 2 c, K).
         despike: Treat the spikes that `model.despike` finds as gaps, also when tracking.
-        trainable: Let the downstream loss fine-tune C. B stays as it is, and so PSD;
-            `model.loss(curves)` is the regulariser that ties C to the data.
+        trainable: Let the downstream loss fine-tune C. Use `smooth_steps`, add a multiple of
+            `-model.log_prob(curves)` to the loss, and call `model.fit_rough` at the end.
         track: In training mode, learn from each batch by `partial_fit` before passing it on.
         half_life: With `track`, the number of curves after which an old one counts half.
 
@@ -40,10 +41,10 @@ class Denoiser(StoredModule):
     torch.Size([300, 2, 100])
     """
 
-    _VERSION_KEY = None  # that of the model serves
+    _VERSION_KEY = None  # the model's version covers it
 
     axes: Tensor
-    despike = False  # for pickles of the first release
+    despike = False  # pickles of version 1 lack it
 
     def __init__(
         self,
@@ -77,30 +78,39 @@ class Denoiser(StoredModule):
         return self.model.factor.requires_grad
 
     def forward(self, curves: TensorLike) -> Tensor:
-        """Pass on the chosen part."""
+        """Pass on the part of the curves that `output` names.
+
+        Args:
+            curves: (..., K), or (..., c, K) with channels, with NaN at gaps.
+
+        Returns:
+            A tensor without gaps, in the dtype and on the device of `curves`.
+        """
         if self.track and self.training:
-            self._learn(curves)
-        with self.model._predictor(curves) as predictor:
-            if self.despike:
-                predictor.despike()
-            latent, filled = predictor.latent(fill=self.output not in ("smooth", "scores"))
-            if self.output == "filled":
-                return predictor.as_curves(filled.clone())  # an in-place layer may come next
-            if self.output == "scores":
-                return predictor.shaped(
-                    to_working_dtype(latent) @ self._to_scores(predictor.factor)
-                )
-            smooth = predictor.smooth(latent)
-            if self.output != "both":
-                return predictor.as_curves(smooth if self.output == "smooth" else filled - smooth)
-            parts = predictor.as_curves(smooth), predictor.as_curves(filled - smooth)
-            return torch.stack(parts, -2) if self.model.channels is None else torch.cat(parts, -2)
+            learn = self._learn
+            if torch.compiler.is_compiling():  # as a decorator it would slow down the import
+                learn = torch.compiler.disable(learn)
+            learn(curves)
+        return self.model._predict(curves, self._chosen_part)
+
+    def _chosen_part(self, predictor: Predictor) -> Tensor:
+        if self.despike:
+            predictor.despike()
+        latent, filled = predictor.latent(fill=self.output not in ("smooth", "scores"))
+        if self.output == "filled":
+            return predictor.as_curves(filled.clone())  # an in-place layer may come next
+        if self.output == "scores":
+            return predictor.shaped(to_working_dtype(latent) @ self._to_scores(predictor.factor))
+        smooth = predictor.smooth(latent)
+        if self.output != "both":
+            return predictor.as_curves(smooth if self.output == "smooth" else filled - smooth)
+        parts = predictor.as_curves(smooth), predictor.as_curves(filled - smooth)
+        return torch.stack(parts, -2) if self.model.channels is None else torch.cat(parts, -2)
 
     def extra_repr(self) -> str:
         options = f"despike={self.despike}, trainable={self.trainable}, track={self.track}"
         return f"output={self.output!r}, {options}"
 
-    @torch.compiler.disable
     def _learn(self, curves: TensorLike) -> None:
         if is_recomputing():
             return
@@ -129,17 +139,18 @@ class Denoiser(StoredModule):
         """The map from z to coordinates in the Gram-Schmidt basis of the columns of `C axes`."""
         eye = torch.eye(factor.shape[1], dtype=factor.dtype, device=factor.device)
         # Without axes of this rank, the model was fitted later, which puts C on its own axes.
-        axes = self.axes.to(factor) if self.axes.shape == eye.shape else eye
-        turned = factor @ axes
-        gram = turned.mT @ (self.model._metric().diagonal.to(factor)[:, None] * turned)
+        axes = to_working_dtype(self.axes, factor.device) if self.axes.shape == eye.shape else eye
+        rotated = factor @ axes
+        gram = rotated.mT @ (self.model._metric().on(factor.device).diagonal[:, None] * rotated)
         limits = torch.finfo(gram.dtype)
         jitter = 10 * limits.eps * (gram * eye).sum().detach() + limits.tiny
-        cholesky = _plain_cholesky if exporting_to_onnx() else torch.linalg.cholesky
+        lacks_cholesky = exporting_to_onnx() or gram.is_mps
+        cholesky = _plain_cholesky if lacks_cholesky else torch.linalg.cholesky
         return axes @ cholesky(gram + jitter * eye)
 
 
 def _plain_cholesky(matrix: Tensor) -> Tensor:
-    """The factor by elementary operations, column by column."""
+    """The Cholesky factor by elementary operations, column by column."""
     columns = [matrix[:, :0]]
     for index in range(len(matrix)):
         columns.append(matrix[:, index, None] / matrix[index, index].sqrt())

@@ -33,7 +33,7 @@ def check_state(entries: dict[str, Tensor], layout: Layout) -> None:
     if factor.ndim != len(layout.shape) + 1 or band.ndim != 2:
         raise ValueError("it is damaged: factor or rough_band has the wrong shape.")
     rank, bandwidth = factor.shape[-1], bandwidth_of(band, layout)
-    for name in ("factor", "mean", *FIT_ENTRIES):
+    for name in ("factor", "fitted_factor", "mean", *FIT_ENTRIES):
         values = entries.get(name)
         if values is not None and not values.is_meta and not _whole(values).isfinite().all():
             raise ValueError(f"it is damaged: {name} is not finite.")
@@ -46,9 +46,14 @@ def check_state(entries: dict[str, Tensor], layout: Layout) -> None:
             rank, bandwidth = report.rank, report.bandwidth
     shaped = blank(layout, rank, bandwidth, "meta")
     mean = torch.empty(layout.shape, device="meta")
-    check_shapes(entries, {"factor": mean.new_empty(*layout.shape, rank), "mean": mean} | shaped)
-    if holds_fit(band) and RoughCovariance(to_working_dtype(band)).cholesky.log_det().isnan():
+    shaped |= dict.fromkeys(["factor", "fitted_factor"], mean.new_empty(*layout.shape, rank))
+    check_shapes(entries, shaped | {"mean": mean})
+    if holds_fit(band) and not _is_positive_definite(band):
         raise ValueError("it is damaged: rough_band is not positive definite.")
+
+
+def _is_positive_definite(band: Tensor) -> bool:
+    return not RoughCovariance(to_working_dtype(band)).cholesky.log_det().isnan()
 
 
 def _whole(values: Tensor) -> Tensor:
@@ -56,7 +61,17 @@ def _whole(values: Tensor) -> Tensor:
     return values.full_tensor() if hasattr(values, "full_tensor") else values
 
 
-def migrate_version_1(entries: dict[str, Tensor], n_points: int) -> None:
+def migrate(entries: dict[str, Tensor], version: int, n_points: int) -> None:
+    """Bring the entries of an older format up to date, in place. Any of them may be absent."""
+    if version == 1:
+        _migrate_version_1(entries, n_points)
+    # Older formats, and entries picked by hand, do not say which factor B was estimated for.
+    unrecorded = version < 3 or not entries.keys() & {"format_version", "fitted_factor"}
+    if unrecorded and {"factor", "rough_band"} <= entries.keys():
+        entries["fitted_factor"] = _whole(entries["factor"].detach()).clone()
+
+
+def _migrate_version_1(entries: dict[str, Tensor], n_points: int) -> None:
     """Version 1 had the report as JSON, no padding, and empty entries where none applied."""
     if "grid" in entries:
         entries["grid_points"] = entries.pop("grid")

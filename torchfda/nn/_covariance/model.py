@@ -2,10 +2,10 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal, TypeVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchfda._estimation import (
     BatchMoments,
@@ -17,18 +17,14 @@ from torchfda._estimation import (
     batch_of_curves,
     fit_rough_part,
     fit_sample,
-    projected_rough,
-    reach,
     smooth_afterwards,
     start_stream,
     updated_fit,
 )
 from torchfda._gaussian import (
     Components,
-    Metric,
     draw,
     interpolate,
-    quadrature_weights,
     rough_components,
     smooth_components,
     standard_normal,
@@ -59,38 +55,32 @@ from torchfda._input import (
 )
 from torchfda._linalg import (
     check_memory,
-    fixed_noise,
     for_fitting,
     no_grad_no_autocast,
-    scaled_band,
     threads_for,
     to_dense,
     to_working_dtype,
-    within_memory,
     without_autocast,
 )
-from torchfda._warnings import warn
+from torchfda._warnings import ModelMismatchWarning, warn
 from torchfda.nn._covariance import state
-from torchfda.nn._covariance.cache import PredictorCache
 from torchfda.nn._covariance.conditional import Conditional
-from torchfda.nn._covariance.context import exporting_to_onnx, is_plain, is_sharded, is_shared
-from torchfda.nn._covariance.loading import check_state, migrate_version_1
+from torchfda.nn._covariance.context import is_sharded, is_shared, is_traced, is_transformed
 from torchfda.nn._covariance.masked_loss import loss_on_covariance, loss_on_curves
-from torchfda.nn._covariance.operators import require_fit
 from torchfda.nn._covariance.predictor import Outliers, Predictor, Separation
 from torchfda.nn._covariance.progress import Progress, progress_bar
-from torchfda.nn._stored import StoredModule
+from torchfda.nn._covariance.storage import ModelStorage
 
 if TYPE_CHECKING:
     from typing_extensions import Self
 
 Auto = Literal["auto"]
+_Result = TypeVar("_Result")
 
 _FEWEST_TO_CHOOSE, _FEWEST_TO_CHOOSE_FOR_STREAM = 6, 100
-_NUMBERS_PER_ENTRY = 60  # the working memory of a fit, for each entry of the band
 
 
-class BandedLowRankCovariance(StoredModule):
+class BandedLowRankCovariance(ModelStorage):
     """Curves as a smooth part of covariance `C Cᵀ` plus a rough part of banded covariance B.
 
     After Descary and Panaretos, *Functional Data Analysis by Matrix Completion*.
@@ -122,15 +112,6 @@ class BandedLowRankCovariance(StoredModule):
     torch.Size([300, 2])
     """
 
-    _VERSION, _EXACT = state.VERSION, (*state.FIT_ENTRIES, "_weights")
-
-    mean: Tensor
-    rough_band: Tensor
-    summary: Tensor
-    channel_scale: Tensor
-    channels: int | None = None  # for pickles of the first release
-    _weights: Tensor  # of the quadrature on the grid
-
     def __init__(
         self,
         n_points: int,
@@ -143,40 +124,22 @@ class BandedLowRankCovariance(StoredModule):
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__()
-        self.n_points, self.channels = layout = Layout.checked(n_points, channels)
-        self._settings = Settings(
+        layout = Layout.checked(n_points, channels)
+        settings = Settings(
             None if _is_auto(rank) else check_count(rank, "rank"),
             None if _is_auto(bandwidth) else check_bandwidth(bandwidth),
             None if _is_auto(smoothing) else check_number(smoothing, "smoothing"),
         )
-        check_identifiable(
-            n_points, self._settings.rank or 0, self._settings.bandwidth or 0, layout.width
-        )
+        check_identifiable(n_points, settings.rank or 0, settings.bandwidth or 0, layout.width)
         if dtype is not None and not dtype.is_floating_point:
             raise TypeError(f"dtype must be a floating dtype, got {dtype}.")
-        self._follows_data = dtype is None
-        self._grid = as_grid(grid, n_points)
-        self._cache = PredictorCache()
-        self._unprojected: Tensor | None = None  # the factor of a stream whose B is put off
-        with torch.inference_mode(False):  # it may be fitted or trained after that mode has ended
-            self.register_buffer("mean", torch.zeros(layout.shape, device=device, dtype=dtype))
-            self.factor = nn.Parameter(self.mean.new_empty(*layout.shape, 0))
-            self.reset_parameters()
+        super().__init__(layout, settings, as_grid(grid, n_points), device, dtype)
+        self.reset_parameters()
 
     @torch.inference_mode(False)
     def reset_parameters(self) -> None:
-        """Forget any fit, and start `factor` afresh."""
-        rank = self._settings.rank or 0
-        self._unprojected, self._names = None, {}
-        self._register_grid()
-        start = _smooth_start(self._grid, self._layout, rank).to(self.mean)
-        self._put({"factor": start, "mean": torch.zeros_like(self.mean)} | self._blank(rank))
-
-    @property
-    def is_fitted(self) -> bool:
-        """Whether the mean and both parts are there."""
-        return self._unprojected is not None or state.holds_fit(self.rough_band)
+        """DOC"""
+        self._clear()
 
     @property
     def rank(self) -> int | Auto:
@@ -198,7 +161,8 @@ class BandedLowRankCovariance(StoredModule):
     @property
     def report(self) -> FitReport | None:
         """How the last fit went, with the evidence for its choices; None before the first."""
-        return None if self.summary.is_meta else state.report_of(self.summary)
+        report = None if self.summary.is_meta else state.report_of(self.summary)
+        return state.StaleReport(**vars(report)) if report and self._is_stale else report
 
     def fit(
         self,
@@ -253,7 +217,7 @@ class BandedLowRankCovariance(StoredModule):
                 "Pass n_curves, or give the module a rank and a bandwidth."
             )
         names = covariance_names(covariance, mean, {}, self._grid, self.channels)
-        covariance = for_fitting(as_float_tensor(covariance, "covariance", self.mean.device))
+        covariance = for_fitting(as_float_tensor(covariance, "covariance", self._fitting_device()))
         with _fitting(covariance):
             matrix, scale = standard_covariance(self._layout, covariance, None, unknown=True)
             check_known(matrix, self._grid, settings.rank, settings.bandwidth)
@@ -306,7 +270,7 @@ class BandedLowRankCovariance(StoredModule):
         """
         n_curves = check_count(n_curves, "n_curves", 1)
         names = covariance_names(covariance, mean, self._names, self._grid, self.channels)
-        covariance = for_fitting(as_float_tensor(covariance, "covariance", self.mean.device))
+        covariance = for_fitting(as_float_tensor(covariance, "covariance", self._fitting_device()))
         with _fitting(covariance):
             matrix, scale = standard_covariance(self._layout, covariance, self._known_scale())
             half_life = check_half_life(half_life)
@@ -343,6 +307,11 @@ class BandedLowRankCovariance(StoredModule):
         """
         if refine is None:
             refine = self._settings.smoothing != 0 or bool(self.report and self.report.refined)
+            try:
+                return self.fit_rough(curves, refine=refine)
+            except MemoryError as error:
+                warn(f"B is projected instead, and predicts worse. {error}", ModelMismatchWarning)
+                refine = False
         bandwidth = self._known_bandwidth()
         curves, names = self._to_learn_from(curves, self._names)
         with _fitting(curves):
@@ -355,31 +324,28 @@ class BandedLowRankCovariance(StoredModule):
 
     def forward(self, curves: TensorLike) -> Tensor:
         """The best linear prediction of the smooth part, mean included: (..., K) -> (..., K)."""
-        with self._predictor(curves) as predictor:
-            return predictor.as_curves(predictor.smooth(predictor.latent()[0]))
+        return self._predict(curves, Predictor.smooth_curves)
 
     def separate(self, curves: TensorLike) -> Separation:
         """Split curves into their two parts, with scores and pointwise standard errors."""
-        with self._predictor(curves) as predictor:
-            return predictor.separation(self._metric())
+        self._warn_if_stale()
+        return self._predict(curves, lambda predictor: predictor.separation(self._metric()))
 
     def impute(self, curves: TensorLike) -> Tensor:
         """Fill the gaps from both parts, and leave the seen values as they are."""
-        with self._predictor(curves) as predictor:
-            return predictor.as_curves(predictor.filled(predictor.posterior(fill=True).filled))
+        return self._predict(curves, Predictor.imputed)
 
     def log_prob(self, curves: TensorLike) -> Tensor:
         """The Gaussian log-density of the seen values of each curve: (..., K) -> (...)."""
-        with self._predictor(curves) as predictor:
-            return predictor.shaped(predictor.posterior().log_prob)
+        return self._predict(curves, Predictor.log_prob)
 
     def conditional(self, curves: TensorLike) -> Conditional:
         """The law of the whole curves given their seen values, calibrated on the training curves.
 
         It has a `mean`, a `stddev`, `interval(level)` and `rsample(sample_shape, generator)`.
         """
-        with self._predictor(curves) as predictor:
-            return Conditional(predictor)
+        self._warn_if_stale()
+        return self._predict(curves, Conditional)
 
     def outliers(self, curves: TensorLike) -> Outliers:
         """P-values for being odd globally (`smooth`) or locally (`rough`), and z-scores."""
@@ -389,22 +355,18 @@ class BandedLowRankCovariance(StoredModule):
                 "odd. Call fit(curves), or fit_rough(curves, refine=True).",
                 UserWarning,
             )
-        with self._predictor(curves) as predictor:
-            return predictor.outliers()
+        self._warn_if_stale()
+        return self._predict(curves, Predictor.outliers)
 
     def despike(self, curves: TensorLike) -> Tensor:
         """The same curves with NaN at the values that the rest of their curve cannot explain."""
-        with self._predictor(curves) as predictor:
-            predictor.despike()
-            return predictor.as_curves(predictor.curves)
+        return self._predict(curves, Predictor.despiked)
 
     def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:
         """Draw n Gaussian curves, (n, K), differentiably in `factor`."""
         with without_autocast(self.mean.device):
-            rough, factor = (
-                self._cache.rough(self._fitted_band()),
-                to_working_dtype(self._layout.columns(self.factor)),
-            )
+            factor = to_working_dtype(self._layout.columns(self.factor))
+            rough = self._cache.snapshot(factor, self._fitted_band()).band.rough
             shape = check_count(n, "n"), factor.shape[1] + rough.cholesky.n_white
             curves = draw(factor, rough, standard_normal(shape, factor, generator))
         return (self.mean + self._layout.curves(curves)).to(self.mean.dtype)
@@ -480,51 +442,46 @@ class BandedLowRankCovariance(StoredModule):
         share = smooth / (smooth + rough)
         return f"{text}, variance: {share:.1%} smooth, {1 - share:.1%} rough"
 
-    @property
-    def _layout(self) -> Layout:
-        return Layout(self.n_points, self.channels)
-
     def _as_curves(self, curves: TensorLike) -> Tensor:
         tensor = self._layout.as_curves(curves, self.mean.device)
         if not isinstance(curves, Tensor):  # which keeps the names out of recorded graphs
             checked_names(curves, self._names, self._grid, self.channels)
         return tensor
 
+    def _fitting_device(self) -> torch.device:
+        return for_fitting(self.mean).device
+
     def _to_learn_from(self, curves: TensorLike, known: Names) -> tuple[Tensor, Names]:
         """The curves, and the names to keep once they are learnt."""
-        tensor = for_fitting(self._layout.as_curves(curves, self.mean.device))
+        tensor = for_fitting(self._layout.as_curves(curves, self._fitting_device()))
         return tensor, checked_names(curves, known, self._grid, self.channels)
-
-    def _columns(self) -> Tensor:
-        return to_working_dtype(self._layout.columns(self.factor.detach()))
-
-    def _metric(self) -> Metric:
-        return Metric.of(self._weights, self.channel_scale)
 
     def _known_scale(self) -> Tensor | None:
         return self.channel_scale if self._layout.width > 1 and self.is_fitted else None
 
-    @contextmanager
-    def _predictor(self, curves: TensorLike) -> Iterator[Predictor]:
+    def _predict(self, curves: TensorLike, result: Callable[[Predictor], _Result]) -> _Result:
         self._project()
         curves = self._as_curves(curves)
         with without_autocast(curves.device):
             names = "mean", "factor", "rough_band", "function_variance", "calibration_scalars"
-            yield Predictor(
-                {name: getattr(self, name) for name in names}, self._layout, self._cache, curves
-            )
+            tensors = {name: getattr(self, name) for name in names}
+            return result(Predictor(tensors, self._layout, self._cache, curves))
 
-    def _fitted_band(self) -> Tensor:
-        self._project()
-        if not self.mean.is_meta:
-            require_fit(self.is_fitted)
-        return self.rough_band
+    def _warn_if_stale(self) -> None:
+        if is_traced() or is_transformed() or self._warned_stale or not self._is_stale:
+            return
+        warn(
+            "The factor has moved since B was estimated, so standard errors, intervals and "
+            "p-values are out of date. Call fit_rough(curves) after training.",
+            ModelMismatchWarning,
+        )
+        self._warned_stale = True
 
     def _evaluated(self, found: Components, points: TensorLike | None) -> Components:
         found = found._replace(eigenfunctions=self._layout.curves(found.eigenfunctions))
         if points is not None:
             found = found._replace(eigenfunctions=self.interpolate(found.eigenfunctions, points))
-        return Components(*(part.to(self.mean) for part in found))
+        return Components(*(self._like_mean(part) for part in found))
 
     def _check_dense(self) -> None:
         self._fitted_band()
@@ -580,10 +537,6 @@ class BandedLowRankCovariance(StoredModule):
         with progress_bar(progress) as on_step:
             return fit_sample(sample, settings, optimizer, on_step, refined=refine, robust=robust)
 
-    def _working_memory(self) -> int:
-        entries = reach(self._settings.bandwidth or 0, self._layout.width)
-        return _NUMBERS_PER_ENTRY * self._layout.size * entries
-
     def _check_band_fits(self) -> None:
         bandwidth = self._settings.bandwidth or 0
         check_memory(
@@ -602,7 +555,7 @@ class BandedLowRankCovariance(StoredModule):
                     "or more, call fit first, or give the module a rank and a bandwidth."
                 )
             return None
-        fit = self._fit(device)
+        fit = self._stored_fit(device)
         if fit is None or fit.history.weight == 0:
             raise RuntimeError(
                 "The model came from a covariance without n_curves, so new curves cannot be "
@@ -633,158 +586,6 @@ class BandedLowRankCovariance(StoredModule):
         self._store(fit, scale, dtype)
         if not self.training or is_shared(self.mean):
             self._project()
-
-    def _fit(self, device: torch.device) -> Fit | None:
-        """What the buffers hold, on `device`."""
-        names = {"factor", "mean", *state.FIT_ENTRIES}
-        if self._unprojected is not None:
-            names.remove("rough_band")
-        entries = {name: to_working_dtype(getattr(self, name), device) for name in names}
-        entries["factor"] = self._layout.columns(entries["factor"])
-        entries["mean"] = self._layout.rows(entries["mean"])[0]
-        return None if (report := self.report) is None else state.decode(entries, report)
-
-    def _store(self, fit: Fit, scale: Tensor, data_dtype: torch.dtype) -> None:
-        dtype, device = self._dtype_for(data_dtype), self.mean.device
-        entries = {
-            name: to_working_dtype(x, device) for name, x in state.encode(fit, scale).items()
-        }
-        entries["factor"] = self._layout.factor(entries["factor"]).to(dtype, copy=True)
-        entries["mean"] = self._layout.curves(entries["mean"]).to(dtype, copy=True)
-        self._put(entries)
-        self._unprojected = fit.factor if fit.rough is None else None
-
-    def _dtype_for(self, data_dtype: torch.dtype) -> torch.dtype:
-        if self._follows_data and not self.is_fitted:
-            return torch.promote_types(data_dtype, torch.float32)
-        return self.mean.dtype
-
-    def _put(self, entries: dict[str, Tensor]) -> None:
-        """Set tensors of any shape. `factor` stays the same object, so optimisers keep hold of it.
-
-        Old values are overwritten only where another process shares them.
-        """
-        shared = is_shared(self.mean)
-        for name, values in entries.items():
-            old = self.factor if name == "factor" else self._buffers.get(name)
-            alike = old is not None and (old.shape, old.dtype) == (values.shape, values.dtype)
-            if shared and old is not None and alike:
-                old.detach().copy_(values)
-            elif name == "factor":
-                self.factor.grad = self.factor.grad if alike else None
-                self.factor.data = values.contiguous()
-            else:
-                self._buffers[name] = values.contiguous()
-
-    def _blank(self, rank: int) -> dict[str, Tensor]:
-        bandwidth = self._settings.bandwidth
-        if not within_memory(self._working_memory()):
-            bandwidth = None  # it can still be trained by `loss`
-        return state.blank(self._layout, rank, bandwidth, self.mean.device)
-
-    def _project(self) -> None:
-        """A stream puts off the projection of B until here, as it costs as much as many batches."""
-        if self._unprojected is None:
-            return
-        if torch.compiler.is_dynamo_compiling():
-            raise RuntimeError("After partial_fit, call eval() before compiling or exporting.")
-        with no_grad_no_autocast(self.mean.device):
-            fit = self._fit(self._unprojected.device)
-            assert fit is not None
-            band = projected_rough(fit.history.covariance, self._unprojected, fit.report.bandwidth)
-            band = scaled_band(
-                to_working_dtype(band, self.mean.device), self.channel_scale.repeat(self.n_points)
-            )
-            self._put({"rough_band": band})
-        self._unprojected = None
-
-    def _settle(self) -> None:
-        self._project()
-        # The exporter is about to hide the values, unless a new tensor shows that it has.
-        if exporting_to_onnx() and is_plain(self.mean.new_empty(0)):
-            self._cache.gain(self._columns(), self._fitted_band())
-
-    def _description(self) -> dict[str, Tensor]:
-        return super()._description() | {"grid_points": self._grid.clone()}
-
-    def _register_grid(self) -> None:
-        self._register_description(self.mean.device)
-        weights = to_working_dtype(quadrature_weights(self._grid), self.mean.device)
-        self.register_buffer("_weights", weights, persistent=False)
-
-    _after_load = _register_grid
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Self":
-        # An explicit cast settles the dtype, even if it changes nothing yet.
-        probes = [self.mean.new_empty(0, dtype=dtype) for dtype in (torch.half, torch.float)]
-        self._follows_data &= all(fn(probe).dtype == probe.dtype for probe in probes)
-        weights = self._weights
-        super()._apply(fn, recurse)
-        if self._weights is not weights:  # `to_empty` leaves garbage
-            self._register_grid()
-        return self
-
-    def _prepare_load(self, entries: dict[str, Tensor], version: int) -> None:
-        if version == 1:
-            migrate_version_1(entries, self.n_points)
-        grid = entries.get("grid_points", self._grid)
-        if grid.shape != (self.n_points,):
-            raise ValueError(f"it has {grid.numel()} grid points, but n_points is {self.n_points}.")
-        as_grid(grid, self.n_points)
-        # What a partial state leaves out must go with what it brings.
-        kept = ["factor", "rough_band", *state.FIT_ENTRIES * self.is_fitted]
-        check_state({name: getattr(self, name) for name in kept} | entries, self._layout)
-
-    def _make_room(self, entries: dict[str, Tensor]) -> None:
-        factor, band = (
-            entries.get("factor", self.factor),
-            entries.get("rough_band", self.rough_band),
-        )
-        rank, device, dtype = factor.shape[-1], self.mean.device, self.mean.dtype
-        if state.holds_fit(band) or band.is_meta:
-            room = state.blank(self._layout, rank, state.bandwidth_of(band, self._layout), device)
-            dtype = dtype if is_sharded(self.factor) else self._dtype_for(factor.dtype)
-        else:  # an unfitted state brings no bandwidth
-            room = self._blank(rank)
-            entries |= {name: zeros for name, zeros in room.items() if name in entries}
-        if self.is_fitted:
-            room = {name: zeros for name, zeros in room.items() if name in entries}
-        for name in ("factor", "mean"):
-            old = getattr(self, name).detach()
-            shape = entries.get(name, old).shape
-            if not is_sharded(old):
-                room[name] = (
-                    old.to(dtype, copy=True)
-                    if shape == old.shape
-                    else old.new_zeros(shape, dtype=dtype)
-                )
-        self._put(room)
-        self._grid = as_grid(entries.get("grid_points", self._grid), self.n_points)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_settings": tuple(self._settings), "_cache": None}
-
-    def __setstate__(self, saved: dict[str, Any]) -> None:
-        is_version_1, fit = "_fit" in saved, saved.pop("_fit", None)
-        if is_version_1:  # it kept the fit and the weights in attributes
-            del saved["_weights"]
-        fresh = {"_settings": Settings(*saved["_settings"]), "_cache": PredictorCache()}
-        super().__setstate__(saved | fresh | {"_unprojected": None})
-        if is_version_1:
-            self._register_grid()
-            self._put(self._blank(self.factor.shape[-1]))
-            if fit is not None:  # training may have moved the factor since
-                own = {"factor": self.factor.detach(), "mean": self.mean}
-                self._store(fit, self.channel_scale, own["mean"].dtype)
-                self._put(own)
-
-
-def _smooth_start(grid: Tensor, layout: Layout, rank: int) -> Tensor:
-    """Small mixtures of the lowest cosines: zero is stationary, and smooth steps keep any noise."""
-    order = torch.arange(rank + 1, dtype=grid.dtype, device=grid.device)
-    cosines = torch.cos(torch.pi * ((grid - grid[0]) / (grid[-1] - grid[0]))[:, None] * order)
-    weights = fixed_noise(*layout.shape[:-1], rank + 1, rank, like=grid)
-    return cosines @ weights / (10 * (rank + 1) ** 0.5)
 
 
 @contextmanager

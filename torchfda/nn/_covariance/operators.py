@@ -13,7 +13,7 @@ from torchfda._gaussian import (
     residual_precision,
 )
 from torchfda._linalg import band_matmul, to_working_dtype, without_autocast
-from torchfda.nn._covariance.state import holds_fit
+from torchfda.nn._covariance.state import holds_fit, require_fit
 
 
 class Anywhere(torch.autograd.Function):
@@ -34,15 +34,6 @@ class Anywhere(torch.autograd.Function):
     @staticmethod
     def jvp(ctx: Any, tangent: Tensor) -> None:
         return None
-
-
-def require_fit(is_fitted: bool) -> None:
-    """Refuse to use a model without a fit."""
-    if not is_fitted:
-        raise RuntimeError(
-            "This BandedLowRankCovariance is not fitted. Call fit(curves), fit_covariance or "
-            "partial_fit first, or fit_rough(curves) after training `factor` yourself."
-        )
 
 
 @torch.library.custom_op("torchfda::gain", mutates_args=())

@@ -1,4 +1,8 @@
-"""Routing curves to the cheapest exact predictor, eagerly or under a tracer."""
+"""The best linear unbiased predictor of some curves, by the cheapest route that the call allows.
+
+A curve is `μ + C z + w`, with standard normal latent scores z and a rough part w of covariance B.
+Eager calls may branch on values and use the cache. Recorded graphs and `torch.func` may not.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -27,25 +31,31 @@ from torchfda._gaussian import (
 )
 from torchfda._input import Layout, refuse_infinity
 from torchfda._linalg import thin_product, to_working_dtype
-from torchfda.nn._covariance.cache import PredictorCache
-from torchfda.nn._covariance.context import exporting_to_onnx, is_traced
+from torchfda.nn._covariance.cache import PredictorCache, Snapshot
+from torchfda.nn._covariance.context import exporting_to_onnx, is_traced, is_transformed
 from torchfda.nn._covariance.operators import (
     Anywhere,
     fill_gaps,
-    require_fit,
     traced_gain,
     traced_spikes,
 )
-from torchfda.nn._covariance.state import calibration_of
+from torchfda.nn._covariance.state import calibration_of, require_fit
 
 
 class Separation(NamedTuple):
-    """The two parts of some curves. `smooth + rough` is the curves, with their gaps filled."""
+    """The two parts of some curves. `smooth + rough` is the curves, with their gaps filled.
 
-    smooth: Tensor  # (..., K), mean included
-    rough: Tensor  # (..., K)
-    scores: Tensor  # (..., r): L² inner products of `smooth - mean` with the eigenfunctions
-    smooth_std: Tensor  # (..., K): the standard error of `smooth`
+    Attributes:
+        smooth: The smooth parts, mean included, (..., K).
+        rough: The rough parts, (..., K).
+        scores: The L² inner products of `smooth - mean` with the eigenfunctions, (..., rank).
+        smooth_std: The pointwise standard error of `smooth`, (..., K).
+    """
+
+    smooth: Tensor
+    rough: Tensor
+    scores: Tensor
+    smooth_std: Tensor
 
 
 class Outliers(NamedTuple):
@@ -76,10 +86,10 @@ class Predictor:
         rows = layout.rows(curves)
         self.curves = rows.to(torch.promote_types(curves.dtype, torch.float32))
         self._traced = is_traced() or curves.is_meta
-        self._eager = not self._traced and not torch._C._are_functorch_transforms_active()
+        self.is_eager = not self._traced and not is_transformed()
         if not torch.jit.is_tracing():
             require_fit(len(band) > 0)
-        if not self._eager and not self._traced:
+        if not self.is_eager and not self._traced:
             require_fit(not Anywhere.apply(band[0, 0] == 0))
 
     def shaped(self, rows: Tensor, draws: Sequence[int] = ()) -> Tensor:
@@ -89,11 +99,11 @@ class Predictor:
         )
 
     def as_curves(self, rows: Tensor, draws: Sequence[int] = ()) -> Tensor:
-        """The same for results with a value for each of theirs."""
+        """Reshape (n, N) results, one for each value of the curves, like those curves."""
         return self.shaped(self._layout.curves(rows), draws)
 
     def rough(self) -> RoughCovariance:
-        return self._cache.rough(self._band)
+        return self._snapshot().band.rough
 
     def calibration(self) -> Calibration:
         variance = to_working_dtype(self._state["function_variance"], self.mean.device)
@@ -104,7 +114,7 @@ class Predictor:
     def spikes(self) -> Tensor:
         """Flags at the spikes, (n, K)."""
         arguments = self.curves.detach(), self.mean, self.factor.detach(), self._band
-        if not self._eager:
+        if not self.is_eager:
             return traced_spikes(*arguments)
         with torch.no_grad():
             return find_spikes(self.factor, self.rough(), *self._centred())
@@ -123,6 +133,19 @@ class Predictor:
         )
         return Outliers(self.shaped(p_values[0]), self.shaped(p_values[1]), self.as_curves(points))
 
+    def smooth_curves(self) -> Tensor:
+        return self.as_curves(self.smooth(self.latent()[0]))
+
+    def imputed(self) -> Tensor:
+        return self.as_curves(self.filled(self.posterior(fill=True).filled))
+
+    def log_prob(self) -> Tensor:
+        return self.shaped(self.posterior().log_prob)
+
+    def despiked(self) -> Tensor:
+        self.despike()
+        return self.as_curves(self.curves)
+
     def separation(self, metric: Metric) -> Separation:
         """Both parts, with scores under `metric`."""
         posterior, factor = self.posterior(fill=True), self.factor
@@ -140,10 +163,10 @@ class Predictor:
     def latent(self, *, fill: bool = False) -> tuple[Tensor, Tensor]:
         """The mean of z, (n, r), and the curves, with their gaps filled if asked."""
         curves = self.curves
-        if self._eager and not (self.factor.requires_grad and torch.is_grad_enabled()):
+        if self.is_eager and not (self.factor.requires_grad and torch.is_grad_enabled()):
             if found := self._from_cache(fill):
                 return found
-        elif self._eager:
+        elif self.is_eager:
             latent = self._latent_without_gaps(curves)
             if math.isfinite(self._total(latent)):
                 return latent, curves
@@ -158,8 +181,8 @@ class Predictor:
         return posterior.latent.to(curves.dtype), self.filled(posterior.filled) if fill else curves
 
     def posterior(self, *, fill: bool = False) -> Posterior:
-        """Everything that the seen values tell."""
-        if not self._eager:
+        """The conditional law of z, and the density, given the observed values."""
+        if not self.is_eager:
             return condition_traceable(self.factor, self._band, *self._centred(), fill=fill)
         return condition(self.factor, self.rough(), *self._centred(), fill=fill)
 
@@ -173,31 +196,36 @@ class Predictor:
         values = (centred + self.mean).to(self.curves.dtype)
         return values.where(self.curves.isnan(), self.curves)
 
+    def _snapshot(self) -> Snapshot:
+        return self._cache.snapshot(self.factor, self._band)
+
     def _from_cache(self, fill: bool) -> tuple[Tensor, Tensor] | None:
-        """For a frozen model, unless gaps are too many. Whole curves take one read on the host."""
-        cache, curves = self._cache, self.curves
-        drift = cache.drift(self.factor, self._band)
-        latent = self._times_gain(curves, cache.last_gain)
-        drift, total = torch.stack([drift, self._total(latent).to(drift)]).tolist()
-        if drift != 0:
-            latent = self._times_gain(curves, cache.gain(self.factor, self._band))
+        """`latent` for a frozen model, or None if the gaps are too many for the dense `Σ⁻¹`."""
+        curves, snapshot = self.curves, self._cache.unchecked_snapshot(self.factor, self._band)
+        distance = snapshot.distance(self.factor, self._band)
+        latent = self._times_gain(curves, snapshot.gain)
+        # One transfer to the host tells whether the cache was current, and whether there are gaps.
+        distance, total = torch.stack([distance, self._total(latent).to(distance)]).tolist()
+        if distance != 0:
+            snapshot = self._snapshot()
+            latent = self._times_gain(curves, snapshot.gain)
         if math.isfinite(total):
             return latent, curves
         groups = by_count(curves.isnan())
-        if not is_worth_inverting(cache.last_rough, len(curves), groups[-1][2]):
+        if not is_worth_inverting(snapshot.band.rough, len(curves), groups[-1][2]):
             return None
         centred, missing = self._centred()
-        for rows, gaps in gap_precisions(cache.last_precision, missing, groups):
+        for rows, gaps in gap_precisions(snapshot.precision, missing, groups):
             centred = centred.index_copy(0, rows, gaps.extend(centred.index_select(0, rows)))
-        latent = thin_product(centred, cache.last_gain).to(curves.dtype)
+        latent = thin_product(centred, snapshot.gain).to(curves.dtype)
         return latent, self.filled(centred) if fill else curves
 
     def _total(self, latent: Tensor) -> Tensor:
-        """A gap shows in the product, which spares a pass over the curves."""
+        """A sum that is NaN if there are gaps. Summing z spares a pass over the curves."""
         return (latent if latent.shape[1] else self.curves).detach().sum()
 
     def _smooth_variance(self, posterior: Posterior) -> Tensor:
-        """That of z, and of the errors in μ and C. It reads no value, so that it can be traced."""
+        """The variance from z and from the errors in μ and C, without branching on values."""
         factor, device = self.factor, self.factor.device
         covariance = posterior.latent_root @ posterior.latent_root.mT
         variance = covariance.flatten(1) @ (factor[:, :, None] * factor[:, None]).flatten(1).mT
@@ -215,18 +243,20 @@ class Predictor:
         """The curves about the mean and zero at their gaps, and those gaps."""
         missing = self.curves.isnan()
         centred = to_working_dtype(self.curves).where(~missing, self.mean) - self.mean
-        if self._eager and not math.isfinite(centred.detach().sum()):
+        if self.is_eager and not math.isfinite(centred.detach().sum()):
             refuse_infinity(self.curves, self._layout.width)
         return centred, missing
 
     def _latent_without_gaps(self, curves: Tensor) -> Tensor:
-        if self._traced:
-            onnx = exporting_to_onnx()
-            gain = self._cache.last_gain if onnx else traced_gain(self.factor, self._band)
-        elif not self._eager:
+        if self._traced and exporting_to_onnx():
+            assert self._cache.latest is not None
+            gain = self._cache.latest.gain
+        elif self._traced:
+            gain = traced_gain(self.factor, self._band)
+        elif not self.is_eager:
             gain = predictor_gain(self.factor, RoughCovariance(self._band).cholesky.solve)
         else:
-            gain = predictor_gain(self.factor, self._cache.solver(self._band))
+            gain = predictor_gain(self.factor, self._snapshot().band.solve)
         return self._times_gain(curves, gain)
 
     def _times_gain(self, curves: Tensor, gain: Tensor) -> Tensor:

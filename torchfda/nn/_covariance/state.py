@@ -26,10 +26,11 @@ from torchfda._gaussian import Calibration, DistanceLaw
 from torchfda._input import Layout
 from torchfda._linalg import pad, to_working_dtype
 
-VERSION = 2
+VERSION = 3
 
-# Beside `factor`, `mean`, `format_version` and `grid_points`. Their values run by time, and
-# then by channel. All but the last are zero until they apply.
+# Beside `factor`, `mean`, `format_version`, `grid_points` and `fitted_factor`, which is the factor
+# that B was estimated for. Their values run by time, and then by channel. All but the last are
+# zero until they apply.
 FIT_ENTRIES = (
     "rough_band",
     "summary",  # the report, as numbers
@@ -48,6 +49,18 @@ FIT_ENTRIES = (
 _METHODS = (None, "lbfgs", "adam", "stream", "external")
 _N_SCALARS = 12
 _EVIDENCE = 3 * 128  # numbers for the tests, and for the trials; more than a search makes
+
+
+class StaleReport(FitReport):
+    """The report of a model whose factor has moved since B was estimated."""
+
+    stale = True
+
+    def __repr__(self) -> str:
+        return (
+            f"{super().__repr__()}\n"
+            "  STALE        the factor has moved since this fit; call fit_rough(curves)"
+        )
 
 
 def blank(layout: Layout, rank: int, bandwidth: int | None, device: Any) -> dict[str, Tensor]:
@@ -205,6 +218,15 @@ def summary_of(report: FitReport, like: Tensor) -> Tensor:
 def holds_fit(band: Tensor) -> bool:
     """Whether a `rough_band` has been set."""
     return band.numel() > 0 and not band.is_meta and bool(band.flatten()[0] != 0)
+
+
+def require_fit(is_fitted: bool) -> None:
+    """Refuse to use a model without a fit."""
+    if not is_fitted:
+        raise RuntimeError(
+            "This BandedLowRankCovariance is not fitted. Call fit(curves), fit_covariance or "
+            "partial_fit first, or fit_rough(curves) after training `factor` yourself."
+        )
 
 
 def bandwidth_of(band: Tensor, layout: Layout) -> int | None:
