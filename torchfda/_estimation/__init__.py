@@ -16,6 +16,7 @@ from torchfda._estimation.moments import (
     DenseOffBand,
     History,
     PairwiseSums,
+    PooledCovariance,
     covariance_of_rows,
     moments_of_curves,
     pooled,

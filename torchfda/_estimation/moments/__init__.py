@@ -1,6 +1,5 @@
 """The mean and covariance of curves, in forms that are linear in the grid size."""
 
-from torchfda._estimation.moments.channels import reach
 from torchfda._estimation.moments.covariance import (
     SHORT_GRID,
     Covariance,
@@ -10,5 +9,10 @@ from torchfda._estimation.moments.covariance import (
     moments_of_curves,
 )
 from torchfda._estimation.moments.history import History, first_history, sketch_size
-from torchfda._estimation.moments.offband import DenseOffBand, OffBand
-from torchfda._estimation.moments.pairwise import PairwiseSums, pooled, sums_of_curves
+from torchfda._estimation.moments.offband import DenseOffBand, OffBand, reach
+from torchfda._estimation.moments.pairwise import (
+    PairwiseSums,
+    PooledCovariance,
+    pooled,
+    sums_of_curves,
+)

@@ -1,6 +1,7 @@
 """A covariance R in whichever form is cheaper at its size: dense, or as a thin root.
 
-With channels, K counts all values, by time and then by channel, and a bandwidth counts times.
+With channels, K counts all values of a curve, ordered by time and then by channel, and a bandwidth
+counts steps in time.
 """
 
 import math
@@ -9,16 +10,17 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from torchfda._estimation.moments.channels import band_of_rows, in_time, reach
 from torchfda._estimation.moments.offband import (
     DenseOffBand,
     OffBand,
     ThinOffBand,
     ThinOffBandWithGaps,
+    reach,
+    trim_band,
 )
-from torchfda._linalg import gram_product, thin_product, to_band
+from torchfda._linalg import band_of_gram, gram_product, thin_product, to_band
 
-# Up to this many points a K × K matrix costs less than the calls that would avoid it.
+# Up to this many points, dense K × K arithmetic is faster than the thin forms.
 SHORT_GRID = 256
 
 
@@ -37,7 +39,7 @@ class DenseCovariance:
         return self.matrix
 
     def band(self, bandwidth: int) -> Tensor:
-        return in_time(to_band(self.matrix, reach(bandwidth, self.channels)), self.channels)
+        return trim_band(to_band(self.matrix, reach(bandwidth, self.channels)), self.channels)
 
     def variance(self) -> Tensor:
         return self.matrix.diagonal().clamp_min(0)
@@ -51,8 +53,8 @@ class DenseCovariance:
         if not failed:
             return lower.mT
         values, vectors = torch.linalg.eigh(self.matrix)
-        kept = values > values[-1] * torch.finfo(values.dtype).eps
-        return (vectors[:, kept] * values[kept].sqrt()).mT
+        positive = values > values[-1] * torch.finfo(values.dtype).eps
+        return (vectors[:, positive] * values[positive].sqrt()).mT
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,7 @@ class ThinCovariance:
     _bands: dict[int, Tensor] = field(default_factory=dict, repr=False)
 
     def times(self, columns: Tensor) -> Tensor:
-        """R columns; with gaps only roughly, as if they were independent."""
+        """`R @ columns`. With gaps it is approximate: points are taken as missing independently."""
         if self.seen is None:
             return gram_product(self.rows, columns)
         share = self.seen.square().sum(0)[:, None]
@@ -82,9 +84,8 @@ class ThinCovariance:
     def band(self, bandwidth: int) -> Tensor:
         if self.seen is None:
             return self._band_of_rows(bandwidth)
-        return _per_pair(
-            self._band_of_rows(bandwidth), band_of_rows(self.seen, bandwidth, self.channels)
-        )
+        shares = _gram_band(self.seen, bandwidth, self.channels)
+        return _per_pair(self._band_of_rows(bandwidth), shares)
 
     def variance(self) -> Tensor:
         if self.known_band is not None:
@@ -106,7 +107,7 @@ class ThinCovariance:
         if self.known_band is not None:
             return self.known_band
         if bandwidth not in self._bands:
-            self._bands[bandwidth] = band_of_rows(self.rows, bandwidth, self.channels)
+            self._bands[bandwidth] = _gram_band(self.rows, bandwidth, self.channels)
         return self._bands[bandwidth]
 
 
@@ -138,6 +139,10 @@ def moments_of_curves(
     return mean, covariance_of_rows(
         (filled - mean) * seen / root_n, seen.to(curves) / root_n, channels
     )
+
+
+def _gram_band(rows: Tensor, bandwidth: int, channels: int) -> Tensor:
+    return trim_band(band_of_gram(rows, reach(bandwidth, channels)), channels)
 
 
 def _per_pair(totals: Tensor, share: Tensor) -> Tensor:

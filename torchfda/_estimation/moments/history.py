@@ -1,4 +1,8 @@
-"""The moments of all curves so far, in memory that grows neither with them nor with K²."""
+"""The mean and covariance of all curves of a stream, in memory that is linear in the grid size.
+
+On a long grid the covariance is held as its exact band and a sketch: a few rows S, for which `SᵀS`
+agrees with it in its leading directions.
+"""
 
 import math
 from typing import NamedTuple
@@ -6,7 +10,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfda._estimation.moments.channels import in_time
 from torchfda._estimation.moments.covariance import (
     SHORT_GRID,
     Covariance,
@@ -14,6 +17,7 @@ from torchfda._estimation.moments.covariance import (
     ThinCovariance,
     covariance_of_rows,
 )
+from torchfda._estimation.moments.offband import trim_band
 from torchfda._linalg import band_of_gram, leading_eigenpairs, thin_product
 
 _SPARE_DIRECTIONS = 16
@@ -49,14 +53,9 @@ class History(NamedTuple):
             matrix.addmm_(shift.mT, shift, alpha=share * (1 - share))
             return History(weight, mean, matrix, self.band, self.channels)
         rows = torch.cat([covariance.root(), shift * math.sqrt(1 - share)]) * math.sqrt(share)
-        band = torch.add(
-            in_time(band_of_gram(rows, len(self.band) - 1), self.channels),
-            self.band,
-            alpha=1 - share,
-        )
-        return History(
-            weight, mean, torch.cat([self.matrix * math.sqrt(1 - share), rows]), band, self.channels
-        )
+        band = trim_band(band_of_gram(rows, len(self.band) - 1), self.channels)
+        rows = torch.cat([self.matrix * math.sqrt(1 - share), rows])
+        return History(weight, mean, rows, band.add(self.band, alpha=1 - share), self.channels)
 
     def compressed(self, probes: Tensor) -> "History":
         """Keep a sketch's leading directions, and its exact product with `probes`, (K, r)."""
@@ -67,8 +66,8 @@ class History(NamedTuple):
             leading = torch.linalg.eigh(rows @ rows.mT).eigenvectors[:, -count:]
         else:
             leading = leading_eigenpairs(covariance_of_rows(rows.mT).times, rows[:, 0], count, 1)[1]
-        kept = torch.linalg.qr(torch.cat([thin_product(rows, probes), leading], dim=1)).Q
-        return self._replace(matrix=kept.mT @ rows)
+        basis = torch.linalg.qr(torch.cat([thin_product(rows, probes), leading], dim=1)).Q
+        return self._replace(matrix=basis.mT @ rows)
 
 
 def sketch_size(rank: int) -> int:
@@ -81,20 +80,15 @@ def first_history(
 ) -> History:
     """Start from the moments of a sample, and the factor that was fitted to them."""
     if len(mean) <= SHORT_GRID:
-        return History(
-            weight,
-            mean,
-            covariance.dense().clone(),
-            mean.new_zeros(0, len(mean)),
-            covariance.channels,
-        )
+        no_band = mean.new_zeros(0, len(mean))
+        return History(weight, mean, covariance.dense().clone(), no_band, covariance.channels)
     if isinstance(covariance, DenseCovariance):
         count = min(sketch_size(factor.shape[1]), len(mean))
         values, vectors = leading_eigenpairs(covariance.times, mean, count)
         rows = (vectors * values.clamp_min(0).sqrt()).mT
     elif covariance.seen is None:
         rows = covariance.rows
-    else:  # Bridge the gaps with the smooth part.
+    else:  # fill the gaps with a least-squares estimate of the smooth part
         seen = covariance.seen.sign()
         scores = covariance.rows @ torch.linalg.pinv(factor).mT
         scores /= seen.mean(1, keepdim=True).clamp_min(1 / len(mean))

@@ -1,6 +1,8 @@
-"""The off-band misfit of a factor, `Σ W ∘ (R - C Cᵀ)²`, from a dense or a thin covariance R.
+"""The masked loss of a factor C: the misfit `Σ W ∘ (R - C Cᵀ)²` over the sum of the weights W.
 
-W is zero on the band. Off it, W is the share of the curves in which both points were seen.
+R is a covariance, held densely or as a thin root. W is zero on the band. Off it, W is the share of
+the curves in which both points were seen. With c channels, values are ordered by time and then by
+channel, and a bandwidth counts steps in time.
 """
 
 from abc import ABC, abstractmethod
@@ -8,9 +10,9 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from torchfda._estimation.moments.channels import in_time
 from torchfda._linalg import (
     band_of_gram,
+    block_pattern,
     both_sides,
     gram_product,
     inner,
@@ -20,12 +22,24 @@ from torchfda._linalg import (
     windows,
 )
 
-# With gaps the misfit has no thin form, so on a longer grid it is read from this many rows.
+# With gaps the misfit has no thin form. On a longer grid it is estimated from this many rows of R.
 _MAX_ROWS, _ROWS_AT_ONCE = 2048, 64
 
 
+def reach(bandwidth: int, channels: int) -> int:
+    """The number of subdiagonals that `bandwidth` steps in time can span."""
+    return channels * (bandwidth + 1) - 1
+
+
+def trim_band(band: Tensor, channels: int) -> Tensor:
+    """Zero the entries of the outer diagonals that lie more than the bandwidth apart in time."""
+    if channels == 1:
+        return band
+    return band * block_pattern(band[0], len(band) // channels - 1, channels)
+
+
 class OffBand(ABC):
-    """The entries of a covariance that lie beyond the band."""
+    """The entries of a covariance that lie beyond the band, and the misfit of a factor to them."""
 
     total_weight: Tensor  # Σ W
     size: Tensor  # the misfit of a zero factor
@@ -46,7 +60,7 @@ class OffBand(ABC):
 
 
 class DenseOffBand(OffBand):
-    """From R, (K, K), and the share of the curves behind each entry."""
+    """Computed from R, (K, K), and the share of the curves behind each entry."""
 
     def __init__(
         self, covariance: Tensor, pair_share: Tensor | None, bandwidth: int, channels: int = 1
@@ -69,16 +83,16 @@ class DenseOffBand(OffBand):
 
 
 class ThinOffBand(OffBand):
-    """From `R = rowsᵀ rows` and its band: every sum is the whole minus the part on the band."""
+    """Computed from `R = rowsᵀ rows` and its band: each sum is the whole less that on the band."""
 
     def __init__(self, rows: Tensor, band: Tensor, channels: int) -> None:
         self._rows, self._channels = rows, channels
         self._reach = len(band) - 1
         self._band_tiles = to_tiles(both_sides(band))
         self.resolution = 20 * torch.finfo(rows.dtype).eps
-        self._weight_tiles = self._weigh(band)
+        self._weight_tiles = self._set_weights(band)
 
-    def _weigh(self, band: Tensor) -> Tensor:
+    def _set_weights(self, band: Tensor) -> Tensor:
         """Set `size` and `total_weight`, and return tiles of what W would be on the band."""
         rows, (size, n_points) = self._rows, band.shape
         gram = rows @ rows.mT if len(rows) <= n_points else rows.mT @ rows
@@ -87,7 +101,7 @@ class ThinOffBand(OffBand):
             (), (n_points - size) * (n_points - size + self._channels)
         )
         if self._channels > 1:
-            return to_tiles(both_sides(in_time(torch.ones_like(band), self._channels)))
+            return to_tiles(both_sides(trim_band(torch.ones_like(band), self._channels)))
         # One tile serves for all, since the windows are zero past the ends.
         return shear(band.new_ones(self._band_tiles.shape[1], 2 * size - 1))
 
@@ -97,18 +111,17 @@ class ThinOffBand(OffBand):
 
     def _band_residual(self, factor: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The windows of C, and the tiles of C Cᵀ and of the weighted residual on the band."""
-        reach = windows(factor, self._reach)
-        own = reach[:, self._reach : reach.shape[1] - self._reach]
-        fitted = own @ reach.mT
-        return reach, fitted, torch.addcmul(self._band_tiles, self._weight_tiles, fitted, value=-1)
+        nearby = windows(factor, self._reach)
+        fitted = nearby[:, self._reach : nearby.shape[1] - self._reach] @ nearby.mT
+        return nearby, fitted, torch.addcmul(self._band_tiles, self._weight_tiles, fitted, value=-1)
 
     def misfit_and_pull(self, factor: Tensor) -> tuple[Tensor, Tensor]:
-        reach, fitted, residual = self._band_residual(factor)
+        nearby, fitted, residual = self._band_residual(factor)
         data = gram_product(self._rows, factor)
         whole = data - self._fitted_times(factor, factor)
         on_band = (self._band_tiles + residual).flatten() @ fitted.flatten()
         misfit = self.size - ((data + whole) * factor).sum() + on_band
-        return misfit, whole - (residual @ reach).flatten(0, 1)[: len(factor)]
+        return misfit, whole - (residual @ nearby).flatten(0, 1)[: len(factor)]
 
     def residual_times(self, factor: Tensor, columns: Tensor) -> Tensor:
         on_band = self._band_residual(factor)[2] @ windows(columns, self._reach)
@@ -117,14 +130,14 @@ class ThinOffBand(OffBand):
 
 
 class ThinOffBandWithGaps(ThinOffBand):
-    """The same from rows that are zero at gaps, where `W = seenᵀ seen`."""
+    """A `ThinOffBand` of rows that are zero at gaps, with the weights `W = seenᵀ seen`."""
 
     def __init__(self, rows: Tensor, band: Tensor, seen: Tensor, channels: int) -> None:
         self._seen = seen
         super().__init__(rows, band, channels)
 
-    def _weigh(self, band: Tensor) -> Tensor:
-        weights = in_time(band_of_gram(self._seen, self._reach), self._channels)
+    def _set_weights(self, band: Tensor) -> Tensor:
+        weights = trim_band(band_of_gram(self._seen, self._reach), self._channels)
         self.total_weight = self._seen.sum(1).square().sum() - inner(weights, weights.sign())
         self.size = self._summed_misfit(self._rows.new_zeros(band.shape[1], 0))
         return to_tiles(both_sides(weights))
@@ -155,7 +168,7 @@ class ThinOffBandWithGaps(ThinOffBand):
 
 
 def _off_band_mask(like: Tensor, bandwidth: int, channels: int) -> Tensor:
-    """Ones beyond the band, (K, K): every row is a window on one line."""
+    """Ones beyond the band, (K, K): a Toeplitz matrix, built as sliding windows of one vector."""
     n_points = len(like) // channels
     line = like.new_ones(2 * n_points - 1)
     line[max(n_points - 1 - bandwidth, 0) : n_points + bandwidth] = 0

@@ -1,8 +1,14 @@
-"""Centred sums over the curves that have both points of a pair, which pool exactly."""
+"""Exact moments of curves that come in batches, from centred sums that pool without loss."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
+
+from torchfda._estimation.moments.covariance import Covariance, DenseCovariance, moments_of_curves
+
+# Beyond this many curves for each grid point, three K × K sums take less room than the curves.
+_CURVES_PER_POINT = 3
 
 
 class PairwiseSums(NamedTuple):
@@ -14,7 +20,7 @@ class PairwiseSums(NamedTuple):
     products: Tensor  # (K, K): of d[i] d[j]
 
     def about(self, centre: Tensor) -> "PairwiseSums":
-        """The same sums about another centre."""
+        """The sums of the same curves about another centre."""
         shift = (self.centre - centre)[:, None]
         cross = self.deviations * shift.mT
         products = self.products + (cross + cross.mT) + self.weight * (shift * shift.mT)
@@ -22,7 +28,7 @@ class PairwiseSums(NamedTuple):
 
 
 def sums_of_curves(curves: Tensor, weights: Tensor) -> PairwiseSums:
-    """From (n, K) curves with NaN at gaps, and their (n,) weights."""
+    """The sums of curves, (n, K), with NaN at gaps and with weights, (n,)."""
     root = weights.sqrt()[:, None]
     seen, filled = root * ~curves.isnan(), curves.nan_to_num()
     totals = seen.square().sum(0)
@@ -32,8 +38,54 @@ def sums_of_curves(curves: Tensor, weights: Tensor) -> PairwiseSums:
 
 
 def pooled(old: PairwiseSums, new: PairwiseSums, decay: float) -> PairwiseSums:
-    """Both sets of curves together, with the old weights multiplied by `decay`."""
+    """The sums of both sets of curves, with the old weights multiplied by `decay`."""
     totals = decay * old.weight.diagonal() + new.weight.diagonal()
     centre = old.centre.lerp(new.centre, new.weight.diagonal() / totals.where(totals > 0, 1))
     pairs = zip(old.about(centre)[1:], new.about(centre)[1:], strict=True)
     return PairwiseSums(centre, *(decay * before + after for before, after in pairs))
+
+
+class PooledCovariance:
+    """The exact covariance of batches. It holds the curves or their sums, whichever is less."""
+
+    def __init__(self, like: Tensor, channels: int) -> None:
+        """`like`, (K,), gives the grid size, the dtype and the device."""
+        self.count, self._channels = 0, channels
+        self._origin = torch.zeros_like(like)
+        self._curves = [self._origin[None][:0]]
+        self._sums: PairwiseSums | None = None
+
+    def add(self, curves: Tensor) -> None:
+        """Count a batch, (n, K), with NaN at gaps."""
+        self._curves.append(curves.to(self._origin))
+        self.count += len(curves)
+        if self.count > _CURVES_PER_POINT * len(self._origin):
+            held = torch.cat(self._curves)
+            self._add_sums(sums_of_curves(held, held.new_ones(len(held))))
+            del self._curves[1:]
+
+    def covariance(self) -> Covariance:
+        """The pairwise covariance, as `moments_of_curves` gives it for all curves at once."""
+        if self._sums is None:
+            return moments_of_curves(torch.cat(self._curves), self._channels)[1]
+        centre, weight, deviations, _ = self._sums
+        sums = self._sums.about(centre + deviations.diagonal() / weight.diagonal().clamp_min(1))
+        matrix = sums.products / weight.clamp_min(1)
+        return DenseCovariance(matrix, weight / self.count, self._channels)
+
+    def state(self) -> dict[str, Any]:
+        """Plain values on the CPU for `merge`, with curves and sums taken about `centre`."""
+        centre, *sums = (part.cpu() for part in self._sums or [self._origin])
+        curves = torch.cat(self._curves).cpu() - centre
+        return {"count": self.count, "centre": centre, "curves": curves, "sums": sums or None}
+
+    def merge(self, state: dict[str, Any]) -> None:
+        """Count the curves of another process, or of a checkpoint."""
+        if state["sums"] is not None:
+            parts = (part.to(self._origin) for part in (state["centre"], *state["sums"]))
+            self._add_sums(PairwiseSums(*parts))
+        self.count += state["count"] - len(state["curves"])
+        self.add(state["curves"] + state["centre"])
+
+    def _add_sums(self, sums: PairwiseSums) -> None:
+        self._sums = sums if self._sums is None else pooled(self._sums, sums, 1.0)

@@ -24,23 +24,30 @@ from torchfda._estimation.likelihood import (
     rough_of,
     updated_factor,
 )
-from torchfda._estimation.moments import Covariance, History, ThinCovariance, first_history
+from torchfda._estimation.moments import (
+    SHORT_GRID,
+    Covariance,
+    DenseOffBand,
+    History,
+    ThinCovariance,
+    first_history,
+)
 from torchfda._estimation.report import FitReport
 from torchfda._gaussian import RoughCovariance, predictor_gain
 from torchfda._linalg import add_diagonal, aligned
 
-# Single steps lag where the problem is ill-conditioned, so it is solved in full whenever this
-# share of the history is new.
+# Single steps lag where the masked loss is ill-conditioned, so it is minimised in full whenever
+# this share of the history is new.
 _RESOLVE_SHARE = 0.65
-# A turn of the likelihood costs as much as ten small batches. After the first update, only the law
-# of the scores follows those, until this share of the history is new.
+# An iteration of the likelihood costs as much as ten small batches. Until this share of the history
+# is new, such batches update only the mean and the covariance of the scores.
 _REFINE_SHARE, _SMALL_BATCH = 0.15, 100
-_TOLERANCE = 0.1  # a first turn that gains less has left little, which the next update takes up
-_MAX_MOVE = 0.5  # of a column of G, relative to itself
+_TOLERANCE = 0.1  # looser than that of a fit, as the next update takes up what is left
+_MAX_MOVE = 0.5  # the largest relative change of a column of G, where B = G Gᵀ
 
 
 class BatchMoments(NamedTuple):
-    """The moments of some curves."""
+    """The size, the mean and the covariance of a batch of curves."""
 
     n_curves: int
     mean: Tensor
@@ -51,55 +58,85 @@ def batch_of_curves(curves: Tensor, channels: int, fit: Fit | None) -> BatchMome
     """Fill any gaps from the present fit, and take moments. No curve may be empty."""
     mean = curves.mean(0)
     if not math.isnan(mean.sum()):
-        return BatchMoments(
-            len(curves),
-            mean,
-            ThinCovariance((curves - mean) / math.sqrt(len(curves)), channels=channels),
-        )
-    if fit is None:
+        rows = (curves - mean) / math.sqrt(len(curves))
+    elif fit is None:
         # Points not seen yet take the level of the others, which later batches outweigh.
         level = curves.reshape(-1, channels).nanmean(0).nan_to_num().repeat(len(mean) // channels)
         mean = curves.nanmean(0).where(~curves.isnan().all(0), level)
         rows = (curves - mean).nan_to_num() / math.sqrt(len(curves))
-        return BatchMoments(len(curves), mean, ThinCovariance(rows, channels=channels))
-    if fit.refinement is not None and fit.rough is not None:
-        band = fit.rough
     else:
-        # A projection is nearly singular, and would fill the gaps with false confidence.
-        covariance = fit.history.covariance
-        band = projected_rough(covariance, fit.factor, fit.report.bandwidth)
-        doubt = covariance.variance().mean() / fit.history.weight
-        band = add_diagonal(band, doubt + band[0].mean() / math.sqrt(fit.history.weight))
-    # Every batch needs its own draws, or their errors would add up.
-    seed = hash((fit.history.weight, fit.unsolved, *curves.isnan().sum(1).tolist())) % 2**31
-    mean, rows = drawn_moments(
-        curves, fit.history.mean, fit.factor, RoughCovariance(band, plain=True), seed
-    )
+        # Every batch needs its own draws, or their errors would add up.
+        seed = hash((fit.history.weight, fit.unsolved, *curves.isnan().sum(1).tolist())) % 2**31
+        rough = RoughCovariance(_band_for_filling(fit), plain=True)
+        mean, rows = drawn_moments(curves, fit.history.mean, fit.factor, rough, seed)
     return BatchMoments(len(curves), mean, ThinCovariance(rows, channels=channels))
+
+
+def _band_for_filling(fit: Fit) -> Tensor:
+    """B, with jitter if it is a projection, which is nearly singular and so overconfident."""
+    if fit.refinement is not None and fit.rough is not None:
+        return fit.rough
+    covariance, weight = fit.history.covariance, fit.history.weight
+    band = projected_rough(covariance, fit.factor, fit.report.bandwidth)
+    jitter = covariance.variance().mean() / weight + band[0].mean() / math.sqrt(weight)
+    return add_diagonal(band, jitter)
 
 
 def start_stream(batch: BatchMoments, rank: int, bandwidth: int) -> Fit:
     """Fit the first batch, however small."""
-    none = batch.mean.new_zeros(len(batch.mean), rank)
-    history = first_history(batch.n_curves, batch.mean, batch.covariance, bandwidth, none)
-    return _follow_completion(history, none, bandwidth, batch.n_curves)
+    zero = batch.mean.new_zeros(len(batch.mean), rank)
+    history = first_history(batch.n_curves, batch.mean, batch.covariance, bandwidth, zero)
+    fit = _step_masked_loss(history, zero, bandwidth, batch.n_curves)
+    loss = float(batch.covariance.off_band(bandwidth).loss(fit.factor))
+    return fit._replace(report=replace(fit.report, loss=loss))
 
 
 def updated_fit(fit: Fit, batch: BatchMoments, half_life: float | None, grid: Tensor) -> Fit:
     """A refined fit goes on maximising the likelihood, any other minimising the masked loss."""
     decay = 1.0 if half_life is None else 0.5 ** (batch.n_curves / half_life)
-    history = fit.history.extended(*batch, decay)
-    unsolved = fit.unsolved + batch.n_curves
+    history, unsolved = fit.history.extended(*batch, decay), fit.unsolved + batch.n_curves
     if fit.refinement is None:
-        return _follow_completion(history, fit.factor, fit.report.bandwidth, unsolved)
-    # The prior stays as it is while the likelihood gains weight.
-    stationarity = fit.refinement.stationarity * (fit.history.weight / history.weight)
-    fit = fit._replace(refinement=fit.refinement._replace(stationarity=stationarity))
+        result = _step_masked_loss(history, fit.factor, fit.report.bandwidth, unsolved)
+    else:
+        result = _step_likelihood(fit, batch, history, unsolved, grid)
+    if not history.is_sketch:
+        return result
+    loss = _loss_from_sketch(fit, history, result.factor, 1 - batch.n_curves / history.weight)
+    return result._replace(report=replace(result.report, loss=loss))
+
+
+def _loss_from_sketch(old: Fit, history: History, factor: Tensor, old_share: float) -> float:
+    """Estimate the masked loss on all curves, from a `history` that is not yet compressed.
+
+    The sketch lacks most of the sampling noise of the earlier curves. The old loss tells how much
+    that adds, and it enters with the square of their share. Evenly spaced times stand for the grid.
+    """
+    channels, stride = history.channels, math.ceil(len(factor) / SHORT_GRID)
+
+    def loss_of(rows: Tensor, factor: Tensor) -> float:
+        rows, factor = (
+            x.unflatten(1, (-1, channels))[:, ::stride].flatten(1) for x in (rows, factor.mT)
+        )
+        off_band = DenseOffBand(rows.mT @ rows, None, old.report.bandwidth // stride, channels)
+        return float(off_band.loss(factor.mT))
+
+    lacking = old.report.loss - loss_of(old.history.matrix, old.factor)
+    return max(loss_of(history.matrix, factor) + old_share**2 * lacking, 0.0)
+
+
+def _step_likelihood(
+    fit: Fit, batch: BatchMoments, history: History, unsolved: float, grid: Tensor
+) -> Fit:
+    assert fit.refinement is not None
+    # The prior on B and the errors of the estimate both count for less as curves are added.
+    share = fit.history.weight / history.weight
+    refinement = fit.refinement._replace(stationarity=share * fit.refinement.stationarity)
+    fit, calibration = fit._replace(refinement=refinement), fit.calibration
     may_wait = fit.report.method == "stream" and batch.n_curves < _SMALL_BATCH
     if history.is_sketch:
-        result = _follow_likelihood_of_batch(fit, batch, history, grid)._replace(unsolved=unsolved)
+        result = _step_on_sketch(fit, batch, history, grid)._replace(unsolved=unsolved)
     elif may_wait and unsolved < _REFINE_SHARE * history.weight:
-        result = _follow_scores(fit, history)._replace(unsolved=unsolved)
+        result = _step_scores(fit, history)._replace(unsolved=unsolved)
     else:
         sample, estimate, smoothing = _resumed(fit, history, grid)
         iterations = 1 + int(30 * unsolved / history.weight)
@@ -112,9 +149,7 @@ def updated_fit(fit: Fit, batch: BatchMoments, half_life: float | None, grid: Te
         rank_evidence=fit.report.rank_evidence,
         bandwidth_evidence=fit.report.bandwidth_evidence,
     )
-    calibration = fit.calibration
-    if calibration is not None:  # the error of the estimate falls as curves are added
-        share = fit.history.weight / history.weight
+    if calibration is not None:
         calibration = calibration._replace(
             function_variance=share * calibration.function_variance,
             leverage=share * calibration.leverage,
@@ -122,7 +157,7 @@ def updated_fit(fit: Fit, batch: BatchMoments, half_life: float | None, grid: Te
     return result._replace(report=report, calibration=calibration)
 
 
-def _follow_completion(history: History, factor: Tensor, bandwidth: int, unsolved: float) -> Fit:
+def _step_masked_loss(history: History, factor: Tensor, bandwidth: int, unsolved: float) -> Fit:
     rank, iterations, converged = factor.shape[1], 1, True
     if unsolved >= _RESOLVE_SHARE * history.weight:
         completion = Completion(history.covariance, bandwidth)
@@ -140,7 +175,7 @@ def _follow_completion(history: History, factor: Tensor, bandwidth: int, unsolve
 
 
 def _resumed(fit: Fit, history: History, grid: Tensor) -> tuple[Sample, Estimate, float | None]:
-    """The arguments of `refine`."""
+    """The sample, the start and the smoothing with which the likelihood's iterations go on."""
     assert fit.refinement is not None
     lower, stationarity, floor, kurtosis, smoothing = fit.refinement
     return (
@@ -150,24 +185,22 @@ def _resumed(fit: Fit, history: History, grid: Tensor) -> tuple[Sample, Estimate
     )
 
 
-def _follow_scores(fit: Fit, history: History) -> Fit:
+def _step_scores(fit: Fit, history: History) -> Fit:
     """A step of EM for the mean and the covariance of the scores, within the span of C."""
     assert fit.rough is not None
     factor, covariance = fit.factor, history.covariance
     gain = predictor_gain(factor, RoughCovariance(fit.rough, plain=True).cholesky.solve)
     mean = fit.mean + factor @ ((history.mean - fit.history.mean) @ gain)
     excess = gain.mT @ (covariance.times(gain) - factor)
-    # To first order this is its symmetric root. One odd batch must not carry it beyond that order.
+    # C (I + excess)^½ to first order, damped so that one odd batch cannot overshoot.
     factor = factor + factor @ excess / (2 * (1 + torch.linalg.matrix_norm(excess)).sqrt())
     loss = float(covariance.off_band(fit.report.bandwidth).loss(factor))
     report = replace(fit.report, method="stream", iterations=1, loss=loss, n_curves=history.weight)
     return fit._replace(mean=mean, factor=factor, history=history, report=report)
 
 
-def _follow_likelihood_of_batch(
-    fit: Fit, batch: BatchMoments, history: History, grid: Tensor
-) -> Fit:
-    """A sketch serves for C but not for B, which takes a recursive scoring step on the batch."""
+def _step_on_sketch(fit: Fit, batch: BatchMoments, history: History, grid: Tensor) -> Fit:
+    """Update C from the sketch, and B, which needs more, by Fisher scoring on the batch alone."""
     assert fit.refinement is not None
     sample, estimate, smoothing = _resumed(fit, history, grid)
     share = batch.n_curves / history.weight
@@ -182,9 +215,7 @@ def _follow_likelihood_of_batch(
     step = scoring.step(share * tying.gradient(gradient, estimate.lower))
     step *= _MAX_MOVE / max(scoring.largest_move(step), _MAX_MOVE)
     estimate = estimate.with_lower(estimate.lower + tying.entries(step))
-
-    loss = float(history.covariance.off_band(fit.report.bandwidth).loss(factor))
-    report = replace(fit.report, method="stream", iterations=1, loss=loss, n_curves=history.weight)
+    report = replace(fit.report, method="stream", iterations=1, n_curves=history.weight)
     return Fit(
         smooth_mean(history.mean, sample, estimate.rough),
         factor,

@@ -1,4 +1,4 @@
-"""Exact moments of a stream."""
+"""The exact mean and covariance of a stream of curves, as a module."""
 
 from typing import TYPE_CHECKING
 
@@ -62,11 +62,18 @@ class RunningCovariance(StoredModule):
 
     @property
     def n_curves(self) -> int:
-        """How many curves have been seen, forgotten or not."""
+        """The number of curves that were added, however little weight they still have."""
         return int(self.count)
 
     def update(self, curves: TensorLike) -> "Self":
-        """Add curves, (..., K), with NaN at gaps. The moments move to their device."""
+        """Add a batch of curves to the moments.
+
+        Args:
+            curves: (..., K), with NaN at gaps. The moments move to their device.
+
+        Returns:
+            This module.
+        """
         names = checked_names(curves, self._names)
         curves = as_curves(curves, self.n_points, self.count.device)
         with no_grad_no_autocast(curves.device):
@@ -78,7 +85,18 @@ class RunningCovariance(StoredModule):
         return self
 
     def merge(self, other: "RunningCovariance") -> "Self":
-        """Add the curves that `other` has seen, each with the weight it has there."""
+        """Add the curves of another running covariance, each with the weight it has there.
+
+        Args:
+            other: One with the same `n_points` and `half_life`. It is left as it is.
+
+        Returns:
+            This module.
+
+        >>> first, second = RunningCovariance(1).update([[0.0]]), RunningCovariance(1)
+        >>> first.merge(second.update([[4.0]])).mean().tolist()
+        [2.0]
+        """
         if not isinstance(other, RunningCovariance):
             raise TypeError(f"other must be a RunningCovariance, got {type(other).__name__}.")
         if (other.n_points, other.half_life) != (self.n_points, self.half_life):
@@ -90,12 +108,20 @@ class RunningCovariance(StoredModule):
         return self
 
     def mean(self) -> Tensor:
-        """The mean, (K,); NaN at a point that was never seen."""
+        """Compute the mean of the curves so far.
+
+        Returns:
+            The mean, (K,), with NaN at a point that was never seen.
+        """
         sums = self._sums(self.count.device)
         return self._result(sums.centre.where(sums.weight.diagonal() > 0, torch.nan))
 
     def covariance(self) -> Tensor:
-        """The covariance, (K, K), divided by n; zero for a pair that was never seen."""
+        """Compute the covariance of the curves so far, with the divisor n.
+
+        Returns:
+            The covariance, (K, K), with zero for a pair of points that was never seen.
+        """
         sums = self._sums(self.count.device)
         return self._result(sums.products / sums.weight.where(sums.weight > 0, 1))
 
