@@ -40,6 +40,10 @@ def test_products_match_dense_algebra(n_points, bandwidth):
     assert_close(inner(band, band), matrix.square().sum())
     gram = columns @ columns.T * band_mask(n_points, bandwidth)
     assert_close(band_of_gram(columns.T, bandwidth), to_band(gram, bandwidth))
+    batch, others = randn(2, 2, 3, n_points, seed=1)
+    assert_close(band_of_gram(batch, bandwidth, others), to_band(others.mT @ batch, bandwidth))
+    for bands in (band, band.expand(2, -1, -1)):
+        assert_close(band_matmul(bands, batch.mT), matrix @ batch.mT)
     assert_close(values * ahead(values, bandwidth), to_band(values.outer(values), bandwidth))
 
 

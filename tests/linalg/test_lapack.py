@@ -1,4 +1,4 @@
-"""The CPU's factorisations, and the chain for other devices, against dense algebra."""
+"""The CPU's factorisations, and those for other devices, against dense algebra."""
 
 import pytest
 import torch
@@ -13,16 +13,26 @@ from torchfda._linalg.tridiagonal import CyclicTridiagonal, LapackTridiagonal
 
 @pytest.mark.parametrize(("n_points", "bandwidth"), [(9, 0), (30, 4), (250, 40)])
 @pytest.mark.parametrize("n_columns", [0, 1, 60])
-def test_the_walked_factor_is_the_dense_one(n_points, bandwidth, n_columns):
+def test_the_banded_factor_is_the_dense_one(n_points, bandwidth, n_columns):
     matrix, columns = random_banded(n_points, bandwidth), randn(n_points, n_columns, seed=1)
     band = to_band(matrix, bandwidth).mT.contiguous().mT  # as LAPACK could overwrite it
-    walked, root = LapackBandCholesky(band), torch.linalg.cholesky(matrix)
-    assert_close(root @ walked.whiten(columns), columns)
-    assert_close(root.T @ walked.whiten_transposed(columns), columns)
-    assert_close(matrix @ walked.solve(columns), columns)
-    assert_close(walked.log_det(), matrix.logdet())
-    assert_close(walked.inverse_band(bandwidth), to_band(matrix.inverse(), bandwidth))
+    factored, root = LapackBandCholesky(band), torch.linalg.cholesky(matrix)
+    assert_close(root @ factored.whiten(columns), columns)
+    assert_close(root.T @ factored.whiten_transposed(columns), columns)
+    assert_close(matrix @ factored.solve(columns), columns)
+    assert_close(factored.log_det(), matrix.logdet())
+    assert_close(factored.inverse_band(bandwidth), to_band(matrix.inverse(), bandwidth))
     assert torch.equal(band, to_band(matrix, bandwidth))
+
+
+@pytest.mark.parametrize(("n_points", "bandwidth"), [(5, 0), (16, 8), (61, 11)])
+def test_a_batch_is_factored_as_one_long_band(n_points, bandwidth):
+    matrices = torch.stack([random_banded(n_points, bandwidth, seed) for seed in range(3)])
+    factored = LapackBandCholesky(to_band(matrices, bandwidth))
+    for columns in (randn(3, n_points, 1), randn(3, 20, n_points).mT):
+        assert_close(matrices @ factored.solve(columns), columns)
+    assert_close(factored.log_det(), matrices.logdet())
+    assert_close(factored.inverse_band(bandwidth), to_band(matrices.inverse(), bandwidth))
 
 
 def test_an_unchecked_failure_gives_nan_and_spares_its_neighbours():
@@ -35,12 +45,14 @@ def test_an_unchecked_failure_gives_nan_and_spares_its_neighbours():
 @pytest.mark.parametrize(
     ("count", "length", "size"), [(1, 1, 3), (1, 70, 5), (3, 12, 1), (2, 9, 7)]
 )
-def test_a_chain_solves_and_inverts_like_its_dense_matrix(kind, count, length, size):
+def test_a_block_tridiagonal_system_solves_and_inverts_like_its_dense_matrix(
+    kind, count, length, size
+):
     roots = randn(count, length, size, size + 2)
     blocks, links = roots @ roots.mT, 10 * randn(count, length - 1, size, seed=1).square()
     vectors = randn(count, length, size, seed=2)
-    chain = kind(blocks, links)
-    solved, (own, with_next) = chain.solve(vectors), chain.inverse_diagonals()
+    system = kind(blocks, links)
+    solved, (own, with_next) = system.solve(vectors), system.inverse_diagonals()
     steps = torch.eye(length * size).double().view(length, size, -1).diff(dim=0).flatten(0, 1)
     for at in range(count):
         matrix = torch.block_diag(*blocks[at]) + steps.T @ (links[at].reshape(-1, 1) * steps)

@@ -6,7 +6,8 @@ from torch.distributions import MultivariateNormal
 from torch.testing import assert_close
 
 from torchfda import BandedLowRankCovariance
-from torchfda._gaussian import restriction
+from torchfda._gaussian import RoughCovariance
+from torchfda._gaussian.restriction import FewGaps, FewSeen, MaskedBand, NoGaps, restrictions
 from torchfda.datasets import simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore:The projected B")
@@ -23,14 +24,9 @@ def awkward_gaps(curves):
 @pytest.mark.parametrize(
     ("n_points", "rank", "bandwidth"), [(30, 2, 3), (30, 0, 0), (300, 0, 2), (300, 3, 9)]
 )
-@pytest.mark.parametrize("may_invert", [False, True])
 @pytest.mark.parametrize("refine", [False, True])
-def test_conditioning_matches_dense_gaussian_formulas(
-    n_points, rank, bandwidth, may_invert, refine, monkeypatch
-):
+def test_conditioning_matches_dense_gaussian_formulas(n_points, rank, bandwidth, refine):
     model, curves = fitted(n_points, rank, bandwidth, refine)
-    if not may_invert:
-        monkeypatch.setattr(restriction, "_INVERSE_POINTS", 0)
     curves, low_rank, total = awkward_gaps(curves), model.smooth_covariance(), model.covariance()
     model.calibration_scalars.zero_()  # the formulas take the model as known
     model.function_variance.zero_()
@@ -39,15 +35,15 @@ def test_conditioning_matches_dense_gaussian_formulas(
     for row, curve in enumerate(curves):
         seen = ~curve.isnan()
         inverse = total[seen][:, seen].inverse()
-        pull = inverse @ (curve - model.mean)[seen]
+        weighted = inverse @ (curve - model.mean)[seen]
         variance = low_rank - low_rank[:, seen] @ inverse @ low_rank[seen]
-        assert_close(parts.smooth[row], model.mean + low_rank[:, seen] @ pull)
+        assert_close(parts.smooth[row], model.mean + low_rank[:, seen] @ weighted)
         assert_close(parts.smooth_std[row] ** 2, variance.diagonal())
-        assert_close(imputed[row], model.mean + total[:, seen] @ pull)
+        assert_close(imputed[row], model.mean + total[:, seen] @ weighted)
         assert torch.equal(imputed[row, seen], curve[seen])
-        assert_close(residuals[row, seen], pull / inverse.diagonal().sqrt())
+        assert_close(residuals[row, seen], weighted / inverse.diagonal().sqrt())
         # Of a Student law with 30 degrees of freedom.
-        scale = (30 + pull @ (curve - model.mean)[seen]) / (28 + seen.sum())
+        scale = (30 + weighted @ (curve - model.mean)[seen]) / (28 + seen.sum())
         variance = scale * (total - total[:, seen] @ inverse @ total[seen]).diagonal() * ~seen
         assert_close(law.stddev[row] ** 2, variance, rtol=1e-5, atol=0)
         if seen.any():
@@ -76,12 +72,14 @@ def test_output_follows_the_shape_and_dtype_of_the_input(leading, dtype):
 
 
 @pytest.mark.parametrize("method", ["forward", "separate", "impute", "log_prob"])
-@pytest.mark.parametrize("gaps", ["none", "by inverse", "by band"])
-def test_gradients_match_finite_differences(method, gaps, monkeypatch):
-    model, curves = fitted(12, 2, 2)
-    curves = with_gaps(curves[:3], 0 if gaps == "none" else 0.25)
-    if gaps == "by band":
-        monkeypatch.setattr(restriction, "_INVERSE_POINTS", 0)
+@pytest.mark.parametrize(
+    ("route", "share"), [(NoGaps, 0), (FewGaps, 0.1), (FewSeen, 0.9), (MaskedBand, 0.5)]
+)
+def test_gradients_match_finite_differences(method, route, share):
+    model, curves = fitted(200, 2, 3)
+    curves = with_gaps(curves[:3], share)
+    taken = restrictions(RoughCovariance(model.rough_band), curves.isnan())
+    assert {type(restricted) for _, restricted in taken} == {route}
     if method != "forward":
         model.forward = getattr(model, method)
 
@@ -89,7 +87,8 @@ def test_gradients_match_finite_differences(method, gaps, monkeypatch):
         return torch.func.functional_call(model, {"factor": factor}, (curves,))
 
     factor = model.factor.detach().clone()
-    assert torch.autograd.gradcheck(call, (curves.requires_grad_(), factor.requires_grad_()))
+    inputs = curves.requires_grad_(), factor.requires_grad_()
+    assert torch.autograd.gradcheck(call, inputs, fast_mode=True)
 
 
 def test_score_gradients_are_finite_at_tied_eigenvalues():

@@ -20,7 +20,8 @@ from torchfda._gaussian.conditioning import (
     residual_precision,
     standard_normal,
 )
-from torchfda._gaussian.gaps import GapPrecision, by_count, gap_precisions, in_chunks
+from torchfda._gaussian.density import log_density
+from torchfda._gaussian.gaps import GapPrecision, SeenPoints, by_count, gap_precisions, in_chunks
 from torchfda._gaussian.grid import domain, interpolate, quadrature_weights, to_unit_interval
 from torchfda._gaussian.outliers import (
     MEDIAN_OF_NORMAL,
@@ -29,7 +30,6 @@ from torchfda._gaussian.outliers import (
     find_spikes,
     split_distances,
 )
-from torchfda._gaussian.pointwise import gap_variance, standardised_residuals
-from torchfda._gaussian.restriction import is_worth_inverting
-from torchfda._gaussian.rough import RoughCovariance
-from torchfda._gaussian.seen import SeenPoints
+from torchfda._gaussian.pointwise import gap_variance, gap_variance_by, standardised_residuals
+from torchfda._gaussian.restriction import MaskedBand, is_worth_inverting
+from torchfda._gaussian.rough import RoughCovariance, resolvable

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfda._linalg import for_fitting, leading_eigenpairs_of_band, scaled_band, to_working_dtype
+from torchfda._linalg import eigh, leading_eigenpairs_of_band, scaled_band, to_working_dtype
 
 _MAX_SWEEPS = 200  # of varimax; only a nearly flat criterion takes more, and then gains nothing
 
@@ -31,10 +31,12 @@ class Metric(NamedTuple):
         return cls(weights.flatten(), scale.expand_as(weights).flatten())
 
     def on(self, device: torch.device) -> "Metric":
+        """A copy in the working dtype of `device`."""
         return Metric(to_working_dtype(self.weights, device), to_working_dtype(self.units, device))
 
     @property
     def diagonal(self) -> Tensor:
+        """The weight of each product `x y`, (K,)."""
         return self.weights / self.units.square()
 
 
@@ -47,8 +49,8 @@ def principal_axes(factor: Tensor, metric: Metric) -> Tensor:
     gram = factor.mT @ (metric.weights[:, None] * factor)
     if len(gram) == 0:
         return gram
-    values, axes = torch.linalg.eigh(for_fitting(gram.detach()))
-    values, axes = values.flip(0).to(gram), axes.flip(1).to(gram)
+    values, axes = eigh(gram.detach())
+    values, axes = values.flip(0), axes.flip(1)
     axes = axes * _signs(factor.detach() @ axes)
     largest = values[0].clamp_min(torch.finfo(values.dtype).tiny)
     gaps = (values - values[:, None]) / largest
@@ -80,37 +82,37 @@ def rough_components(band: Tensor, metric: Metric, count: int) -> Components:
 def varimax(found: Components, metric: Metric) -> Components:
     """Rotate orthonormal functions to the greatest sum of `∫ φ⁴`, which is Kaiser's criterion.
 
-    Each pair is turned in turn by its best angle. Gradient steps would stay at the saddle where
-    even and odd functions start.
+    Jacobi sweeps rotate each pair by its best angle. Gradient steps would stay at the saddle
+    where even and odd functions start.
     """
     functions, count = found.eigenfunctions / metric.units, len(found.eigenvalues)
     if count < 2:
         return found
-    # The rotation is turned along with the functions, as columns without weight.
-    turned = torch.cat([functions, torch.ones_like(found.eigenvalues).diag()], 1)
+    # The rotation matrix is accumulated beside the functions, as columns without weight.
+    rotated = torch.cat([functions, torch.ones_like(found.eigenvalues).diag()], 1)
     weights = torch.cat([metric.weights, torch.zeros_like(found.eigenvalues)])
-    tolerance = torch.finfo(turned.dtype).eps ** 0.6 * (turned**4 @ weights).mean()
-    rounds = [torch.tensor(pairs, device=turned.device).unbind(1) for pairs in _rounds(count)]
+    tolerance = torch.finfo(rotated.dtype).eps ** 0.6 * (rotated**4 @ weights).mean()
+    rounds = [torch.tensor(pairs, device=rotated.device).unbind(1) for pairs in _rounds(count)]
     for _ in range(_MAX_SWEEPS):
         slope = torch.zeros_like(tolerance)
         for left, right in rounds:
-            x, y = turned[left], turned[right]
+            x, y = rotated[left], rotated[right]
             u, v = x.square() - y.square(), 2 * x * y
             sine, cosine = (2 * u * v) @ weights, (u.square() - v.square()) @ weights
             angle = torch.atan2(sine, cosine)[:, None] / 4
-            turned[left] = x * angle.cos() + y * angle.sin()
-            turned[right] = y * angle.cos() - x * angle.sin()
+            rotated[left] = x * angle.cos() + y * angle.sin()
+            rotated[right] = y * angle.cos() - x * angle.sin()
             slope = slope.maximum(sine.abs().maximum(-cosine).max())
         if slope <= tolerance:
             break
-    functions, shares = turned[:, :-count], turned[:, -count:].square()
+    functions, shares = rotated[:, :-count], rotated[:, -count:].square()
     values, order = (shares @ found.eigenvalues).sort(descending=True)
     functions = functions * _signs(functions.mT).mT * metric.units
     return Components(values, functions[order], (shares @ found.explained_variance_ratio)[order])
 
 
 def _rounds(count: int) -> list[list[tuple[int, int]]]:
-    """Every pair once, in rounds of pairs that share no member."""
+    """A round-robin schedule: every pair once, in rounds of pairs that share no member."""
     rounds = (
         [(i, j) for i in range(count) if i < (j := (total - i) % count)] for total in range(count)
     )

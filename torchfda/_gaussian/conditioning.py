@@ -1,4 +1,14 @@
-"""Conditioning in the Gaussian model `x = μ + C z + w`, with z standard and w of covariance B."""
+"""Conditioning in the Gaussian model `x = μ + C z + w`, with z standard and w of covariance B.
+
+The covariance Σ = C Cᵀ + B is never formed. Over the seen points, with `V = (I + Cᵀ B⁻¹ C)⁻¹`:
+
+    Σ⁻¹ = B⁻¹ - B⁻¹ C V Cᵀ B⁻¹               (Woodbury's identity)
+    log det Σ = log det B - log det V        (the matrix determinant lemma)
+    z | x ~ N(V Cᵀ B⁻¹ (x - μ), V)
+
+The mean of `μ + C z` given x is the best linear unbiased predictor (BLUP) of the smooth part.
+`restriction.py` supplies the solves with B.
+"""
 
 import math
 from collections.abc import Callable
@@ -7,13 +17,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfda._gaussian.restriction import Masked, Restricted, Whole, restrictions
+from torchfda._gaussian.restriction import MaskedBand, NoGaps, Restriction, restrictions
 from torchfda._gaussian.rough import RoughCovariance
 from torchfda._linalg import cholesky
 
 
 class Posterior(NamedTuple):
-    """What n centred curves say about their z."""
+    """The law of z given the seen values of n centred curves, and what comes with it."""
 
     latent: Tensor  # (n, r): the mean of z
     latent_root: Tensor  # (n, r, r): the covariance of z is `latent_root latent_rootᵀ`
@@ -23,9 +33,9 @@ class Posterior(NamedTuple):
 
 
 def predictor_gain(factor: Tensor, solve: Callable[[Tensor], Tensor]) -> Tensor:
-    """`Σ⁻¹ C`, (K, r), which takes a centred curve without gaps to the mean of its z.
+    """`Σ⁻¹ C`, (K, r), which takes a centred curve without gaps to the BLUP of its z.
 
-    `solve` multiplies by B⁻¹.
+    By the push-through identity it is `B⁻¹ C V`. `solve` multiplies by B⁻¹.
     """
     solved = solve(factor)
     information = factor.mT @ solved
@@ -40,10 +50,10 @@ def residual_precision(factor: Tensor, rough: RoughCovariance, centred: Tensor) 
 
 
 def dense_precision(factor: Tensor, rough: RoughCovariance) -> Tensor:
-    """`Σ⁻¹`, (K, K)."""
+    """`Σ⁻¹`, (K, K), by Woodbury's identity."""
     solved = rough.cholesky.solve(factor)
-    spread = solved @ covariance_root(factor.mT @ solved)
-    return torch.addmm(rough.inverse(), spread, spread.mT, alpha=-1)
+    low_rank = solved @ covariance_root(factor.mT @ solved)
+    return torch.addmm(rough.inverse(), low_rank, low_rank.mT, alpha=-1)
 
 
 def condition(
@@ -51,11 +61,11 @@ def condition(
 ) -> Posterior:
     """Condition exactly on the seen values of `centred`, (n, K), which is zero where missing."""
     if not missing.any():
-        return _condition(factor, Whole(rough), centred, missing, fill)
+        return condition_by(NoGaps(rough), factor, centred, missing, fill)
     groups, parts = [], []
     for group, restricted in restrictions(rough, missing):
         groups.append(group)
-        parts.append(_condition(factor, restricted, centred[group], missing[group], fill))
+        parts.append(condition_by(restricted, factor, centred[group], missing[group], fill))
     order = torch.cat(groups).argsort()
     return Posterior(*(torch.cat(field)[order] for field in zip(*parts, strict=True)))
 
@@ -63,8 +73,11 @@ def condition(
 def condition_traceable(
     factor: Tensor, band: Tensor, centred: Tensor, missing: Tensor, *, fill: bool = False
 ) -> Posterior:
-    """The same without looking at any value, at the cost of a factorisation per curve."""
-    return _condition(factor, Masked(band, missing), centred, missing, fill)
+    """Condition without branching on any value, at the cost of a factorisation for each curve.
+
+    `centred` is (..., K). The other arguments may have leading dimensions that broadcast to its.
+    """
+    return condition_by(MaskedBand(band, missing), factor, centred, missing, fill)
 
 
 def seen_gram(factor: Tensor, rough: RoughCovariance, centred: Tensor, missing: Tensor) -> Tensor:
@@ -89,28 +102,29 @@ def draw(factor: Tensor, rough: RoughCovariance, noise: Tensor) -> Tensor:
     return noise[:, :rank] @ factor.mT + rough.colour(noise[:, rank:].mT).mT
 
 
-def _condition(
-    factor: Tensor, rough: Restricted, centred: Tensor, missing: Tensor, fill: bool
+def condition_by(
+    restricted: Restriction, factor: Tensor, centred: Tensor, missing: Tensor, fill: bool
 ) -> Posterior:
-    gram = rough.gram(factor, centred)
-    root = covariance_root(gram[:, :-1, :-1])
-    explained = root.mT @ gram[:, :-1, -1:]
+    """Condition by a given route."""
+    gram = restricted.gram(factor, centred)
+    root = covariance_root(gram[..., :-1, :-1])
+    explained = root.mT @ gram[..., :-1, -1:]
     latent = (root @ explained)[..., 0]
 
-    distance = gram[:, -1, -1] - explained.square().sum((1, 2))
-    log_det = rough.log_det() - 2 * root.diagonal(0, 1, 2).log().sum(1)
-    n_seen = (~missing).sum(1).to(distance.dtype)
+    distance = gram[..., -1, -1] - explained.square().sum((-2, -1))
+    log_det = restricted.log_det() - 2 * root.diagonal(0, -2, -1).log().sum(-1)
+    n_seen = (~missing).sum(-1).to(distance.dtype)
     log_prob = -(n_seen * math.log(2 * math.pi) + log_det + distance) / 2
 
-    filled = centred[:, :0]
+    filled = centred[..., :0]
     if fill:
-        smooth = latent @ factor.mT
-        expected = smooth + rough.extend((centred - smooth).masked_fill(missing, 0))
+        smooth = (latent[..., None, :] @ factor.mT)[..., 0, :]
+        expected = smooth + restricted.extend((centred - smooth).masked_fill(missing, 0))
         filled = expected.where(missing, centred)
     return Posterior(latent, root, log_prob, distance, filled)
 
 
 def covariance_root(information: Tensor) -> Tensor:
-    """An upper triangular root of `(I + information)⁻¹`."""
+    """An upper triangular root of `V = (I + information)⁻¹`, for `information = Cᵀ B⁻¹ C`."""
     eye = torch.eye(information.shape[-1], dtype=information.dtype, device=information.device)
     return torch.linalg.solve_triangular(cholesky(information + eye), eye, upper=False).mT

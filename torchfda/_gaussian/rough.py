@@ -8,21 +8,21 @@ from torchfda._linalg import (
     add_diagonal,
     band_matmul,
     fastest_cholesky,
-    no_grad_no_autocast,
+    without_autocast,
 )
 
 
 def resolvable(band: Tensor) -> Tensor:
-    """Keep a band positive definite that was rounded to float32, for a device without float64."""
+    """Add the jitter that keeps a band positive definite on a device without float64."""
     if band.dtype == torch.float64:
         return band
-    return add_diagonal(band, 4 * len(band) * torch.finfo(band.dtype).eps * band[:1])
+    return add_diagonal(band, 4 * band.shape[-2] * torch.finfo(band.dtype).eps * band[..., :1, :])
 
 
 class RoughCovariance:
     """A positive definite band, (b + 1, K), with its factorisation.
 
-    `plain` promises that nothing done with it is differentiated or recorded, which can be faster.
+    `plain` promises that nothing done with it is differentiated or traced, which can be faster.
     """
 
     def __init__(self, band: Tensor, *, plain: bool = False) -> None:
@@ -33,6 +33,7 @@ class RoughCovariance:
 
     @property
     def variance(self) -> Tensor:
+        """The mean variance of a point."""
         return self.band[0].mean()
 
     def whiten(self, columns: Tensor) -> Tensor:
@@ -48,7 +49,8 @@ class RoughCovariance:
     def inverse(self) -> Tensor:
         """B⁻¹, dense."""
         if self._inverse is None:
-            with no_grad_no_autocast(self.band.device):
+            # It is kept, so it must outlast inference mode. It is differentiable in the band.
+            with torch.inference_mode(False), without_autocast(self.band.device):
                 root = self.cholesky.dense_factor
                 self._inverse = (
                     self.cholesky.solve(torch.ones_like(self.band[0]).diag())

@@ -8,10 +8,12 @@ from torchfda._linalg.band import (
     block_pattern,
     both_sides,
     inner,
+    lower_matvec,
     pad,
     principal_blocks,
     scaled_band,
     shear,
+    side_by_side,
     square_of_lower,
     to_band,
     to_dense,
@@ -20,12 +22,12 @@ from torchfda._linalg.band import (
     windows,
     with_bandwidth,
 )
-from torchfda._linalg.cholesky import BandCholesky, cholesky
-from torchfda._linalg.exchange import gathered_shares
-from torchfda._linalg.guards import check_finite, check_memory, within_memory
-from torchfda._linalg.lapack import fastest_cholesky
+from torchfda._linalg.cholesky import BandCholesky, cholesky, lower_root
+from torchfda._linalg.lapack import FixedSolve, fastest_cholesky
 from torchfda._linalg.lbfgs import Minimum, lbfgs
 from torchfda._linalg.precision import (
+    check_finite,
+    eigh,
     for_fitting,
     no_grad_no_autocast,
     to_working_dtype,
@@ -34,13 +36,13 @@ from torchfda._linalg.precision import (
 from torchfda._linalg.projection.approximate import approximate_projection
 from torchfda._linalg.projection.function import Projection
 from torchfda._linalg.projection.routes import check_size
-from torchfda._linalg.solve import FixedSolve
+from torchfda._linalg.resources import check_memory, gathered_shares, threads_for, within_memory
 from torchfda._linalg.spectrum import (
     aligned,
     fixed_noise,
+    gram_product,
     leading_eigenpairs,
     leading_eigenpairs_of_band,
+    thin_product,
 )
-from torchfda._linalg.thin import gram_product, thin_product
-from torchfda._linalg.threads import threads_for
 from torchfda._linalg.tridiagonal import at_both_ends, factor_block_tridiagonal

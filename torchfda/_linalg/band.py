@@ -4,6 +4,8 @@ A (K, K) matrix of bandwidth b is stored as `band[d, i] = matrix[i + d, i]`, of 
 with zeros in the last d places of row d. This is LAPACK's lower form. Leading dimensions batch.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -69,7 +71,7 @@ def ahead(values: Tensor, bandwidth: int) -> Tensor:
 
 def scaled_band(band: Tensor, scale: Tensor) -> Tensor:
     """The band of `diag(scale) matrix diag(scale)`."""
-    return band * scale * ahead(scale, len(band) - 1)
+    return band * scale[..., None, :] * ahead(scale, band.shape[-2] - 1)
 
 
 def block_pattern(like: Tensor, bandwidth: int, block: int) -> Tensor:
@@ -81,16 +83,19 @@ def block_pattern(like: Tensor, bandwidth: int, block: int) -> Tensor:
     )
 
 
-def band_of_gram(rows: Tensor, bandwidth: int) -> Tensor:
-    """The band of `rowsᵀ rows`, in O(n K b): (n, K) -> (bandwidth + 1, K)."""
-    n_points = rows.shape[-1]
-    tile = max(bandwidth, _MIN_TILE)
-    if n_points <= 8 * tile:
-        return to_band(rows.mT @ rows, bandwidth)
-    columns = pad(rows.mT, (0, 0, 0, -n_points % tile + bandwidth))
-    reach = columns.unfold(0, tile + bandwidth, tile)
-    products = reach[..., :tile].mT @ reach
-    return unshear(products, bandwidth + 1).flatten(0, 1)[:n_points].mT
+def band_of_gram(rows: Tensor, bandwidth: int, others: Tensor | None = None) -> Tensor:
+    """The band of `rowsᵀ rows`, or of `othersᵀ rows`: (..., n, K) -> (..., bandwidth + 1, K)."""
+    n_points, tile = rows.shape[-1], max(bandwidth, _MIN_TILE)
+    if n_points <= 8 * tile and rows.ndim == 2:
+        return to_band((rows if others is None else others).mT @ rows, bandwidth)
+
+    def tiles(values: Tensor) -> Tensor:
+        columns = pad(values.mT, (0, 0, 0, -n_points % tile + bandwidth))
+        return columns.unfold(-2, tile + bandwidth, tile)
+
+    own = tiles(rows)
+    products = own[..., :tile].mT @ (own if others is None else tiles(others))
+    return unshear(products, bandwidth + 1).flatten(-3, -2)[..., :n_points, :].mT
 
 
 def both_sides(band: Tensor) -> Tensor:
@@ -100,27 +105,46 @@ def both_sides(band: Tensor) -> Tensor:
 
 
 def to_tiles(rows: Tensor) -> Tensor:
-    """Cut rows of (K, 2 b + 1) into dense tiles that multiply `windows`: -> (N, m, m + 2 b)."""
+    """Cut `both_sides` into dense tiles that multiply `windows`: -> (..., N, m, m + 2 b)."""
     tile = max(rows.shape[-1] // 2, _MIN_TILE)
-    return shear(pad(rows, (0, 0, 0, -len(rows) % tile)).unflatten(0, (-1, tile)))
+    return shear(pad(rows, (0, 0, 0, -rows.shape[-2] % tile)).unflatten(-2, (-1, tile)))
 
 
 def windows(columns: Tensor, bandwidth: int) -> Tensor:
-    """The rows of (K, p) that each tile of a band reaches: -> (N, m + 2 b, p)."""
+    """The rows of (..., K, p) that each tile of a band reaches: -> (..., N, m + 2 b, p)."""
     tile = max(bandwidth, _MIN_TILE)
-    padded = pad(columns, (0, 0, bandwidth, -len(columns) % tile + bandwidth))
-    return padded.unfold(0, tile + 2 * bandwidth, tile).mT
+    padded = pad(columns, (0, 0, bandwidth, -columns.shape[-2] % tile + bandwidth))
+    return padded.unfold(-2, tile + 2 * bandwidth, tile).mT
+
+
+def side_by_side(multiply: Callable[[Tensor], Tensor], columns: Tensor) -> Tensor:
+    """Apply one (K, K) matrix to a batch, (..., K, p), in a single call of `multiply`."""
+    wide = columns.movedim(-2, 0)
+    return multiply(wide.flatten(1)).reshape(wide.shape).movedim(0, -2)
 
 
 def band_matmul(band: Tensor, columns: Tensor) -> Tensor:
-    """(b + 1, K) times (K, p) -> (K, p)."""
-    product = to_tiles(both_sides(band)) @ windows(columns, len(band) - 1)
-    return product.flatten(0, 1)[: len(columns)]
+    """Multiply by a symmetric band: (..., b + 1, K), (..., K, p) -> (..., K, p)."""
+    if band.ndim == 2 < columns.ndim:
+        return side_by_side(lambda wide: band_matmul(band, wide), columns)
+    product = to_tiles(both_sides(band)) @ windows(columns, band.shape[-2] - 1)
+    return product.flatten(-3, -2)[..., : band.shape[-1], :]
 
 
 def with_bandwidth(band: Tensor, bandwidth: int) -> Tensor:
     """Drop outer diagonals or add empty ones: (..., b + 1, K) -> (..., bandwidth + 1, K)."""
     return pad(band, (0, 0, 0, bandwidth + 1 - band.shape[-2]))
+
+
+def block_rows(band: Tensor, size: int, count: int) -> Tensor:
+    """Cut the upper triangle into `count` pairs of blocks [i, i], [i, i + 1], for `size` ≥ b.
+
+    The matrix is extended by an identity: (..., b + 1, K) -> (..., count, size, 2 size).
+    """
+    width, n_points = band.shape[-2:]
+    rows = pad(band.mT, (0, size + 2 - width, 0, count * size - n_points))
+    rows[..., n_points:, 0] = 1
+    return shear(rows.unflatten(-2, (count, size)))[..., : 2 * size]
 
 
 def principal_blocks(band: Tensor) -> Tensor:
@@ -131,12 +155,23 @@ def principal_blocks(band: Tensor) -> Tensor:
     return rows.as_strided((n_points, size, size), (width, width - 1, 1), size - 1)
 
 
+def lower_matvec(lower: Tensor, vectors: Tensor) -> Tensor:
+    """G times vectors, (..., K), from the band of a lower triangular G, (..., b + 1, K)."""
+    return shear(lower * vectors[..., None, :])[..., : lower.shape[-1]].sum(-2)
+
+
 def square_of_lower(lower: Tensor) -> Tensor:
-    """The band of G Gᵀ from the diagonals of a lower triangular G: (b + 1, K) -> (b + 1, K)."""
-    size, n_points = lower.shape
+    """The band of G Gᵀ from that of a lower triangular G, both (..., b + 1, K)."""
+    size, n_points = lower.shape[-2:]
+    if size <= _MIN_TILE and lower.numel() >= 500 * size:  # long diagonals beat tiny tiles
+        total = lower[..., -1:, :].square()
+        for lag in reversed(range(size - 1)):  # Horner's scheme, in shifts along the diagonal
+            rest = lower[..., lag:, :]
+            total = pad(total, (1, -1, 0, 1)).addcmul_(rest, rest[..., :1, :])
+        return total * ahead(lower.new_ones(n_points), size - 1)
     tile = max(size, _MIN_TILE)
-    rows = shear(lower)[:, :n_points].flip(0).mT
-    tiles = shear(pad(rows, (0, 0, 0, -n_points % tile + tile)).unflatten(0, (-1, tile)))
-    within = tiles[:-1] @ tiles[:-1].mT
-    with_next = tiles[:-1, :, tile:] @ tiles[1:, :, : size - 1].mT
-    return unshear(torch.cat([within, with_next], dim=-1), size).flatten(0, 1)[:n_points].mT
+    rows = shear(lower)[..., :n_points].flip(-2).mT
+    tiles = shear(pad(rows, (0, 0, 0, -n_points % tile + tile)).unflatten(-2, (-1, tile)))
+    own, following = tiles[..., :-1, :, :], tiles[..., 1:, :, : size - 1]
+    strips = torch.cat([own @ own.mT, own[..., tile:] @ following.mT], dim=-1)
+    return unshear(strips, size).flatten(-3, -2)[..., :n_points, :].mT

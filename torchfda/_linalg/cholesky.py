@@ -1,8 +1,8 @@
 """Cholesky factorisation of banded and block-tridiagonal matrices by cyclic reduction.
 
-Eliminating every second block leaves a block-tridiagonal matrix of half the size, so log K batched
-steps do the work on any device and under autograd. The last few blocks are factored as one dense
-matrix, which is all that happens to a small one.
+The Schur complement of every second block is block-tridiagonal and of half the size, so log K
+batched steps do the work on any device and under autograd. The last few blocks are factored as one
+dense matrix, which is all that happens to a small one.
 """
 
 from typing import NamedTuple
@@ -10,7 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfda._linalg.band import add_diagonal, pad, shear, to_band, to_dense, unshear
+from torchfda._linalg.band import block_rows, pad, to_band, to_dense, unshear
+from torchfda._linalg.precision import for_fitting
 
 # Below this many rows one dense factorisation costs less than the calls of another level. A batch
 # shares those calls, so it is reduced further.
@@ -19,7 +20,9 @@ _MIN_BLOCK = 8
 
 
 def cholesky(matrices: Tensor, *, check: bool = False) -> Tensor:
-    """Lower factors. A check stalls a GPU; without one, a failure gives NaN and no error."""
+    """Lower Cholesky factors. A failure gives NaN, or with `check` an error and a GPU sync."""
+    if matrices.is_mps:  # where torch 2.6 has no kernel for it
+        return cholesky(matrices.cpu(), check=check).to(matrices.device)
     if check:
         return torch.linalg.cholesky(matrices)
     root, failed = torch.linalg.cholesky_ex(matrices)
@@ -55,14 +58,11 @@ class BandCholesky:
         """Factor a matrix in band storage, (..., b + 1, K)."""
         bandwidth, n_rows = band.shape[-2] - 1, band.shape[-1]
         size = max(bandwidth, _MIN_BLOCK)
-        n_levels, n_blocks = _plan(-(-n_rows // size), size, batched=band.ndim > 2)
+        n_levels, n_blocks = _plan(-(-n_rows // size), size, batched=band.shape[:-2].numel() > 1)
         if n_levels == 0:
             return cls([], to_dense(band), n_rows, check)
-        extra = n_blocks * size - n_rows
-        band = add_diagonal(pad(band, (0, extra)), pad(band.new_ones(extra), (n_rows, 0)))
-        strips = shear(pad(band.mT, (0, size + 1 - bandwidth)).unflatten(-2, (n_blocks, size)))
-        upper = strips[..., :size]
-        below = strips[..., :-1, :, size : 2 * size].mT
+        rows = block_rows(band, size, n_blocks)
+        upper, below = rows[..., :size], rows[..., :-1, :, size:].mT
         return cls(*_reduce(upper + upper.triu(1).mT, below, n_levels, check), n_rows, check)
 
     @classmethod
@@ -121,9 +121,9 @@ class BandCholesky:
         return self.whiten_transposed(self.whiten(columns))
 
     def inverse_band(self, bandwidth: int) -> Tensor:
-        """The band of A⁻¹, no wider than that of A: -> (..., bandwidth + 1, K)."""
+        """Selected inversion: a band of A⁻¹ no wider than that of A, (..., bandwidth + 1, K)."""
         if not self._levels:
-            inverse = torch.cholesky_inverse(self._tail)
+            inverse = self._tail_inverse()
             return to_band(inverse[..., : self._n_rows, : self._n_rows], bandwidth)
         diagonal, below = self.inverse_blocks(self._levels[0].whitener.shape[-1])
         strips = torch.cat([diagonal, _pad(below, 0, 1).mT], dim=-1)
@@ -131,7 +131,7 @@ class BandCholesky:
 
     def inverse_blocks(self, size: int) -> tuple[Tensor, Tensor]:
         """The blocks of A⁻¹ where A has its own, of that `size`, by Takahashi's recurrence."""
-        tail = torch.cholesky_inverse(self._tail).unflatten(-1, (-1, size))
+        tail = self._tail_inverse().unflatten(-1, (-1, size))
         tail = tail.unflatten(-3, (-1, size))
         diagonal, below = (tail.diagonal(-lag, -4, -2).movedim(-1, -3) for lag in (0, 1))
         for whitener, before, after in reversed(self._levels):
@@ -146,11 +146,29 @@ class BandCholesky:
         count = -(-self._n_rows // size)
         return diagonal[..., :count, :, :], below[..., : count - 1, :, :]
 
+    def _tail_inverse(self) -> Tensor:
+        return torch.cholesky_inverse(for_fitting(self._tail)).to(self._tail.device)
+
+
+def lower_root(band: Tensor) -> Tensor:
+    """The band of the lower triangular G with `G Gᵀ = A`, both (b + 1, K).
+
+    Cyclic reduction reorders the rows, so this factors them in order, a dense block at a time.
+    """
+    bandwidth, step = len(band) - 1, max(len(band), _DENSE_ROWS)
+    parts, below = [], band.new_zeros(0, 0)
+    for start in range(0, band.shape[1], step):
+        block = to_dense(band[:, start : start + step + bandwidth])
+        root = cholesky(block - pad(below @ below.mT, (0, len(block) - len(below)) * 2), check=True)
+        parts.append(to_band(root, bandwidth)[:, :step])
+        below = root[step:, :step]
+    return torch.cat(parts, dim=1)
+
 
 def is_factored_densely(band: Tensor) -> bool:
-    """Whether a single band is too small for any level of reduction."""
-    size = max(len(band) - 1, _MIN_BLOCK)
-    return _plan(-(-band.shape[1] // size), size, batched=False)[0] == 0
+    """Whether a band is too small for any level of reduction."""
+    size = max(band.shape[-2] - 1, _MIN_BLOCK)
+    return _plan(-(-band.shape[-1] // size), size, batched=band.shape[:-2].numel() > 1)[0] == 0
 
 
 def _plan(n_blocks: int, size: int, *, batched: bool) -> tuple[int, int]:

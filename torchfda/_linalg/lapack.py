@@ -1,43 +1,53 @@
-"""LAPACK's banded Cholesky factorisation, which walks along the band.
+"""LAPACK's banded Cholesky factorisation, as in `scipy.linalg.cholesky_banded`.
 
-That suits a CPU, where on a narrow band it is several times as fast as cyclic reduction. It is for
-plain tensors there: it has no gradient, and no tracer sees it.
+It is sequential, which suits a CPU: on a narrow band it is several times as fast as cyclic
+reduction (`python -m benchmarks.routes`). It has no gradient, and no tracer sees it.
 """
 
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
-from scipy import linalg
 from torch import Tensor
 
-from torchfda._linalg.band import shear
+from torchfda._linalg.band import block_rows, shear, unshear
 from torchfda._linalg.cholesky import BandCholesky, is_factored_densely
+from torchfda._linalg.precision import without_autocast
 
-_WIDEST = 48  # on wider bands it gains little, and `inverse_band` must factor them again
+_WIDEST = 48  # on wider bands it gains little
 
 
 class LapackBandCholesky:
-    """A = F Fᵀ from a band, (b + 1, K), with the methods of `BandCholesky`. A failure gives NaN."""
+    """A = F Fᵀ from a band, (..., b + 1, K), with the methods of `BandCholesky`.
+
+    A batch is laid end to end as one long band, so columns must have its leading dimensions, and a
+    failure gives NaN throughout.
+    """
 
     dense_factor = None
 
     def __init__(self, band: Tensor) -> None:
-        self._band, array = band, band.numpy()
+        from scipy import linalg  # here, to keep `import torchfda` quick
+
+        array = band.mT.flatten(0, -2).numpy().T
         factor, self._solve = linalg.get_lapack_funcs(("pbtrf", "tbtrs"), (array,))
         self._root, failed = factor(array, lower=True)
-        self.root, self.n_white = torch.from_numpy(self._root), band.shape[1]
+        self.root, self.n_white = (
+            torch.from_numpy(self._root.T).view(band.mT.shape).mT,
+            band.shape[-1],
+        )
         if failed:
             self.root.fill_(torch.nan)
 
     def log_det(self) -> Tensor:
-        return 2 * self.root[0].log().sum()
+        return 2 * self.root[..., 0, :].log().sum(-1)
 
     def whiten(self, columns: Tensor) -> Tensor:
         return self._substituted(self._root, "L", "N", columns)
 
     def whiten_transposed(self, white: Tensor) -> Tensor:
-        if white.shape[1] <= len(self.root):
+        if white.shape[-1] <= len(self._root):
             return self._substituted(self._root, "L", "T", white)
         return self._substituted(self._upper, "U", "N", white)
 
@@ -45,22 +55,53 @@ class LapackBandCholesky:
         return self.whiten_transposed(self.whiten(columns))
 
     def inverse_band(self, bandwidth: int) -> Tensor:
-        return BandCholesky.of_band(self._band, check=False).inverse_band(bandwidth)
+        """Takahashi's recurrence over blocks, `S[i] = W[i] W[i]ᵀ + M[i] S[i + 1] M[i]ᵀ`.
+
+        With U = Fᵀ, W[i] is U[i, i]⁻¹ and M[i] is W[i] U[i, i + 1]. S[i] is A⁻¹[i, i].
+        """
+        size = max(len(self._root) - 1, 8 if self.root[..., 0, 0].numel() > 1 else 24)
+        rows = block_rows(self.root, size, -(-self.n_white // size)).movedim(-3, 0)
+        eye = torch.ones_like(self.root.new_empty(size)).diag()
+        inverse = torch.linalg.solve_triangular(rows[..., :size], eye, upper=True)
+        gains, blocks = (inverse @ rows[..., size:]).numpy(), (inverse @ inverse.mT).numpy()
+        beside = np.zeros_like(blocks)  # -A⁻¹[i, i + 1]
+        for i in range(len(blocks) - 2, -1, -1):
+            beside[i] = gains[i] @ blocks[i + 1]
+            blocks[i] += beside[i] @ gains[i].swapaxes(-1, -2)
+        strips = torch.cat([torch.from_numpy(blocks), -torch.from_numpy(beside)], dim=-1)
+        return (
+            unshear(strips.movedim(0, -3), bandwidth + 1).flatten(-3, -2)[..., : self.n_white, :].mT
+        )
 
     @cached_property
     def _upper(self) -> Any:
         """Fᵀ in a band of its own, along which substitution is twice as fast."""
-        return shear(self.root)[:, : self.n_white].flip(0).mT.contiguous().numpy().T
+        lower = torch.from_numpy(self._root)
+        return shear(lower)[:, : lower.shape[1]].flip(0).mT.contiguous().numpy().T
 
     def _substituted(self, band: Any, side: str, transposed: str, columns: Tensor) -> Tensor:
         if columns.numel() == 0:
             return columns
-        solved, _ = self._solve(band, columns.detach().numpy(), side, transposed)
-        return torch.from_numpy(solved)
+        solved, _ = self._solve(band, columns.detach().flatten(0, -2).numpy(), side, transposed)
+        return torch.from_numpy(solved).view(columns.shape)
 
 
 def fastest_cholesky(band: Tensor) -> BandCholesky | LapackBandCholesky:
-    """For work that is neither differentiated nor recorded."""
-    if band.is_cpu and len(band) <= _WIDEST and not is_factored_densely(band):
+    """Factor a band, (..., b + 1, K), for work that is neither differentiated nor traced."""
+    if band.is_cpu and band.shape[-2] <= _WIDEST and not is_factored_densely(band):
         return LapackBandCholesky(band)
     return BandCholesky.of_band(band, check=False)
+
+
+class FixedSolve(torch.autograd.Function):
+    """`A⁻¹ columns` for a constant A, so that the backward pass is just one more solve."""
+
+    @staticmethod
+    def forward(ctx: Any, columns: Tensor, cholesky: BandCholesky | LapackBandCholesky) -> Tensor:
+        ctx.cholesky = cholesky
+        with without_autocast(columns.device):
+            return cholesky.solve(columns).clone()
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None]:
+        return FixedSolve.apply(upstream, ctx.cholesky), None

@@ -31,52 +31,52 @@ def lbfgs(
     max_iterations: int,
     rescale: bool = False,
 ) -> Minimum:
-    """Minimise a non-negative loss.
+    """Minimise a non-negative loss, with a backtracking (Armijo) line search.
 
     `evaluate(point)` gives the loss and its gradient, and `precondition(point, loss, vector)`
-    applies an approximate inverse Hessian. It stops when a step promises less than
+    applies an approximate inverse Hessian. It stops when the predicted decrease is below
     `tolerance * loss + resolution`, where `resolution` is the rounding error of the loss. With
     `rescale`, the size of the preconditioner is learnt from the last step.
     """
     steps: deque[Tensor] = deque(maxlen=_HISTORY)
     changes: deque[Tensor] = deque(maxlen=_HISTORY)
-    reached, gradient = evaluate(point)
-    loss, small_steps = float(reached), 0
+    value, gradient = evaluate(point)
+    loss, small_steps = float(value), 0
     for iteration in range(max_iterations):
-        direction = gradient.flatten()
+        direction = gradient.flatten()  # the two-loop recursion, with a triangular solve for each
         if steps:
             past_steps, past_changes = torch.stack(list(steps)), torch.stack(list(changes))
-            curvature = past_steps @ past_changes.mT
-            weights = _solve(curvature, past_steps @ direction, upper=True)
+            products = past_steps @ past_changes.mT
+            weights = _solve(products, past_steps @ direction, upper=True)
             direction = direction - weights @ past_changes
         direction = precondition(point, loss, direction.view_as(point)).flatten()
         if rescale and steps:
             moved = precondition(point, loss, changes[-1].view_as(point)).flatten()
-            direction = direction * (curvature[-1, -1] / (moved @ changes[-1]))
+            direction = direction * (products[-1, -1] / (moved @ changes[-1]))
         if steps:
-            excess = curvature.diagonal() * weights - past_changes @ direction
-            direction = direction + _solve(curvature.mT, excess, upper=False) @ past_steps
+            excess = products.diagonal() * weights - past_changes @ direction
+            direction = direction + _solve(products.mT, excess, upper=False) @ past_steps
 
         length = 1.0
         for _ in range(_MAX_BACKTRACKS):
             step = direction * -length
             trial = point + step.view_as(point)
-            reached, trial_gradient = evaluate(trial)
+            value, trial_gradient = evaluate(trial)
             change = (trial_gradient - gradient).flatten()
-            news = torch.stack([reached, direction @ gradient.flatten(), step @ change])
-            trial_loss, promise, bend = news.tolist()  # in one read, since each stalls a GPU
+            scalars = torch.stack([value, direction @ gradient.flatten(), step @ change])
+            trial_loss, slope, curvature = scalars.tolist()  # in one device-to-host transfer
             if length == 1:
-                small_steps = small_steps + 1 if promise <= tolerance * loss else 0
-            if small_steps == _PATIENCE or promise <= resolution:
+                small_steps = small_steps + 1 if slope <= tolerance * loss else 0
+            if small_steps == _PATIENCE or slope <= resolution:
                 return Minimum(point, iteration, converged=True)
-            if trial_loss <= loss - _SUFFICIENT_DECREASE * length * promise + resolution:
+            if trial_loss <= loss - _SUFFICIENT_DECREASE * length * slope + resolution:
                 break
-            parabola_minimum = length * promise / (2 * (trial_loss - loss + length * promise))
+            parabola_minimum = length * slope / (2 * (trial_loss - loss + length * slope))
             length *= min(0.5, max(0.1, parabola_minimum))
         else:
             return Minimum(point, iteration, converged=False)
 
-        if bend > 0:
+        if curvature > 0:
             steps.append(step)
             changes.append(change)
         else:  # negative curvature, which the remembered steps would only slow the descent along

@@ -1,4 +1,4 @@
-"""Leading eigenpairs of matrices that are known by their products."""
+"""Tall matrices of a few columns: products, rotations, and the leading eigenvectors."""
 
 from collections.abc import Callable
 
@@ -7,11 +7,22 @@ from torch import Tensor
 
 from torchfda._linalg.band import add_diagonal, band_matmul, both_sides, to_dense
 from torchfda._linalg.cholesky import BandCholesky
+from torchfda._linalg.precision import eigh
 from torchfda._warnings import ConvergenceWarning, warn
 
 _OVERSAMPLING = 6
 _DENSE_POINTS = 512
 _BISECTIONS, _MAX_RESTARTS = 20, 100
+
+
+def thin_product(matrix: Tensor, columns: Tensor) -> Tensor:
+    """`matrix @ columns`, transposed for BLAS, which is then up to four times as fast on a CPU."""
+    return (columns.mT.contiguous() @ matrix.mT).mT
+
+
+def gram_product(rows: Tensor, columns: Tensor) -> Tensor:
+    """`rowsᵀ rows columns`: (n, K), (K, p) -> (K, p)."""
+    return thin_product(rows.mT, thin_product(rows, columns))
 
 
 def fixed_noise(*shape: int, like: Tensor, seed: int = 0) -> Tensor:
@@ -34,18 +45,18 @@ def leading_eigenpairs(
         block = torch.linalg.qr(times(block)).Q
         blocks.append(block)
     basis = torch.linalg.qr(torch.cat(blocks, dim=1)).Q
-    values, vectors = torch.linalg.eigh(basis.mT @ times(basis))
+    values, vectors = eigh(basis.mT @ times(basis))
     return values.flip(0)[:count], basis @ vectors.flip(1)[:, :count]
 
 
 def leading_eigenpairs_of_band(band: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """The largest eigenvalues (count,) and their vectors (K, count) of a banded PSD matrix.
 
-    Those of a long, nearly stationary band crowd together. Inverting `shift - matrix`, with the
-    shift just above them, spreads them apart for a restarted block Krylov method.
+    Those of a long, nearly stationary band crowd together. Shift-and-invert, with a shift that
+    bisection puts just above them, spreads them apart for a restarted block Krylov method.
     """
     if band.shape[1] <= max(_DENSE_POINTS, 8 * count):
-        values, vectors = torch.linalg.eigh(to_dense(band))
+        values, vectors = eigh(to_dense(band))
         return values.flip(0)[:count], vectors.flip(1)[:, :count]
     low, high = float(band[0].max()), 1.01 * float(both_sides(band).abs().sum(1).max())
     shifted = BandCholesky.of_band(add_diagonal(-band, high))
@@ -62,7 +73,7 @@ def leading_eigenpairs_of_band(band: Tensor, count: int) -> tuple[Tensor, Tensor
             blocks.append(torch.linalg.qr(shifted.solve(blocks[-1])).Q)
         basis = torch.linalg.qr(torch.cat(blocks, dim=1)).Q
         image = band_matmul(band, basis)
-        values, axes = torch.linalg.eigh(basis.mT @ image)
+        values, axes = eigh(basis.mT @ image)
         values, axes = values.flip(0)[:count], axes.flip(1)[:, : vectors.shape[1]]
         vectors = basis @ axes
         residual = image @ axes[:, :count] - vectors[:, :count] * values
@@ -74,6 +85,6 @@ def leading_eigenpairs_of_band(band: Tensor, count: int) -> tuple[Tensor, Tensor
 
 
 def aligned(factor: Tensor, reference: Tensor) -> Tensor:
-    """Rotate `factor`, (K, r), as near to `reference` as it goes with `factor factorᵀ` kept."""
+    """Rotate `factor`, (K, r), as near to `reference` as it goes: orthogonal Procrustes."""
     left, _, right = torch.linalg.svd(factor.mT @ reference)
     return factor @ (left @ right)

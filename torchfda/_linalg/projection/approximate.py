@@ -10,9 +10,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchfda._linalg.band import add_diagonal, block_pattern, shear, unshear
-from torchfda._linalg.guards import check_finite, check_memory
-from torchfda._linalg.precision import without_autocast
+from torchfda._linalg.precision import check_finite, without_autocast
 from torchfda._linalg.projection.cone import small_shifts, typical_eigenvalue
+from torchfda._linalg.resources import check_memory
 
 _MIN_STEPS, _MAX_STEPS = 108, 192
 _STEP_SIZE = 0.33

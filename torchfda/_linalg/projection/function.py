@@ -5,8 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfda._linalg.guards import check_finite
-from torchfda._linalg.precision import without_autocast
+from torchfda._linalg.precision import check_finite, without_autocast
 from torchfda._linalg.projection.cone import round_into_cone
 from torchfda._linalg.projection.derivative import Derivative
 from torchfda._linalg.projection.routes import project

@@ -10,10 +10,10 @@ from torch.linalg import cholesky_ex
 from torch.nn.functional import pad
 
 from torchfda._linalg.band import add_diagonal, block_pattern, principal_blocks, to_dense
-from torchfda._linalg.guards import check_memory, within_memory
 from torchfda._linalg.projection import dense, interior
 from torchfda._linalg.projection.cone import small_shifts, typical_eigenvalue
 from torchfda._linalg.projection.solution import Solution
+from torchfda._linalg.resources import check_memory, within_memory
 
 _FEWEST_DENSE_STEPS = 8  # what an easy matrix takes
 _DENSE_STEPS_FOR_B_NULL_VECTORS = 11  # by timings from 20 to 300 points
