@@ -10,7 +10,7 @@ from torchfda._gaussian import RoughCovariance
 from torchfda._gaussian.restriction import FewGaps, FewSeen, MaskedBand, NoGaps, restrictions
 from torchfda.datasets import simulate
 
-pytestmark = pytest.mark.filterwarnings("ignore:The projected B")
+pytestmark = pytest.mark.filterwarnings("ignore:The projected B", "ignore:The factor has moved")
 
 
 def awkward_gaps(curves):
