@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import TYPE_CHECKING, Literal, TypeVar
 
 import torch
@@ -318,6 +319,8 @@ class BandedLowRankCovariance(ModelStorage):
             sample, scale = self._sample(curves, self._known_scale(), 2, refine)
             factor = self._standard_factor(scale)
             fit = fit_rough_part(sample, factor, bandwidth, refine, self._settings.smoothing)
+            if (earlier := self.report) is not None:  # C is as smooth as that fit made it
+                fit = fit._replace(report=replace(fit.report, smoothing=earlier.smoothing))
             self._store(fit, scale, self.factor.dtype)  # an optimiser's state has that dtype
         self._names = names
         return self

@@ -22,14 +22,18 @@ from torchfda._warnings import warn
 from torchfda.nn._covariance.context import is_sharded
 from torchfda.nn._covariance.model import BandedLowRankCovariance
 
-_DEFAULT_WAVELENGTH = 1 / 3  # as a share of the domain
+_FEWEST_HALF_PERIODS = 4  # that the steps of a new model pass
 _MAX_FUNCTIONS = 256  # keeps a step linear in the grid size
 
 _active: weakref.WeakKeyDictionary[Optimizer, list["SmoothSteps"]] = weakref.WeakKeyDictionary()
 
 
 def smooth_steps(
-    model: BandedLowRankCovariance, optimizer: Optimizer, *, smoothing: float | None = None
+    model: BandedLowRankCovariance,
+    optimizer: Optimizer,
+    *,
+    smoothing: float | None = None,
+    scale_channels: bool = True,
 ) -> "SmoothSteps":
     """Make an optimiser move `model.factor` by smooth functions only.
 
@@ -41,10 +45,16 @@ def smooth_steps(
         model: A fitted model, or a new one with a given rank.
         optimizer: Any torch optimiser that holds `model.factor`.
         smoothing: The wavelength, as a share of the domain, that a step halves. By default it
-            follows the smoothing of the model's fit, and is a third for a new model.
+            follows the smoothing of the model's fit. Without one it is `2 / max(rank, 4)`, which is
+            too coarse for curves with sharp features and little noise, such as spectra.
+        scale_channels: Scale the steps of each channel by its `channel_scale`, so that the
+            learning rate is that of the largest. A new model has no scales yet.
 
     Returns:
         A handle whose `remove()` restores plain steps. It is also a context manager.
+
+    Raises:
+        ValueError: If the rank is still "auto", or the factor is sharded or not in the optimiser.
 
     >>> from torchfda.datasets import simulate
     >>> curves = simulate("A", rank=2, noise_variance=0.05).curves
@@ -85,8 +95,11 @@ def smooth_steps(
             "call model.factor.requires_grad_().",
             UserWarning,
         )
-    fitted_smoothing = model.report.smoothing if model.report else 0
-    smoother = _GridSmoother(model.grid, smoothing or fitted_smoothing or _DEFAULT_WAVELENGTH)
+    # Many steps get further than one, so each is smoother than the fit.
+    wavelength = smoothing or (2 * model.report.smoothing if model.report else 0)
+    half_periods = 2 / wavelength if wavelength else max(model.rank, _FEWEST_HALF_PERIODS)
+    units = model.channel_scale if scale_channels else torch.ones_like(model.channel_scale)
+    smoother = _GridSmoother(model.grid, half_periods, units / units.max())
     earlier = _active.get(optimizer, [])
     for handle in earlier:
         if handle.factor is model.factor:
@@ -97,23 +110,28 @@ def smooth_steps(
 
 
 class _GridSmoother:
-    """S: it keeps quadratics, and damps the cosine of k half-periods by `1 / (1 + (k / k₀)³)`."""
+    """S: it keeps quadratics, and damps the cosine of k half-periods by `1 / (1 + (k / k₀)⁶)`.
 
-    def __init__(self, grid: Tensor, wavelength: float) -> None:
-        halved = 2 / wavelength
-        count = min(len(grid), 3 + math.ceil(10 * halved), _MAX_FUNCTIONS)
+    That is the filter of a penalty on the third derivative, as in `fit`.
+    """
+
+    def __init__(self, grid: Tensor, k0: float, units: Tensor) -> None:
+        count = min(len(grid), 3 + math.ceil(4 * k0), _MAX_FUNCTIONS)
         position = ((grid - grid[0]) / (grid[-1] - grid[0]))[:, None]
         index = torch.arange(count, dtype=grid.dtype, device=grid.device)
         order = (index - 2).clamp_min(0)
         functions = torch.where(order > 0, torch.cos(math.pi * position * order), position**index)
         # Orthonormal on the grid, so that S is symmetric on an uneven grid too.
-        self._root = torch.linalg.qr(functions).Q * (1 + (order / halved) ** 3).rsqrt()
+        self._root = torch.linalg.qr(functions).Q * (1 + (order / k0) ** 6).rsqrt()
+        self._units = units[:, None, None]
 
     def __call__(self, columns: Tensor) -> Tensor:
-        """Smooth (..., K, r) along the grid."""
+        """Smooth (K, r) or (c, K, r) along the grid."""
         root = self._root = to_working_dtype(self._root, columns.device)
+        units = self._units = to_working_dtype(self._units, columns.device)
         with without_autocast(columns.device):
-            return (root @ (root.mT @ columns.to(root))).to(columns.dtype)
+            smooth = root @ (root.mT @ columns.to(root))
+        return (units * smooth).view(columns.shape).to(columns.dtype)
 
 
 class SmoothSteps:
@@ -145,9 +163,9 @@ class SmoothSteps:
     ) -> tuple[tuple[Any, ...], dict[str, Any]]:
         self._start = self.factor.detach().clone()
         if kwargs.get("closure") is not None:
-            return args, kwargs | {"closure": functools.partial(self._evaluate, kwargs["closure"])}
+            return args, kwargs | {"closure": self._wrapped(kwargs["closure"])}
         if len(args) > 1 and callable(args[1]):  # args[0] is the optimiser
-            return (args[0], functools.partial(self._evaluate, args[1]), *args[2:]), kwargs
+            return (args[0], self._wrapped(args[1]), *args[2:]), kwargs
         self._show_smooth_gradient()
         return args, kwargs
 
@@ -156,13 +174,22 @@ class SmoothSteps:
         self._smooth_the_move()
         self._start = None
 
+    def _wrapped(self, closure: Callable[[], Any]) -> Callable[[], Any]:
+        # The hooks run twice for an optimiser whose `step` calls that of its base class.
+        is_wrapped = getattr(closure, "func", None) == self._evaluate
+        return closure if is_wrapped else functools.partial(self._evaluate, closure)
+
     def _evaluate(self, closure: Callable[[], Any]) -> Any:
         """Run a closure at the smoothed point. A line search does so several times in a step."""
         self._restore_gradient()
         trial = self.factor.detach().clone()
         self._smooth_the_move()
+        evaluated = self.factor.detach().clone()
         loss = closure()
-        self.factor.detach().copy_(trial)
+        tracked = self.factor.detach() - evaluated  # a tracking layer updates C in `forward`
+        self.factor.detach().copy_(trial + tracked)
+        if self._start is not None:
+            self._start += tracked
         self._show_smooth_gradient()
         return loss
 

@@ -1,9 +1,13 @@
 import copy
+import io
 import pickle
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import pytest
 import torch
-from support import fitted, relative_error, unchanged, with_gaps
+from support import fitted, randn, relative_error, unchanged, with_gaps
 from torch import nn
 from torch.testing import assert_close
 
@@ -159,3 +163,41 @@ def test_bad_arguments_are_named():
         Denoiser(fitted()[0], half_life=5)
     with pytest.raises(TypeError, match="must be a BandedLowRankCovariance"):
         Denoiser(nn.Identity())
+
+
+@pytest.mark.parametrize("share", [0, 0.1])
+@pytest.mark.parametrize("trainable", [False, True])
+def test_forward_mode_through_an_exported_layer_agrees_with_finite_differences(share, trainable):
+    model, curves = fitted()
+    layer = Denoiser(model, "both", trainable=trainable)
+    torch.export.save(torch.export.export(layer, (curves[:4],)), file := io.BytesIO())
+    program = torch.export.load(io.BytesIO(file.getvalue())).module()
+    point = with_gaps(curves[:4], share), model.factor.detach(), model.mean
+    direction = tuple(randn(*x.shape, seed=1) for x in point)
+
+    def output(module, curves, factor, mean):
+        state = {"model.factor": factor, "model.mean": mean}
+        return torch.func.functional_call(module, state, (curves,))
+
+    above, below = (
+        output(layer, *(x + step * change for x, change in zip(point, direction, strict=True)))
+        for step in (1e-6, -1e-6)
+    )
+    found = torch.func.jvp(partial(output, program), point, direction)[1]
+    assert relative_error(found, (above - below) / 2e-6) < 1e-6
+    in_curves = [torch.func.jvp(x, point[:1], direction[:1])[1] for x in (program, layer)]
+    assert_close(*in_curves)
+
+
+def test_first_calls_from_several_threads_agree():
+    model, curves = fitted()
+    batches = [curves[:4], with_gaps(curves[:4]), curves[:4].float(), with_gaps(curves, 0.02)]
+    expected = [Denoiser(model)(batch) for batch in batches]
+    interval = sys.getswitchinterval()
+    sys.setswitchinterval(1e-6)
+    try:
+        with ThreadPoolExecutor(4) as pool:
+            for _ in range(150):
+                assert_close(list(pool.map(Denoiser(copy.deepcopy(model)), batches)), expected)
+    finally:
+        sys.setswitchinterval(interval)

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 
+import pytest
 import torch
 from support import ROOT, fitted
 from torch import distributed, nn
@@ -15,7 +16,7 @@ from torch.distributed.checkpoint.state_dict import (
 from torch.distributed.fsdp import fully_shard
 from torch.testing import assert_close
 
-from torchfda import BandedLowRankCovariance, Denoiser
+from torchfda import BandedLowRankCovariance, Denoiser, smooth_steps
 
 
 def network_of(model, **options):
@@ -38,6 +39,21 @@ def check_ddp(index):
     assert_close(own.covariance(), alone.partial_fit(curves).covariance())
 
 
+def check_smooth_steps(index):
+    curves, factors = fitted()[1], []
+    for parallel in (False, True):
+        network = network_of(model := fitted()[0], trainable=True)
+        smooth_steps(model, optimizer := torch.optim.Adam(network.parameters(), 0.01))
+        if parallel:
+            network = nn.parallel.DistributedDataParallel(network, gradient_as_bucket_view=True)
+        for _ in range(3):
+            optimizer.zero_grad(set_to_none=False)
+            network(curves.split(60)[index] if parallel else curves).square().mean().backward()
+            optimizer.step()
+        factors.append(model.factor)
+    assert_close(*factors)
+
+
 def check_fsdp(index):
     model, curves = fitted()
     source = network_of(model, trainable=True)
@@ -56,12 +72,15 @@ def check_fsdp(index):
         assert_close(output := network(curves), source(curves))
         output.sum().backward()
         assert_close(network[0].model.factor.grad.full_tensor(), model.factor.grad)
+    with pytest.raises(ValueError, match="sharded"):
+        smooth_steps(first[0].model, torch.optim.Adam(first.parameters()))
 
 
 if __name__ == "__main__":
     index, store = int(sys.argv[1]), sys.argv[2]
     distributed.init_process_group("gloo", f"file://{store}", rank=index, world_size=2)
     check_ddp(index)
+    check_smooth_steps(index)
     check_fsdp(index)
     distributed.destroy_process_group()
 
