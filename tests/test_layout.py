@@ -28,6 +28,7 @@ LOWEST_FIRST = [
     "_input",
     "nn._stored",
     "nn._projection",
+    "nn._distribution",
     "nn._covariance",
     "nn._regression",
     "nn",

@@ -14,6 +14,7 @@ from torchfda.nn._covariance import (
     scree,
     smooth_steps,
 )
+from torchfda.nn._distribution import BandedLowRankNormal
 from torchfda.nn._projection import project_banded_psd
 from torchfda.nn._regression import (
     FunctionalLinear,
@@ -25,6 +26,7 @@ from torchfda.nn._regression import (
 
 __all__ = [
     "BandedLowRankCovariance",
+    "BandedLowRankNormal",
     "Components",
     "ConvergenceWarning",
     "Denoiser",

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchfda._gaussian import principal_axes
 from torchfda._input import TensorLike, check_choice, check_half_life
-from torchfda._linalg import gathered_shares, to_working_dtype
+from torchfda._linalg import cholesky, gathered_shares, to_working_dtype
 from torchfda.nn._covariance.context import (
     data_parallel_group,
     exporting_to_onnx,
@@ -144,9 +144,8 @@ class Denoiser(StoredModule):
         gram = rotated.mT @ (self.model._metric().on(factor.device).diagonal[:, None] * rotated)
         limits = torch.finfo(gram.dtype)
         jitter = 10 * limits.eps * (gram * eye).sum().detach() + limits.tiny
-        lacks_cholesky = exporting_to_onnx() or gram.is_mps
-        cholesky = _plain_cholesky if lacks_cholesky else torch.linalg.cholesky
-        return axes @ cholesky(gram + jitter * eye)
+        root = _plain_cholesky if exporting_to_onnx() else cholesky
+        return axes @ root(gram + jitter * eye)
 
 
 def _plain_cholesky(matrix: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from torchfda._input import (
     standard_covariance,
     standard_rows,
 )
-from torchfda._linalg import to_working_dtype, without_autocast
+from torchfda._linalg import for_fitting, to_working_dtype, without_autocast
 from torchfda._warnings import ConvergenceWarning, warn
 
 _DEFAULT_MAX_RANK = 10
@@ -131,7 +131,9 @@ def scree(
         )
     check_identifiable(n_points, check_count(max_rank, "max_rank", 1), bandwidth, layout.width)
     with without_autocast(curves.device):
-        batch = standard_rows(layout, layout.as_curves(curves), None, 2, "a covariance")[0]
+        batch = standard_rows(
+            layout, for_fitting(layout.as_curves(curves)), None, 2, "a covariance"
+        )[0]
         completion = Completion(moments_of_curves(batch, layout.width)[1], bandwidth)
         factor, fits = completion.start(0), []
         for rank in range(1, max_rank + 1):
@@ -140,4 +142,5 @@ def scree(
             if not converged:
                 warn(f"The fit of rank {rank} stopped short. Lower max_rank.", ConvergenceWarning)
     # A fit of lower rank is also one of higher rank.
-    return torch.stack(fits).cummin(0).values.to(loss_dtype(curves)).as_subclass(Scree)
+    least = torch.stack(fits).cummin(0).values
+    return least.to(loss_dtype(curves)).to(curves.device).as_subclass(Scree)

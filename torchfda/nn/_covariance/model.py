@@ -71,6 +71,7 @@ from torchfda.nn._covariance.masked_loss import loss_on_covariance, loss_on_curv
 from torchfda.nn._covariance.predictor import Outliers, Predictor, Separation
 from torchfda.nn._covariance.progress import Progress, progress_bar
 from torchfda.nn._covariance.storage import ModelStorage
+from torchfda.nn._distribution import BandedLowRankNormal, normal_from_band
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -373,6 +374,19 @@ class BandedLowRankCovariance(ModelStorage):
             shape = check_count(n, "n"), factor.shape[1] + rough.cholesky.n_white
             curves = draw(factor, rough, standard_normal(shape, factor, generator))
         return (self.mean + self._layout.curves(curves)).to(self.mean.dtype)
+
+    def distribution(self) -> BandedLowRankNormal:
+        """The fitted Gaussian law of the curves, as a `torch.distributions.Distribution`.
+
+        It takes the model as known, so `conditional` has the better calibrated intervals. It keeps
+        the present values whatever is fitted later, and its gradients reach `factor`.
+
+        Returns:
+            A `BandedLowRankNormal` whose events are shaped like one curve, with the model's `mean`,
+            `covariance()` and `log_prob`.
+        """
+        band = to_working_dtype(self._fitted_band())
+        return normal_from_band(self.mean, self.factor, band, self.channels)
 
     def smooth_covariance(self) -> Tensor:
         """`L = C Cᵀ`, dense: (K, K)."""
