@@ -135,11 +135,12 @@ class _MpsKernels(TorchDispatchMode):
             tensors = [args[0], *(x for x in args[2:] if isinstance(x, torch.Tensor))]
             assert _on_mps(args[0]), f"{name} of a CPU tensor by indices on MPS"
         # A backward pass makes tensors where `_MpsPlacement` cannot see them.
-        if torch._C._current_graph_task_id() == -1:
+        is_forward = torch._C._current_graph_task_id() == -1
+        if is_forward:
             assert all(_on_mps(x) or x.ndim == 0 for x in tensors), f"{name} mixes MPS and the CPU"
-            for tensor in tree_leaves(result):
-                if isinstance(tensor, torch.Tensor):
-                    _placed(tensor, True)
+        for tensor in tree_leaves(result):
+            if isinstance(tensor, torch.Tensor) and (is_forward or tensor.dtype != torch.float64):
+                _placed(tensor, True)
         return result
 
 

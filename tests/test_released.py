@@ -9,6 +9,7 @@ import pytest
 import torch
 from support import ROOT
 from torch import nn
+from torch.distributed import checkpoint
 from torch.testing import assert_close
 
 import torchfda
@@ -120,9 +121,40 @@ def test_a_module_of_version_2_gives_what_it_gave(name, form):
     if "outliers" in results:
         assert_close(tuple(model.outliers(curves)), results["outliers"])
     assert entry["report"].items() <= vars(model.report).items()
+    assert (int(model.format_version), model.report.stale) == (3, False)
     before = model(curves)
     after = model.partial_fit(curves[1:])(curves)
     assert (after - entry["streamed"]).norm() < 0.5 * (before - entry["streamed"]).norm()
+
+
+@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("assign", [False, True])
+def test_an_old_model_notices_when_its_factor_moves(version, assign):
+    pickled = pickled_modules(version)["modules"]["automatic"]["module"]
+    if version == 1:
+        state = torch.load(ROOT / "tests/stored/state_v1.pt", weights_only=True)["state_dict"]
+        state = {k[len("network.0.model.") :]: x for k, x in state.items() if ".0.model." in k}
+    else:
+        state = pickled_modules(2)["modules"]["automatic"]["state"]
+    loaded = BandedLowRankCovariance(16)
+    loaded.load_state_dict(state, assign=assign)
+    for model in (pickled, loaded):
+        assert list(model.state_dict()) == list(BandedLowRankCovariance(16).state_dict())
+        assert not model.report.stale
+        model.factor.data += 0.1
+        assert model.report.stale
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+def test_a_distributed_checkpoint_of_version_2_opens(tmp_path):
+    entry = pickled_modules(2)["modules"]["automatic"]
+    checkpoint.save(dict(entry["state"]), checkpoint_id=tmp_path)
+    model = BandedLowRankCovariance(16, entry["module"].rank, entry["module"].bandwidth).double()
+    planner = checkpoint.DefaultLoadPlanner(allow_partial_load=True)
+    checkpoint.load(state := model.state_dict(), checkpoint_id=tmp_path, planner=planner)
+    model.load_state_dict(state)
+    assert_close(model(entry["curves"]), entry["results"]["output"])
+    assert not model.report.stale
 
 
 def test_the_other_pickles_of_version_2_open():

@@ -227,3 +227,9 @@ def test_rows_in_a_list_keep_their_masks(nest):
     curves = with_gaps(curves[:4], 0.3)
     rows = np.ma.masked_equal(curves.nan_to_num(-999).numpy(), -999)
     assert_close(model.impute(nest(rows)).view(4, 30), model.impute(curves))
+
+
+@pytest.mark.parametrize("kind", [list, np.array, torch.tensor])
+def test_series_of_unequal_length_are_told_how_to_be_padded(kind):
+    with pytest.raises(ValueError, match=r"2 to 3 values.*pad_sequence"):
+        BandedLowRankCovariance(3).fit([kind([1.0, 2, 3]), kind([1.0, 2])])

@@ -149,4 +149,4 @@ def as_mean(mean: TensorLike, like: Tensor) -> Tensor:
     if mean.shape != like.shape:
         raise ValueError(f"mean must have shape {tuple(like.shape)}, got {tuple(mean.shape)}.")
     check_finite(mean, "mean")
-    return mean.detach().to(like, copy=True)
+    return to_working_dtype(mean.detach(), like.device).to(like, copy=True)

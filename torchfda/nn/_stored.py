@@ -85,7 +85,7 @@ class StoredModule(nn.Module):
             # An empty float32 tensor shows where `fn` moves to, even to a device without float64.
             device = fn(values.new_empty(0, dtype=torch.float32)).device
             dtype = _exact(values.new_empty(0, device="cpu"), device).dtype
-            result = fn(values.to(dtype))
+            result = fn(values if dtype == torch.float64 else values.to(dtype))
             return result if result.dtype == dtype else _exact(values, device)
 
         return super()._apply(applied, recurse)
@@ -157,9 +157,10 @@ class StoredModule(nn.Module):
             error_msgs.append(f"Cannot load this state of {type(self).__name__}: {error}")
             return
         self._make_room(entries)
-        for name in entries.keys() & names:  # a device without float64 cannot even copy from it
-            if entries[name].dtype == torch.float64 and getattr(self, name).is_mps:
-                entries[name] = entries[name].float()
+        for name in entries.keys() & names:  # MPS cannot copy to or from float64
+            target = getattr(self, name)
+            if target.is_mps != entries[name].is_mps and not target.is_meta:
+                entries[name] = _exact(entries[name], target.device).to(target.dtype)
         state = others | {prefix + name: values for name, values in entries.items()}
         super()._load_from_state_dict(
             state, prefix, local_metadata, strict, missing_keys, unexpected_keys, error_msgs

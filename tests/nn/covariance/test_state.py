@@ -6,6 +6,7 @@ from torch import nn
 from torch.testing import assert_close
 
 from torchfda import BandedLowRankCovariance, Denoiser, RunningCovariance
+from torchfda.nn import model_from_state, read_tensors
 
 
 @pytest.mark.parametrize("settings", [(), (1, 0), (4, 6)])
@@ -69,6 +70,29 @@ def test_a_partial_state_brings_what_it_has_if_the_load_is_not_strict():
     fresh = BandedLowRankCovariance(30)
     fresh.load_state_dict(enough, strict=False)
     assert_close(fresh(curves), source(curves))
+
+
+def test_a_partial_state_loads_inside_any_network_if_the_load_is_not_strict():
+    (source, curves), network = fitted(), nn.Sequential(Denoiser(fitted(refine=False)[0]))
+    state = nn.Sequential(Denoiser(source)).state_dict()
+    outcome = network.load_state_dict({k: x for k, x in state.items() if "hist" not in k}, False)
+    assert len(outcome.missing_keys) == 4
+    assert_close(network(curves), source(curves))
+    network.load_state_dict({"0.model.factor": 2 * source.factor}, strict=False)
+    assert network[0].model.report.stale
+
+
+def test_a_file_opens_without_its_settings_or_is_refused_with_the_cause(tmp_path):
+    (model, curves), path = fitted(), tmp_path / "model.pt"
+    torch.save(nn.Sequential(model).state_dict(), path)
+    assert_close(model_from_state(read_tensors(path), "0.")(curves), model(curves))
+    with pytest.raises(ValueError, match="something other than a model"):
+        model_from_state(read_tensors(path))
+    with pytest.raises(ValueError, match="missing history_mean"):
+        model_from_state({k: x for k, x in model.state_dict().items() if k != "history_mean"})
+    torch.save(model, path)
+    with pytest.raises(ValueError, match="never unpickled"):
+        read_tensors(path)
 
 
 def test_a_state_taken_earlier_is_not_overwritten():
