@@ -1,13 +1,14 @@
-"""The private names that pickles of the first release hold, and what they stand for today.
+"""The private names that pickles of format version 1 hold, and where each of them lives.
 
-Later pickles hold public names only, so this list never grows.
+Later pickles of modules hold public names only. Those of results, such as a report, name the
+modules of their classes, which must therefore stay or get an alias here.
 """
 
 import importlib
 import sys
 from types import ModuleType
 
-# The old module and name, and the module that has that name now. None marks a load hook.
+# The old module and name, and the module that has that name. None marks a load hook.
 _MOVED: dict[str, dict[str, str | None]] = {
     "_estimation.basis": dict.fromkeys(["FourierBasis", "SplineBasis"], "nn._regression.basis"),
     "_estimation.components": {"Components": "_gaussian"},
@@ -29,7 +30,7 @@ _RENAMED = {"Refinement": "RefinementState"}
 
 
 def _obsolete_hook(*_: object) -> None:
-    """Stands for a hook whose work the module now does, until the module drops it."""
+    """Stands for a hook whose work the module itself does, until the module drops it."""
 
 
 def install_aliases() -> None:
@@ -38,6 +39,6 @@ def install_aliases() -> None:
     for old, names in _MOVED.items():
         module = sys.modules.setdefault(f"torchfda.{old}", ModuleType(f"torchfda.{old}"))
         for name, home in names.items():
-            today = _RENAMED.get(name, name)
-            target = home and getattr(importlib.import_module(f"torchfda.{home}"), today)
+            current = _RENAMED.get(name, name)
+            target = home and getattr(importlib.import_module(f"torchfda.{home}"), current)
             setattr(module, name, target or _obsolete_hook)

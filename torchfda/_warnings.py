@@ -9,7 +9,7 @@ class ConvergenceWarning(UserWarning):
 
 
 class ModelMismatchWarning(UserWarning):
-    """The data do not look like a low-rank part plus a banded part."""
+    """The model does not suit the data, or its B is out of date, so results may mislead."""
 
 
 def warn(message: str, category: type[Warning]) -> None:

@@ -97,8 +97,8 @@ def as_grid(grid: TensorLike | None, n_points: int, name: str = "grid") -> Tenso
         raise ValueError(f"{name} must have shape ({n_points},), got {tuple(grid.shape)}.")
     check_finite(grid, name)
     steps = grid.diff().sign()
-    if (astray := steps * (-1 if steps.sum() < 0 else 1) <= 0).any():
-        at = int(astray.nonzero()[0]) + 1
+    if (out_of_order := steps * (-1 if steps.sum() < 0 else 1) <= 0).any():
+        at = int(out_of_order.nonzero()[0]) + 1
         raise ValueError(
             f"{name} must be sorted and strictly increasing or decreasing, but {name}[{at}] = "
             f"{grid[at]:g} follows {grid[at - 1]:g}."

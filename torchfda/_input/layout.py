@@ -15,8 +15,9 @@ MAX_CHANNELS = 64  # time and memory grow with their square
 
 
 class Layout(NamedTuple):
-    """Curves are (..., K) or (..., c, K). Their N = K c values run by time and then by channel,
-    in which order a covariance that is banded in time is an ordinary band.
+    """The shape of a curve, (K,) or (c, K), and its conversion to a flat row of N = K c values.
+
+    A row runs by time and then by channel, so a covariance that is banded in time is a plain band.
     """
 
     n_points: int
@@ -24,6 +25,7 @@ class Layout(NamedTuple):
 
     @classmethod
     def checked(cls, n_points: Any, channels: Any) -> "Layout":
+        """A layout from a user's arguments."""
         n_points = check_count(n_points, "n_points", 2)
         if channels is not None and check_count(channels, "channels", 1) > MAX_CHANNELS:
             raise ValueError(
@@ -34,7 +36,7 @@ class Layout(NamedTuple):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Of one curve."""
+        """The shape of one curve."""
         return (self.n_points,) if self.channels is None else (self.channels, self.n_points)
 
     @property
@@ -44,6 +46,7 @@ class Layout(NamedTuple):
 
     @property
     def size(self) -> int:
+        """The number N of values in a curve."""
         return self.width * self.n_points
 
     def as_curves(self, curves: TensorLike, device: torch.device | None = None) -> Tensor:
@@ -62,6 +65,7 @@ class Layout(NamedTuple):
         return curves
 
     def leading(self, curves: Tensor) -> torch.Size:
+        """The batch dimensions of `curves`."""
         return curves.shape[: -len(self.shape)]
 
     def rows(self, curves: Tensor) -> Tensor:
@@ -92,14 +96,14 @@ class Layout(NamedTuple):
         return _reordered(matrix, self.width, self.n_points)
 
     def covariance(self, matrix: Tensor) -> Tensor:
-        """Undo that order."""
+        """Reorder an (N, N) covariance of rows to that of `curves.flatten(-2)`."""
         return _reordered(matrix, self.n_points, self.width)
 
 
 def standard_rows(
     layout: Layout, curves: Tensor, scale: Tensor | None, fewest: int, purpose: str
 ) -> tuple[Tensor, Tensor]:
-    """The curves that have values, as checked rows in units of `scale` or of their own."""
+    """The non-empty curves as (n, N) rows in units of `scale`, by default their own; and these."""
     rows = without_empty(as_batch(layout.rows(curves), layout.width), fewest, purpose)
     scale = (
         channel_scale(rows, layout.width) if scale is None else to_working_dtype(scale, rows.device)
@@ -110,7 +114,7 @@ def standard_rows(
 def standard_covariance(
     layout: Layout, covariance: Tensor, scale: Tensor | None, *, unknown: bool = False
 ) -> tuple[Tensor, Tensor]:
-    """The same for a covariance."""
+    """A checked (N, N) covariance in units of `scale`, by default its own; and those units."""
     matrix = layout.as_covariance(covariance, unknown=unknown)
     scale = (
         _scale_of_covariance(matrix, layout.width)
@@ -133,7 +137,7 @@ def channel_scale(rows: Tensor, channels: int) -> Tensor:
     about_means = (values - values.nanmean(0)).abs_().where((~values.isnan()).sum(0) > 1, torch.nan)
     scale = level.abs().nan_to_num()
     scale = scale.where(scale > 0, 1)
-    # Failing variation between curves, a channel goes by that along them, and then by its level.
+    # Prefer the variation between curves; if there is none, that along them; or else the level.
     for sizes in ((values - level).abs_(), about_means):
         size = sizes.flatten(0, 1).nanmean(0) * math.sqrt(math.pi / 2)
         scale = size.where(size > 1e3 * torch.finfo(size.dtype).eps * level.abs(), scale)
@@ -141,7 +145,7 @@ def channel_scale(rows: Tensor, channels: int) -> Tensor:
 
 
 def _scale_of_covariance(matrix: Tensor, channels: int) -> Tensor:
-    """The same from an (N, N) covariance."""
+    """A unit for each channel of an (N, N) covariance: -> (c,)."""
     if channels == 1:
         return matrix.new_ones(1)
     blocks = matrix.detach().view(-1, channels, len(matrix) // channels, channels).diagonal(0, 1, 3)

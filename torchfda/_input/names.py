@@ -13,7 +13,7 @@ from torch import Tensor
 from torchfda._input.arrays import is_nested
 from torchfda._warnings import warn
 
-# A 64-bit key for each label along the last axis, and the one before. A state can hold those.
+# A 64-bit hash of each label along the last two axes, since a state holds only tensors.
 Names = Mapping[str, Sequence[int]]
 NAMED_AXES = ("point_names", "channel_names")
 
@@ -33,16 +33,16 @@ def checked_names(
             keys = _keys(labels)
             expected = names.setdefault(axis, keys)
             _check_order(labels, keys, expected, "at the fit" if axis in known else "before")
-            # The labels of other things, such as the windows of a series, may well move on.
+            # Only a frame's columns must stay the same: windows of a series have changing labels.
             if len(axes) == 2 and not channels and not is_nested(values):
-                _warn_of_strangers(labels, keys, expected)
+                _warn_of_unknown_labels(labels, keys, expected)
     return names
 
 
 def covariance_names(
     covariance: Any, mean: Any, known: Names, grid: Tensor, channels: int | None
 ) -> Names:
-    """The same for a covariance, whose rows and `mean` must go with its columns."""
+    """`checked_names` for a covariance, whose rows and `mean` must agree with its columns."""
     for columns, *rows in _labels(covariance):
         for labels in rows:
             _check_order(labels, _keys(labels), _keys(columns), "in the columns of the covariance")
@@ -52,7 +52,7 @@ def covariance_names(
 
 
 def merged_names(known: Names, other: Names) -> Names:
-    """The same for the names that another module has kept."""
+    """The labels of two modules together, unless they are in different orders."""
     for axis in known.keys() & other.keys():
         if known[axis] != other[axis] and sorted(known[axis]) == sorted(other[axis]):
             raise ValueError("The two saw the columns of their data frames in different orders.")
@@ -95,8 +95,8 @@ def _check_order(labels: list[Any], keys: list[int], expected: Sequence[int], wh
     shared = set(keys) & set(expected)
     if len(shared) < len(keys) and (_are_positions(keys) or _are_positions(expected)):
         return
-    now, then = ([key for key in each if key in shared] for each in (keys, expected))
-    for found, wanted in zip(now, then, strict=False):
+    given, stored = ([key for key in each if key in shared] for each in (keys, expected))
+    for found, wanted in zip(given, stored, strict=False):
         if found != wanted:
             first, second = (labels[keys.index(key)] for key in (found, wanted))
             raise ValueError(
@@ -106,12 +106,12 @@ def _check_order(labels: list[Any], keys: list[int], expected: Sequence[int], wh
             )
 
 
-def _warn_of_strangers(labels: list[Any], keys: list[int], expected: Sequence[int]) -> None:
+def _warn_of_unknown_labels(labels: list[Any], keys: list[int], expected: Sequence[int]) -> None:
     if keys == expected or _are_positions(keys) or _are_positions(expected):
         return
     known = set(expected)
-    strangers = [label for label, key in zip(labels, keys, strict=True) if key not in known]
-    example = f", such as {strangers[0]!r}" if strangers else ""
+    unknown = [label for label, key in zip(labels, keys, strict=True) if key not in known]
+    example = f", such as {unknown[0]!r}" if unknown else ""
     warn(
         f"The frame has other columns than at the fit{example}, so they are taken by position. "
         "Rename them, or pass frame.to_numpy() if that is meant.",
@@ -123,9 +123,9 @@ def _check_against_grid(labels: list[Any], grid: Tensor) -> None:
     numbers, points = np.array([_number(label) for label in labels], float), grid.numpy()
     if len(numbers) != len(points) or (numbers == np.arange(len(numbers))).all():
         return
-    slack = np.abs(np.diff(points)).min() / 100  # for rounding
-    moved = np.abs(numbers - points) > slack
-    if moved.any() and (np.abs(np.sort(numbers) - np.sort(points)) <= slack).all():
+    tolerance = np.abs(np.diff(points)).min() / 100  # for rounding
+    moved = np.abs(numbers - points) > tolerance
+    if moved.any() and (np.abs(np.sort(numbers) - np.sort(points)) <= tolerance).all():
         at = int(moved.argmax())
         raise ValueError(
             f"The columns are the grid points in another order: {labels[at]!r} stands where the "

@@ -34,7 +34,7 @@ def refuse_infinity(curves: Tensor, channels: int = 1) -> None:
 
 
 def without_empty(curves: Tensor, fewest: int, purpose: str) -> Tensor:
-    """Drop the curves without any value, and insist on `fewest` others."""
+    """Drop the curves without any value, and require `fewest` others."""
     if math.isnan(curves.detach().sum()):
         curves = curves[~curves.isnan().all(1)]
     if len(curves) < fewest:
@@ -45,7 +45,7 @@ def without_empty(curves: Tensor, fewest: int, purpose: str) -> Tensor:
 
 
 def check_coverage(curves: Tensor, grid: Tensor, *, smoothed: bool) -> None:
-    """Insist on enough values. Only a `smoothed` fit reaches points that have no variance."""
+    """Require enough observed values. Only a `smoothed` fit can bridge unobserved points."""
     if not math.isnan(curves.sum()):
         return
     seen = ~curves.isnan()
@@ -78,7 +78,7 @@ def _listed(points: Tensor) -> str:
 
 
 def check_spread(curves: Tensor) -> None:
-    """Insist that (n, K) curves differ, by amounts that can be computed with."""
+    """Require that (n, K) curves differ, by amounts that can be computed with."""
     mean = curves.nanmean(0)
     if math.isnan(curves.sum()):
         # A point with one value has no variance, so it is compared with the common level.
@@ -87,7 +87,7 @@ def check_spread(curves: Tensor) -> None:
 
 
 def check_scale(variance: Tensor, mean: Tensor) -> None:
-    """Insist on some variation, of a size that can be computed with."""
+    """Require some variation, of a size that can be computed with."""
     spread = math.sqrt(variance.mean())
     if spread <= 8 * torch.finfo(mean.dtype).eps * float(mean.abs().max()):
         raise ValueError("The curves are all the same: there is no variance to decompose.")
@@ -124,7 +124,7 @@ def as_covariance(covariance: TensorLike, n_points: int, *, unknown: bool = Fals
 
 
 def check_known(covariance: Tensor, grid: Tensor, rank: int | None, bandwidth: int | None) -> None:
-    """Insist that the entries which are not NaN can determine the model."""
+    """Require that the entries which are not NaN can determine the model."""
     known = ~covariance.isnan()
     if known.all():
         return

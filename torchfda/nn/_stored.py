@@ -1,8 +1,7 @@
-"""What our modules share: a versioned state that loads whole or not at all, and exact buffers."""
+"""What our modules share: a versioned state that loads whole or not at all, and safe casts."""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextvars import ContextVar
-from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import torch
@@ -33,9 +32,10 @@ def check_version(version: Tensor | int, newest: int) -> int:
 
 
 class StoredModule(nn.Module):
-    """Every entry of the state is a parameter or a buffer, so torch's tools find all of it.
+    """A module whose state is checked before it is loaded, and may bring its own shapes.
 
-    Only a module that was fitted to a data frame saves more: `_names`, which no result depends on.
+    Every entry of the state is a parameter or a buffer, so torch's tools find all of it. Only a
+    module that was fitted to a data frame saves more: `_names`, which no result depends on.
     """
 
     _VERSION: ClassVar[int] = 1
@@ -43,10 +43,10 @@ class StoredModule(nn.Module):
     _EXACT: ClassVar[tuple[str, ...]] = ()  # buffers that casts move, but leave in their dtype
     _ESSENTIAL: ClassVar[tuple[str, ...]] = ()  # a versioned state without these is damaged
 
-    _names: Names = MappingProxyType({})
+    _names: Names = {}  # noqa: RUF012 (it is replaced, never changed)
 
     def _description(self) -> dict[str, Tensor]:
-        """Entries that are saved from the settings, since averaging or a device may round them."""
+        """Entries that are saved from the settings, as averaging or a device may round buffers."""
         version = torch.tensor(self._VERSION, device="cpu")
         return {self._VERSION_KEY: version} if self._VERSION_KEY else {}
 

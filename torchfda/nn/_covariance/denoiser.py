@@ -141,7 +141,8 @@ class Denoiser(StoredModule):
         # Without axes of this rank, the model was fitted later, which puts C on its own axes.
         axes = to_working_dtype(self.axes, factor.device) if self.axes.shape == eye.shape else eye
         rotated = factor @ axes
-        gram = rotated.mT @ (self.model._metric().on(factor.device).diagonal[:, None] * rotated)
+        weights, units = self.model._metric().on(factor.device)
+        gram = rotated.mT @ ((weights / units.square())[:, None] * rotated)
         limits = torch.finfo(gram.dtype)
         jitter = 10 * limits.eps * (gram * eye).sum().detach() + limits.tiny
         root = _plain_cholesky if exporting_to_onnx() else cholesky

@@ -22,10 +22,15 @@ _DEFAULT_MAX_RANK = 10
 
 
 def masked_covariance_loss(factor: TensorLike, covariance: TensorLike, bandwidth: int) -> Tensor:
-    """The mean of `(covariance - factor factorᵀ)²` over the entries beyond `bandwidth`.
+    """The mean of `(covariance - factor factorᵀ)²` over the entries beyond the band.
 
-    `factor` is (K, r) and `covariance` is (K, K), with NaN for entries to leave out. With c
-    channels they are (c, K, r) and (c K, c K). The loss is differentiable in both.
+    Args:
+        factor: (K, r), or (c, K, r) with channels.
+        covariance: (K, K), or (c K, c K) with channels, with NaN for entries to leave out.
+        bandwidth: Entries within this many grid steps of the diagonal are left out.
+
+    Returns:
+        A scalar, differentiable in `factor` and `covariance`.
 
     >>> masked_covariance_loss(torch.ones(4, 1), 3 * torch.ones(4, 4), bandwidth=1)
     tensor(4.)
@@ -49,7 +54,7 @@ def masked_covariance_loss(factor: TensorLike, covariance: TensorLike, bandwidth
 def loss_on_covariance(
     layout: Layout, factor: Tensor, covariance: Tensor, bandwidth: int, scale: Tensor | None
 ) -> Tensor:
-    """The same with each channel in units of `scale`, by default of its own size."""
+    """The masked loss with each channel in units of `scale`, by default of its own size."""
     if bandwidth >= layout.n_points - 1:
         raise ValueError(
             f"bandwidth {bandwidth} leaves no entry of {layout.n_points} points to fit."
@@ -67,7 +72,7 @@ def loss_on_covariance(
 def loss_on_curves(
     layout: Layout, factor: Tensor, curves: Tensor, bandwidth: int, scale: Tensor | None
 ) -> Tensor:
-    """The same on the covariance of curves about their own mean."""
+    """The masked loss on the covariance of curves about their own mean."""
     with without_autocast(curves.device):
         rows, units = standard_rows(layout, curves, scale, 2, "a covariance")
         off_band = moments_of_curves(rows, layout.width)[1].off_band(bandwidth)
@@ -84,18 +89,18 @@ def loss_dtype(data: Tensor) -> torch.dtype:
 
 
 class Scree(Tensor):
-    """The tensor of the fits f(1), f(2), ..., with the paper's two rules for reading it."""
+    """A tensor of the least losses f(1), f(2), ..., with the paper's two rules for the rank."""
 
     # What is computed from it is a plain tensor, as with `nn.Parameter`.
     __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
 
     def rank_by_penalty(self, tau: float) -> int:
-        """The rank i that minimises `f(i) + tau * i`."""
+        """Return the rank i that minimises `f(i) + tau * i`, for a penalty `tau` on each rank."""
         ranks = torch.arange(1, len(self) + 1, dtype=self.dtype, device=self.device)
         return int((self + check_number(tau, "tau") * ranks).argmin()) + 1
 
     def rank_by_threshold(self, c: float) -> int:
-        """The smallest rank i with `f(i) < c`."""
+        """Return the smallest rank i with `f(i) < c`, or raise a `ValueError` if there is none."""
         below = (self < check_number(c, "c")).nonzero()
         if len(below) == 0:
             raise ValueError(
@@ -111,10 +116,17 @@ class Scree(Tensor):
 def scree(
     curves: TensorLike, bandwidth: int, max_rank: int | None = None, *, channels: int | None = None
 ) -> Scree:
-    """The least masked loss at each rank from 1 to `max_rank`, by default 10 if that is admissible.
+    """The least masked loss at each rank, which levels out at the rank of the smooth part.
 
-    It levels out at the rank of the smooth part. `curves` is (..., K), or (..., channels, K), with
-    NaN at gaps.
+    Args:
+        curves: (..., K), or (..., channels, K), with NaN at gaps.
+        bandwidth: Entries within this many grid steps of the diagonal are left out.
+        max_rank: The highest rank to fit; by default 10, or the highest that is identifiable.
+        channels: The number of channels, if the curves have that axis.
+
+    Returns:
+        The losses at ranks 1 to `max_rank`: a tensor, (max_rank,), with the further methods
+        `rank_by_penalty(tau)` and `rank_by_threshold(c)`.
 
     >>> from torchfda.datasets import simulate
     >>> fits = scree(simulate("D", rank=3).curves, bandwidth=10, max_rank=5)

@@ -83,14 +83,19 @@ _FEWEST_TO_CHOOSE, _FEWEST_TO_CHOOSE_FOR_STREAM = 6, 100
 
 
 class BandedLowRankCovariance(ModelStorage):
-    """Curves as a smooth part of covariance `C Cᵀ` plus a rough part of banded covariance B.
+    """Curves as the sum of a smooth, low-rank part and a rough, banded part.
 
-    After Descary and Panaretos, *Functional Data Analysis by Matrix Completion*.
+    A curve on a grid of K points is `X = μ + C z + W`. The scores z are standard normal, so the
+    smooth part has covariance `L = C Cᵀ`. The rough part W has a covariance B that is zero beyond
+    `bandwidth` steps from the diagonal. Time and memory are linear in K.
+
+    Curves are tensors, arrays or data frames of shape (..., K), with NaN at gaps. Results have
+    their floating dtype and device.
 
     Args:
         n_points: The size K of the grid.
-        rank: The number of columns of C; "auto" takes the lowest that passes an off-band test.
-        bandwidth: B is zero beyond this many grid steps; "auto" chooses it by likelihood.
+        rank: The number of columns of C; "auto" chooses it from the data.
+        bandwidth: B is zero beyond this many grid steps; "auto" chooses it from the data.
         smoothing: The wavelength, as a share of the domain, that the roughness penalty on C
             halves. 0 switches it off; "auto" chooses one for each component when refining.
         channels: With c channels, curves are (..., c, K) wherever (..., K) is written. They share
@@ -101,9 +106,12 @@ class BandedLowRankCovariance(ModelStorage):
 
     Attributes:
         factor: The parameter C, (K, rank) or (c, K, rank).
-        mean: The mean curve, (K,) or (c, K).
+        mean: The mean curve μ, (K,) or (c, K).
         channel_scale: The typical deviation of each of several channels, (c,). Losses, scores and
             components weigh the channels in these units.
+
+    References:
+        Descary and Panaretos, *Functional Data Analysis by Matrix Completion*.
 
     >>> from torchfda.datasets import simulate
     >>> curves = simulate("A", rank=2, noise_variance=0.05).curves
@@ -140,7 +148,15 @@ class BandedLowRankCovariance(ModelStorage):
 
     @torch.inference_mode(False)
     def reset_parameters(self) -> None:
-        """DOC"""
+        """Forget any fit, and give `factor` the small, smooth values of a new model.
+
+        >>> from torchfda.datasets import simulate
+        >>> curves = simulate("A", n_curves=80, n_points=20, rank=2, noise_variance=0.1).curves
+        >>> model = BandedLowRankCovariance(20, rank=2, bandwidth=1).fit(curves)
+        >>> model.reset_parameters()
+        >>> model.is_fitted
+        False
+        """
         self._clear()
 
     @property
@@ -162,7 +178,10 @@ class BandedLowRankCovariance(ModelStorage):
 
     @property
     def report(self) -> FitReport | None:
-        """How the last fit went, with the evidence for its choices; None before the first."""
+        """The `FitReport` of the last fit or update, or None before the first.
+
+        It is `stale`, and says so when printed, if training has moved `factor` since.
+        """
         report = None if self.summary.is_meta else state.report_of(self.summary)
         return state.StaleReport(**vars(report)) if report and self._is_stale else report
 
@@ -175,13 +194,22 @@ class BandedLowRankCovariance(ModelStorage):
         robust: bool = False,
         progress: Progress = "auto",
     ) -> "Self":
-        """Estimate the mean and both parts from curves, (..., K), with NaN at gaps.
+        """Estimate the mean and both covariances from curves.
 
         Args:
+            curves: (..., K), with NaN at gaps.
             optimizer: "lbfgs" or "adam", for the masked covariance loss.
             refine: Go on to maximise a penalised likelihood. False gives the published estimator.
             robust: Set spikes and foreign curves aside, at the cost of fitting a few times.
             progress: Show a progress bar; "auto" does after a few seconds.
+
+        Returns:
+            The model itself. A call that fails leaves it as it was.
+
+        >>> from torchfda.datasets import simulate
+        >>> curves = simulate("A", n_curves=80, n_points=20, rank=2, noise_variance=0.1).curves
+        >>> BandedLowRankCovariance(20, rank=2, bandwidth=1).fit(curves).factor.shape
+        torch.Size([20, 2])
         """
         curves, names = self._to_learn_from(curves, {})
         with _fitting(curves):
@@ -201,14 +229,27 @@ class BandedLowRankCovariance(ModelStorage):
         refine: bool = True,
         progress: Progress = "auto",
     ) -> "Self":
-        """The same from a (K, K) covariance, with NaN for entries that are not known.
+        """Estimate both covariances from a covariance matrix, without the curves.
 
-        The band need not be known for C. Without the variances, nothing is refined. With
-        channels it is (c K, c K), the covariance of `curves.flatten(-2)`.
+        C needs only the entries beyond the band. Without the variances, nothing is refined.
 
         Args:
+            covariance: (K, K), with NaN for entries that are not known. With channels it is
+                (c K, c K), the covariance of `curves.flatten(-2)`.
             n_curves: How many curves it came from. Every "auto" setting needs this noise level.
-            mean: The mean curve, which is kept as given; by default zero.
+            mean: The mean curve, (K,), which is kept as given; by default zero.
+            optimizer: "lbfgs" or "adam", for the masked covariance loss.
+            refine: Go on to maximise a penalised likelihood. False gives the published estimator.
+            progress: Show a progress bar; "auto" does after a few seconds.
+
+        Returns:
+            The model itself.
+
+        >>> from torchfda.datasets import simulate
+        >>> curves = simulate("A", n_curves=80, n_points=20, rank=2, noise_variance=0.1).curves
+        >>> model = BandedLowRankCovariance(20, rank=2, bandwidth=1)
+        >>> model.fit_covariance(curves.T.cov(correction=0), n_curves=80).report.n_curves
+        80
         """
         settings = self._settings
         if n_curves is not None:
@@ -240,10 +281,21 @@ class BandedLowRankCovariance(ModelStorage):
         return self
 
     def partial_fit(self, curves: TensorLike, *, half_life: float | None = None) -> "Self":
-        """Learn from one more batch of curves, of any size, from scratch or after any fit.
+        """Update the fit with one more batch of curves, from scratch or after any fit.
 
         Args:
+            curves: (..., K), with NaN at gaps. A batch may have any size, but an "auto" rank or
+                bandwidth is chosen from the first, which then needs 100 curves.
             half_life: The number of curves after which an old one counts half; by default never.
+
+        Returns:
+            The model itself.
+
+        >>> from torchfda.datasets import simulate
+        >>> curves = simulate("A", n_curves=80, n_points=20, rank=2, noise_variance=0.1).curves
+        >>> model = BandedLowRankCovariance(20, rank=2, bandwidth=1).fit(curves)
+        >>> model.partial_fit(curves[:8]).report.n_curves
+        88
         """
         curves, names = self._to_learn_from(curves, self._names)
         with _fitting(curves):
@@ -266,9 +318,23 @@ class BandedLowRankCovariance(ModelStorage):
         mean: TensorLike | None = None,
         half_life: float | None = None,
     ) -> "Self":
-        """The same from the covariance of `n_curves` curves about `mean`.
+        """Update the fit with the mean and covariance of one more batch of curves.
 
-        Without `mean`, the batch is taken to share the mean of the curves so far.
+        Args:
+            covariance: That of the batch about its mean, divided by `n_curves`: (K, K), or
+                (c K, c K) with channels.
+            n_curves: The size of the batch.
+            mean: The mean of the batch, (K,); by default that of the curves so far.
+            half_life: The number of curves after which an old one counts half; by default never.
+
+        Returns:
+            The model itself.
+
+        >>> from torchfda.datasets import simulate
+        >>> curves = simulate("A", n_curves=80, n_points=20, rank=2, noise_variance=0.1).curves
+        >>> model = BandedLowRankCovariance(20, rank=2, bandwidth=1).fit(curves)
+        >>> model.partial_fit_covariance(curves[:8].T.cov(correction=0), 8).report.n_curves
+        88
         """
         n_curves = check_count(n_curves, "n_curves", 1)
         names = covariance_names(covariance, mean, self._names, self._grid, self.channels)
@@ -288,24 +354,65 @@ class BandedLowRankCovariance(ModelStorage):
         return self
 
     def loss(self, curves: TensorLike) -> Tensor:
-        """The masked loss of `factor` on the covariance of a minibatch about its own mean."""
+        """The masked covariance loss of `factor` on a minibatch, for training by gradients.
+
+        It is the mean of `(R - C Cᵀ)²` beyond the band, where R is the covariance of the batch
+        about its own mean. Train with `smooth_steps`, and then call `fit_rough`.
+
+        Args:
+            curves: Two or more curves, (..., K), with NaN at gaps.
+
+        Returns:
+            A scalar, differentiable in `factor` and in the curves.
+
+        >>> from torchfda.datasets import simulate
+        >>> curves = simulate("A", n_curves=80, n_points=20, rank=2, noise_variance=0.1).curves
+        >>> model = BandedLowRankCovariance(20, rank=2, bandwidth=1)
+        >>> model.loss(curves).backward()
+        >>> model.factor.grad.shape
+        torch.Size([20, 2])
+        """
         bandwidth, curves = self._known_bandwidth(), self._as_curves(curves)
         return loss_on_curves(self._layout, self.factor, curves, bandwidth, self._known_scale())
 
     def covariance_loss(self, covariance: TensorLike) -> Tensor:
-        """The masked loss of `factor` on a (K, K) covariance, over its entries that are not NaN."""
+        """The masked covariance loss of `factor` on a covariance matrix.
+
+        Args:
+            covariance: (K, K), or (c K, c K) with channels, with NaN for entries to leave out.
+
+        Returns:
+            The mean of `(covariance - C Cᵀ)²` beyond the band: a scalar, differentiable in both.
+
+        >>> from torchfda.datasets import simulate
+        >>> curves = simulate("A", n_curves=80, n_points=20, rank=2, noise_variance=0.1).curves
+        >>> model = BandedLowRankCovariance(20, rank=2, bandwidth=1).fit(curves)
+        >>> torch.allclose(model.covariance_loss(curves.T.cov(correction=0)), model.loss(curves))
+        True
+        """
         bandwidth, scale = self._known_bandwidth(), self._known_scale()
         covariance_names(covariance, None, self._names, self._grid, self.channels)
         covariance = as_float_tensor(covariance, "covariance", self.mean.device)
         return loss_on_covariance(self._layout, self.factor, covariance, bandwidth, scale)
 
     def fit_rough(self, curves: TensorLike, *, refine: bool | None = None) -> "Self":
-        """Bring the mean and B up to date with `factor`, which stays as it is.
+        """Estimate the mean and B for the present `factor`, after training it by gradients.
 
         Args:
+            curves: (..., K), with NaN at gaps. Pass the whole training set, not a minibatch.
             refine: Take B from the penalised likelihood, which predicts far better than the
                 projection. That is the default, except for the published estimator: a model with
                 `smoothing=0` that holds no refined fit.
+
+        Returns:
+            The model itself, with the same `factor`.
+
+        >>> from torchfda.datasets import simulate
+        >>> curves = simulate("A", n_curves=80, n_points=20, rank=2, noise_variance=0.1).curves
+        >>> model = BandedLowRankCovariance(20, rank=2, bandwidth=1).fit(curves)
+        >>> model.factor.data *= 1.1
+        >>> model.report.stale, model.fit_rough(curves).report.stale
+        (True, False)
         """
         if refine is None:
             refine = self._settings.smoothing != 0 or bool(self.report and self.report.refined)
@@ -327,32 +434,120 @@ class BandedLowRankCovariance(ModelStorage):
         return self
 
     def forward(self, curves: TensorLike) -> Tensor:
-        """The best linear prediction of the smooth part, mean included: (..., K) -> (..., K)."""
+        """Denoise curves by the best linear unbiased predictor of their smooth part.
+
+        For a complete curve that is `μ + L (L + B)⁻¹ (x - μ)`.
+
+        Args:
+            curves: (..., K), with NaN at gaps.
+
+        Returns:
+            The smooth curves, mean included and without gaps, (..., K).
+
+        >>> from torchfda.datasets import simulate
+        >>> curves = simulate("A", n_curves=80, n_points=20, rank=2, noise_variance=0.1).curves
+        >>> model = BandedLowRankCovariance(20, rank=2, bandwidth=1).fit(curves)
+        >>> model(curves[:3]).shape
+        torch.Size([3, 20])
+        """
         return self._predict(curves, Predictor.smooth_curves)
 
     def separate(self, curves: TensorLike) -> Separation:
-        """Split curves into their two parts, with scores and pointwise standard errors."""
+        """Split curves into their two parts, with scores and pointwise standard errors.
+
+        Args:
+            curves: (..., K), with NaN at gaps.
+
+        Returns:
+            A `Separation` of `smooth`, `rough` and `smooth_std`, each (..., K), and `scores`,
+            (..., rank). The two parts add up to `impute(curves)`.
+
+        >>> from torchfda.datasets import simulate
+        >>> curves = simulate("A", n_curves=80, n_points=20, rank=2, noise_variance=0.1).curves
+        >>> model = BandedLowRankCovariance(20, rank=2, bandwidth=1).fit(curves)
+        >>> parts = model.separate(curves)
+        >>> torch.allclose(parts.smooth + parts.rough, curves)
+        True
+        """
         self._warn_if_stale()
         return self._predict(curves, lambda predictor: predictor.separation(self._metric()))
 
     def impute(self, curves: TensorLike) -> Tensor:
-        """Fill the gaps from both parts, and leave the seen values as they are."""
+        """Fill the gaps of curves with their conditional mean, from both parts.
+
+        Args:
+            curves: (..., K), with NaN at gaps.
+
+        Returns:
+            The curves without gaps, (..., K). Observed values stay as they are.
+
+        >>> from torchfda.datasets import simulate
+        >>> curves = simulate("A", n_curves=80, n_points=20, rank=2, noise_variance=0.1).curves
+        >>> model = BandedLowRankCovariance(20, rank=2, bandwidth=1).fit(curves)
+        >>> curves[0, 5:9] = torch.nan
+        >>> bool(model.impute(curves).isnan().any())
+        False
+        """
         return self._predict(curves, Predictor.imputed)
 
     def log_prob(self, curves: TensorLike) -> Tensor:
-        """The Gaussian log-density of the seen values of each curve: (..., K) -> (...)."""
+        """The Gaussian log-density of the observed values of each curve.
+
+        Args:
+            curves: (..., K), with NaN at gaps.
+
+        Returns:
+            One value for each curve, (...), differentiable in `factor` and in the curves.
+
+        >>> from torchfda.datasets import simulate
+        >>> curves = simulate("A", n_curves=80, n_points=20, rank=2, noise_variance=0.1).curves
+        >>> model = BandedLowRankCovariance(20, rank=2, bandwidth=1).fit(curves)
+        >>> model.log_prob(curves).shape
+        torch.Size([80])
+        """
         return self._predict(curves, Predictor.log_prob)
 
     def conditional(self, curves: TensorLike) -> Conditional:
-        """The law of the whole curves given their seen values, calibrated on the training curves.
+        """The distribution of the gaps of curves, given their observed values.
 
-        It has a `mean`, a `stddev`, `interval(level)` and `rsample(sample_shape, generator)`.
+        It allows for the error of the fit and for heavy tails, as measured on the training curves.
+
+        Args:
+            curves: (..., K), with NaN at gaps.
+
+        Returns:
+            An object with `mean`, `stddev`, `interval(level)` and
+            `rsample(sample_shape, generator)`, whose results are shaped like the curves.
+
+        >>> from torchfda.datasets import simulate
+        >>> curves = simulate("A", n_curves=80, n_points=20, rank=2, noise_variance=0.1).curves
+        >>> model = BandedLowRankCovariance(20, rank=2, bandwidth=1).fit(curves)
+        >>> curves[0, 5:9] = torch.nan
+        >>> lower, upper = model.conditional(curves[0]).interval(0.95)
+        >>> (upper > lower).nonzero().flatten().tolist()
+        [5, 6, 7, 8]
         """
         self._warn_if_stale()
         return self._predict(curves, Conditional)
 
     def outliers(self, curves: TensorLike) -> Outliers:
-        """P-values for being odd globally (`smooth`) or locally (`rough`), and z-scores."""
+        """Test curves for being unusual, as a whole and at single points.
+
+        Args:
+            curves: (..., K), with NaN at gaps.
+
+        Returns:
+            A named tuple. `smooth` and `rough`, (...), are the p-values of being unusual in overall
+            shape and in local detail. `points`, (..., K), has the z-score of each value given the
+            rest of its curve. None of them is differentiable.
+
+        >>> from torchfda.datasets import simulate
+        >>> curves = simulate("A", n_curves=80, n_points=20, rank=2, noise_variance=0.1).curves
+        >>> model = BandedLowRankCovariance(20, rank=2, bandwidth=1).fit(curves)
+        >>> curves[7, 3] += 20
+        >>> int(model.outliers(curves).rough.argmin())
+        7
+        """
         if (report := self.report) is not None and not report.refined:
             warn(
                 "The projected B of an unrefined fit is nearly singular, so ordinary curves look "
@@ -363,11 +558,39 @@ class BandedLowRankCovariance(ModelStorage):
         return self._predict(curves, Predictor.outliers)
 
     def despike(self, curves: TensorLike) -> Tensor:
-        """The same curves with NaN at the values that the rest of their curve cannot explain."""
+        """Replace by NaN the values that the rest of their curve cannot explain.
+
+        Args:
+            curves: (..., K), with NaN at gaps.
+
+        Returns:
+            The curves with gaps at their spikes, (..., K), ready for `impute`.
+
+        >>> from torchfda.datasets import simulate
+        >>> curves = simulate("A", n_curves=80, n_points=20, rank=2, noise_variance=0.1).curves
+        >>> model = BandedLowRankCovariance(20, rank=2, bandwidth=1).fit(curves)
+        >>> curves[7, 3] += 20
+        >>> model.despike(curves[7]).isnan().nonzero().tolist()
+        [[3]]
+        """
         return self._predict(curves, Predictor.despiked)
 
     def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:
-        """Draw n Gaussian curves, (n, K), differentiably in `factor`."""
+        """Draw new curves from the fitted Gaussian model.
+
+        Args:
+            n: The number of curves.
+            generator: The source of randomness; by default torch's global one.
+
+        Returns:
+            The curves, (n, K), differentiable in `factor`.
+
+        >>> from torchfda.datasets import simulate
+        >>> curves = simulate("A", n_curves=80, n_points=20, rank=2, noise_variance=0.1).curves
+        >>> model = BandedLowRankCovariance(20, rank=2, bandwidth=1).fit(curves)
+        >>> model.sample(5).shape
+        torch.Size([5, 20])
+        """
         with without_autocast(self.mean.device):
             factor = to_working_dtype(self._layout.columns(self.factor))
             rough = self._cache.snapshot(factor, self._fitted_band()).band.rough
@@ -382,26 +605,61 @@ class BandedLowRankCovariance(ModelStorage):
         the present values whatever is fitted later, and its gradients reach `factor`.
 
         Returns:
-            A `BandedLowRankNormal` whose events are shaped like one curve, with the model's `mean`,
-            `covariance()` and `log_prob`.
+            A `BandedLowRankNormal` whose events are shaped like one curve.
+
+        >>> from torchfda.datasets import simulate
+        >>> curves = simulate("A", n_curves=80, n_points=20, rank=2, noise_variance=0.1).curves
+        >>> model = BandedLowRankCovariance(20, rank=2, bandwidth=1).fit(curves)
+        >>> torch.allclose(model.distribution().log_prob(curves), model.log_prob(curves))
+        True
         """
         band = to_working_dtype(self._fitted_band())
         return normal_from_band(self.mean, self.factor, band, self.channels)
 
     def smooth_covariance(self) -> Tensor:
-        """`L = C Cᵀ`, dense: (K, K)."""
+        """The covariance `L = C Cᵀ` of the smooth part, as a dense matrix.
+
+        Returns:
+            A detached (K, K) tensor; with channels (c K, c K), of `curves.flatten(-2)`.
+
+        >>> from torchfda.datasets import simulate
+        >>> curves = simulate("A", n_curves=80, n_points=20, rank=2, noise_variance=0.1).curves
+        >>> model = BandedLowRankCovariance(20, rank=2, bandwidth=1).fit(curves)
+        >>> int(torch.linalg.matrix_rank(model.smooth_covariance()))
+        2
+        """
         self._check_dense()
         with without_autocast(self.mean.device):
             factor = to_working_dtype(self.factor.detach()).flatten(0, -2)
             return (factor @ factor.mT).to(self.mean.dtype)
 
     def rough_covariance(self) -> Tensor:
-        """B, dense: (K, K)."""
+        """The banded covariance B of the rough part, as a dense matrix.
+
+        Returns:
+            A (K, K) tensor; with channels (c K, c K), of `curves.flatten(-2)`.
+
+        >>> from torchfda.datasets import simulate
+        >>> curves = simulate("A", n_curves=80, n_points=20, rank=2, noise_variance=0.1).curves
+        >>> model = BandedLowRankCovariance(20, rank=2, bandwidth=1).fit(curves)
+        >>> bool(model.rough_covariance().triu(2).any())
+        False
+        """
         self._check_dense()
         return self._layout.covariance(to_dense(self._fitted_band())).to(self.mean.dtype)
 
     def covariance(self) -> Tensor:
-        """`L + B`, dense: (K, K). With channels all three are of `curves.flatten(-2)`."""
+        """The covariance `L + B` of the curves, as a dense matrix.
+
+        Returns:
+            A detached (K, K) tensor; with channels (c K, c K), of `curves.flatten(-2)`.
+
+        >>> from torchfda.datasets import simulate
+        >>> curves = simulate("A", n_curves=80, n_points=20, rank=2, noise_variance=0.1).curves
+        >>> model = BandedLowRankCovariance(20, rank=2, bandwidth=1).fit(curves)
+        >>> model.covariance().shape
+        torch.Size([20, 20])
+        """
         return self.smooth_covariance() + self.rough_covariance()
 
     def smooth_components(
@@ -412,14 +670,24 @@ class BandedLowRankCovariance(ModelStorage):
         n_components: int | None = None,
         rotation: str | None = None,
     ) -> Components:
-        """The functional PCA of the smooth part.
+        """The functional principal components of the smooth part.
 
         Args:
-            points: Where to evaluate the eigenfunctions, by default on the grid.
+            points: Where to evaluate the eigenfunctions, (P,); by default on the grid.
             smoothing: Smooth the covariance first, halving waves of this share of the domain.
             n_components: Keep at most this many, before any rotation; by default all.
             rotation: "varimax" turns them into orthonormal functions of the same span that are
                 each as local as can be. `eigenvalues` then holds the variances of their scores.
+
+        Returns:
+            `Components`, largest first: `eigenvalues` and `explained_variance_ratio`, (m,), and
+            `eigenfunctions` of unit L² norm, (m, K) or (m, P).
+
+        >>> from torchfda.datasets import simulate
+        >>> curves = simulate("A", n_curves=80, n_points=20, rank=2, noise_variance=0.1).curves
+        >>> model = BandedLowRankCovariance(20, rank=2, bandwidth=1).fit(curves)
+        >>> model.smooth_components([0.25, 0.5, 0.75]).eigenfunctions.shape
+        torch.Size([2, 3])
         """
         self._fitted_band()
         check_choice(rotation, "rotation", (None, "varimax"))
@@ -433,7 +701,21 @@ class BandedLowRankCovariance(ModelStorage):
             return self._evaluated(varimax(found, metric) if rotation else found, points)
 
     def rough_components(self, n_components: int) -> Components:
-        """The leading `n_components` of the functional PCA of the rough part."""
+        """The leading functional principal components of the rough part.
+
+        Args:
+            n_components: Their number m, at most the number of values in a curve.
+
+        Returns:
+            `Components`, largest first: `eigenvalues` and `explained_variance_ratio`, (m,), and
+            `eigenfunctions` of unit L² norm, (m, K).
+
+        >>> from torchfda.datasets import simulate
+        >>> curves = simulate("A", n_curves=80, n_points=20, rank=2, noise_variance=0.1).curves
+        >>> model = BandedLowRankCovariance(20, rank=2, bandwidth=1).fit(curves)
+        >>> model.rough_components(3).eigenfunctions.shape
+        torch.Size([3, 20])
+        """
         if check_count(n_components, "n_components", 1) > (size := self._layout.size):
             raise ValueError(f"n_components must be at most {size}, got {n_components}.")
         with without_autocast(self.mean.device):
@@ -442,7 +724,19 @@ class BandedLowRankCovariance(ModelStorage):
         return self._evaluated(found, None)
 
     def interpolate(self, values: TensorLike, points: TensorLike) -> Tensor:
-        """Evaluate smooth functions between grid points, by local cubics: (..., K) -> (..., P)."""
+        """Evaluate smooth functions between the grid points, by local cubics.
+
+        Args:
+            values: The functions on the grid, (..., K), such as denoised curves.
+            points: Where to evaluate them, (P,), at most half a step beyond the grid.
+
+        Returns:
+            The values at those points, (..., P).
+
+        >>> model = BandedLowRankCovariance(4, grid=[0, 1, 2, 3])
+        >>> model.interpolate([0.0, 1.0, 4.0, 9.0], [1.5])
+        tensor([2.2500], dtype=torch.float64)
+        """
         checked_names(values, self._names, self._grid, self.channels)
         values = as_curves(values, self.n_points, self.mean.device)
         return interpolate(values, self._grid, as_float_tensor(points, "points"))
@@ -474,6 +768,7 @@ class BandedLowRankCovariance(ModelStorage):
         return tensor, checked_names(curves, known, self._grid, self.channels)
 
     def _known_scale(self) -> Tensor | None:
+        """The units of the channels, once a fit has fixed them."""
         return self.channel_scale if self._layout.width > 1 and self.is_fitted else None
 
     def _predict(self, curves: TensorLike, result: Callable[[Predictor], _Result]) -> _Result:
@@ -521,6 +816,7 @@ class BandedLowRankCovariance(ModelStorage):
         return bandwidth
 
     def _standard_factor(self, scale: Tensor) -> Tensor:
+        """C as an (N, r) matrix, with each channel in units of `scale`."""
         factor = (
             to_working_dtype(self._columns(), scale.device) / scale.repeat(self.n_points)[:, None]
         )
@@ -535,6 +831,7 @@ class BandedLowRankCovariance(ModelStorage):
     def _sample(
         self, curves: Tensor, scale: Tensor | None, fewest: int, refine: bool
     ) -> tuple[Sample, Tensor]:
+        """The checked curves as the estimators take them, and the unit of each channel."""
         rows, scale = standard_rows(self._layout, curves, scale, fewest, "this fit")
         check_coverage(rows, self._grid, smoothed=refine and self._settings.smoothing != 0)
         check_spread(rows)
@@ -563,6 +860,7 @@ class BandedLowRankCovariance(ModelStorage):
         )
 
     def _stream_so_far(self, count: int, device: torch.device) -> Fit | None:
+        """The fit that a batch of `count` curves is to update, or None before the first."""
         if not self.is_fitted:
             self._check_band_fits()
             if "auto" in (self.rank, self.bandwidth) and count < _FEWEST_TO_CHOOSE_FOR_STREAM:

@@ -151,7 +151,8 @@ class Predictor:
         posterior, factor = self.posterior(fill=True), self.factor
         smooth, metric = self.smooth(posterior.latent), metric.on(factor.device)
         axes = principal_axes(factor, metric)
-        scores = posterior.latent @ axes * safe_root(metric.diagonal @ (factor @ axes).square())
+        variances = metric.weights @ (factor @ axes / metric.units[:, None]).square()
+        scores = posterior.latent @ axes * safe_root(variances)
         parts = (
             smooth,
             self.filled(posterior.filled) - smooth,
