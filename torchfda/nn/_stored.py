@@ -43,7 +43,9 @@ class StoredModule(nn.Module):
     _EXACT: ClassVar[tuple[str, ...]] = ()  # buffers that casts move, but leave in their dtype
     _ESSENTIAL: ClassVar[tuple[str, ...]] = ()  # a versioned state without these is damaged
 
-    _names: Names = {}  # noqa: RUF012 (it is replaced, never changed)
+    def __init__(self) -> None:
+        super().__init__()
+        self._names: Names = {}
 
     def _description(self) -> dict[str, Tensor]:
         """Entries that are saved from the settings, as averaging or a device may round buffers."""
@@ -179,7 +181,7 @@ class StoredModule(nn.Module):
             check_version(state.pop("_pickle_version", 1), self._VERSION)
         except ValueError as error:
             raise RuntimeError(f"Cannot load this {type(self).__name__}: {error}") from None
-        super().__setstate__(state)
+        super().__setstate__({"_names": {}} | state)
         for key, hook in list(self._load_state_dict_pre_hooks.items()):
             if getattr(getattr(hook, "hook", None), "is_obsolete", False):
                 del self._load_state_dict_pre_hooks[key]
