@@ -1,5 +1,7 @@
 """Time-stamped logs, cut with `period`."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -309,10 +311,68 @@ def test_codes_that_change_within_a_log_are_not_sensors():
         (log(debt=[f"({i}.5)" for i in range(72)]), {"period": "1D"}, "line 2, column 'debt'"),
         (log(heat=[f"{i} °C" for i in range(72)]), {"period": "1D"}, "line 2, column 'heat'"),
         (log().assign(when=range(72)), {"period": "1D"}, "needs dates"),
-        (log(count=2).assign(when=["2031-03-13", None]), {"period": "1W"}, "line 3, column 'when'"),
+        (
+            log(count=2).assign(when=["2031-03-13", "soon"]),
+            {"period": "1W"},
+            "line 3, column 'when'",
+        ),
         (log(count=2).assign(when=["1/2/2031 1:00", "1/2/2031 2:00"]), {"period": "1D"}, "order"),
     ],
 )
 def test_what_cannot_be_cut_is_named(frame, options, message):
     with pytest.raises(ValueError, match=message):
         read_curves(frame, **options)
+
+
+def hourly(name, column):
+    frame = pd.read_csv(Path(__file__).parent / "cases" / name)
+    return frame[column].to_numpy()[-192:].reshape(8, 24)
+
+
+@pytest.mark.parametrize("options", [{"values": ["glucose"]}, {}])
+def test_rows_without_a_time_are_left_out_and_named(case, options):
+    with pytest.warns(UserWarning, match="without a time .* 2 of them, on lines 2, 3"):
+        data = case("undated_rows_first.csv", period="1D", **options)
+    assert_array_equal(data.curves, hourly("undated_rows_first.csv", "glucose"))
+
+
+def test_a_time_may_be_missing_anywhere_and_in_any_spelling(read):
+    frame = pd.concat([log()[:9], pd.DataFrame({"level": [7.0]}), log()[9:]], ignore_index=True)
+    with pytest.warns(UserWarning, match="on line 11"):
+        assert_array_equal(read_curves(frame, period="1D").curves, in_rows(24))
+    with pytest.warns(UserWarning, match="on line 11"):
+        assert_array_equal(read(frame.to_csv(na_rep="NA"), period="1D").curves, in_rows(24))
+
+
+def test_serial_numbers_are_no_channels(case):
+    data = case("meter_numbers.csv", period="1D")
+    assert_array_equal(data.curves, hourly("meter_numbers.csv", "kW"))
+    assert data.ids[0] == "12345678 2031-03-03"
+    pascals = 101300 + 100 * (np.arange(72) // 30)
+    data = read_curves(log(account=4400112233, SerialNo=17, pressure=pascals), period="1D")
+    assert data.channel_names == ("level", "pressure")
+
+
+@pytest.mark.parametrize("zone", ["+0100 [Europe/Paris]", "+01:00[Europe/Paris]", " +0100 CET"])
+def test_the_name_of_a_zone_may_follow_its_offset(case, zone):
+    found = case("zone_in_brackets.csv", period="1D").curves
+    assert_array_equal(found, hourly("zone_in_brackets.csv", "level"))
+    frame = log().assign(when=log()["when"].dt.strftime("%Y-%m-%dT%H:%M:%S") + zone)
+    assert_array_equal(read_curves(frame, period="1D").curves, in_rows(24))
+    assert read_curves(frame, period="1D", timezone="UTC").curves[0, 23] == 0.5
+
+
+def test_a_stray_stamp_is_named_with_its_line(case):
+    with pytest.warns(UserWarning, match=r"'1970-01-01 00:00:00' on line 118.*=\[118\]"):
+        case("stray_stamp.csv", period="1D")
+    assert case("stray_stamp.csv", period="1D", skip_lines=118).ids[0] == "2024-01-17"
+    with pytest.warns(UserWarning, match="'2099-01-01 00:00:00' on line 2,"):
+        read_curves(pd.concat([log("2099-01-01", 1), log()]), period="1D")
+
+
+def test_a_folder_of_daily_logs_is_one_log(tmp_path):
+    for day in range(3):
+        log()[24 * day : 24 * day + 24].to_csv(tmp_path / f"day{day}.csv", index=False)
+    data = read_curves(tmp_path, period="1D")
+    assert_array_equal(data.curves, in_rows(24))
+    assert data.ids[0] == "2031-03-13"

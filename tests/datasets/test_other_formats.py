@@ -301,3 +301,70 @@ def test_every_format_keeps_to_the_limits(read, monkeypatch, way):
 def test_a_small_file_cannot_ask_for_a_huge_grid(read, content, options):
     with pytest.raises(ValueError, match=r"limit of 100,000,000 cells.*grid="):
         read(content, **options)
+
+
+def test_a_folder_gives_a_curve_for_each_file(case, request):
+    data, folder = case("one_spectrum_a_file"), request.path.parent / "cases/one_spectrum_a_file"
+    tables = [pd.read_csv(folder / f"s{i}.csv") for i in range(6)]
+    assert_array_equal(data.curves, [table["absorbance"] for table in tables])
+    assert data.grid.tolist() == tables[0]["wavelength"].tolist()
+    assert data.ids == ("s0", "s1", "s2", "s3", "s4", "s5")
+
+
+def test_a_folder_may_lack_headers_and_names_the_file_at_fault(tmp_path):
+    (tmp_path / "a.txt").write_text("30 1.5\n20 2.5\n10 3.5\n")
+    (tmp_path / "b.txt").write_text("30 4.5\n10 6.5\n")
+    (tmp_path / "notes.md").write_text("Two runs")
+    with pytest.warns(UserWarning, match="not notes.md"):
+        assert_array_equal(read_curves(tmp_path).curves, [[3.5, 2.5, 1.5], [6.5, np.nan, 4.5]])
+    (tmp_path / "notes.md").unlink()
+    for content, message in [("30 1\n20 x\n10 3\n", "line 2"), ("t y\n1 2\n3 4\n", "same names")]:
+        (tmp_path / "c.txt").write_text(content)
+        with pytest.raises(ValueError, match=f"c.txt: .*{message}"):
+            read_curves(tmp_path)
+
+
+def test_jcamp_is_refused_by_name(case):
+    with pytest.raises(ValueError, match="JCAMP-DX"):
+        case("spectrum.jdx")
+
+
+def test_a_merged_label_belongs_to_all_of_its_rows(read):
+    index = pd.MultiIndex.from_product([["north", "south"], [2030, 2031]], names=["site", "year"])
+    frame = pd.DataFrame(np.arange(12).reshape(4, 3) ** 2 / 8, index, [1, 2, 3])
+    data = read(*saved(frame, "a.xlsx"))
+    assert_array_equal(data.curves, frame)
+    assert data.ids == ("north 2030", "north 2031", "south 2030", "south 2031")
+    long = frame.droplevel(1)[::2].rename_axis(columns="time").stack().to_frame("value")
+    assert_array_equal(read(*saved(long, "a.xlsx")).curves, frame[::2])
+
+
+def test_negative_time_offsets_are_grid_points():
+    data = read_curves(pd.DataFrame(CURVES, columns=pd.to_timedelta([-90, -30, 15], "min")))
+    assert_array_equal(data.curves, CURVES)
+    assert (data.grid.tolist(), data.targets) == ([-1.5, -0.5, 0.25], None)
+    offsets = pd.to_timedelta([-30, 0, 30] * 2, "min")
+    rows = pd.DataFrame({"id": list("aaabbb"), "time": offsets, "value": range(6)})
+    assert read_curves(rows).grid.tolist() == [-0.5, 0, 0.5]
+
+
+@pytest.mark.parametrize("name", ["Beef_TRAIN.tsv", "Beef_TEST.txt", "Beef_TEST"])
+@pytest.mark.parametrize("scale", [1, 0.37])
+def test_the_first_column_of_a_ucr_file_is_the_class(read, name, scale):
+    curves = np.array([[3, 5, 8, 9], [7, 2, 4, np.nan], [1, 9, 3, 6]]) * scale
+    style = {"delimiter": "\t", "fmt": "%.17g"} if name.endswith("tsv") else {"delimiter": "  "}
+    np.savetxt(file := io.StringIO(), np.c_[[1, -1, 1], curves], **style)
+    data = read(file.getvalue(), name)
+    assert_array_equal(data.curves, curves)
+    assert (data.targets.tolist(), data.class_names) == ([[1], [0], [1]], {"class": ("-1", "1")})
+    assert read(file.getvalue(), name, header=False, targets=[]).curves.shape == (3, 5)
+
+
+def test_a_declared_class_may_be_named_like_a_missing_value(read):
+    series = read("@classLabel true EU NA\n@data\n1,2:NA\n3,4:EU\n5,6:?\n", "a.ts")
+    head = "@relation r\n@attribute 0 real\n@attribute 1 real\n@attribute class {EU,NA}\n@data\n"
+    table = read(head + "1,2,NA\n3,4,EU\n5,6,?\n", "a.arff")
+    frame = pd.DataFrame({0: [1, 3, 5], 1: [2, 4, 6], "class": pd.Categorical(["NA", "EU", None])})
+    for data in (series, table, read_curves(frame)):
+        assert data.class_names == {"class": ("EU", "NA")}
+        assert_array_equal(data.targets[:, 0], [1, 0, np.nan])

@@ -27,6 +27,11 @@ def with_column(header, cells):
         ("t_-1,t_0,t_1", [-1, 0, 1]),
         ("t-2,t-1,t-0", [-2, -1, 0]),
         ("band-1,band-2,band-3", [1, 2, 3]),
+        ("6M,1Y,10Y", [6, 12, 120]),
+        ("30s,5m,1h", [30, 300, 3600]),
+        ("12 hours,1 day,2 weeks", [12, 24, 336]),
+        ("-0:30,0:00,+1:15", [-0.5, 0, 1.25]),
+        ("-1 days +23:30:00,0 days 00:00:00,1 days 01:00:00", [-0.5, 0, 25]),
         ("00:00,00:30,13:15", [0, 0.5, 13.25]),
         ("2024-02-28,2024-02-29,2024-03-02", [0, 1, 3]),
     ],
@@ -257,3 +262,14 @@ def test_a_second_axis_shows_in_its_name_size_or_spacing(read, label, axis):
 def test_a_rising_first_curve_is_a_curve(read):
     values = np.outer([5, 1, 1.2, 0.8], np.arange(1, 13))
     assert_array_equal(read(pd.DataFrame(values, list("tabc")).to_csv()).curves, values)
+
+
+def test_maturities_in_months_and_years_are_one_grid(case):
+    data = case("maturities.csv")
+    assert (data.curves.shape, data.grid.tolist()) == ((20, 7), [1, 3, 6, 12, 24, 60, 120])
+    assert data.curves[0].tolist() == [2.05, 2.20, 2.39, 2.68, 2.74, 2.97, 3.18]
+
+
+def test_names_that_look_like_numbers_keep_their_spelling(read):
+    names = ("007", "1.10", "123456789012345678901")
+    assert read(with_column("id,0,1,2", names)).ids == names

@@ -1,7 +1,11 @@
-"""Observed curves, with what is known about them."""
+"""`CurveSet`, and how every reader builds one."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
+import numpy as np
+import torch
 from torch import Tensor
 
 
@@ -17,6 +21,10 @@ class CurveSet:
         class_names: For each target given as text, its labels: `targets` holds their positions.
         ids: The name of each curve, or None if the source has none.
         channel_names: The name of each channel, if the source names any.
+
+    Example:
+        >>> CurveSet(torch.zeros(3, 5), ids=("a", "b", "c"))
+        CurveSet(n_curves=3, n_points=5, target_names=())
     """
 
     curves: Tensor
@@ -31,3 +39,42 @@ class CurveSet:
         n_curves, n_points = len(self.curves), self.curves.shape[-1]
         channels = f", channels={self.curves.shape[1]}" * (self.curves.ndim == 3)
         return f"CurveSet({n_curves=}, {n_points=}{channels}, target_names={self.target_names})"
+
+
+class Target(NamedTuple):
+    """A column of targets, (n,). If it has `classes`, the values are positions among them."""
+
+    name: str
+    values: np.ndarray
+    classes: tuple[str, ...] = ()
+
+
+def class_target(name: str, labels: Sequence[str | None]) -> Target:
+    """Each label's position among the sorted classes, or NaN for None."""
+    classes = tuple(sorted({label for label in labels if label is not None}))
+    codes = {label: code for code, label in enumerate(classes)}
+    values = [np.nan if label is None else codes[label] for label in labels]
+    return Target(name, np.array(values), classes)
+
+
+def assemble(
+    curves: Tensor | np.ndarray,
+    grid: np.ndarray | None,
+    targets: Sequence[Target],
+    ids: Sequence[str] | None,
+    channels: Sequence[str] = (),
+) -> CurveSet:
+    """Build a `CurveSet` with an increasing grid, and without a channel axis for one channel."""
+    curves = torch.from_numpy(curves) if isinstance(curves, np.ndarray) else curves
+    if grid is not None and (np.diff(grid) < 0).any():
+        curves, grid = curves[..., torch.from_numpy(np.argsort(grid))], np.sort(grid)
+    columns = [torch.from_numpy(target.values.astype(float)) for target in targets]
+    return CurveSet(
+        curves=curves[:, 0] if len(channels) == 1 else curves,
+        grid=None if grid is None else torch.from_numpy(grid.astype(float)),
+        targets=torch.stack(columns, dim=1) if columns else None,
+        target_names=tuple(target.name for target in targets),
+        class_names={target.name: target.classes for target in targets if target.classes},
+        ids=None if ids is None else tuple(ids),
+        channel_names=tuple(channels) if len(channels) > 1 else (),
+    )

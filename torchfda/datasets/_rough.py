@@ -1,4 +1,7 @@
-"""The rough parts of the simulation study. Each has a top operator eigenvalue of 0.09."""
+"""The rough parts of the simulation study, and the global noise that may contaminate it.
+
+The covariance operator of each rough part has the top eigenvalue 0.09.
+"""
 
 import math
 from collections.abc import Callable
@@ -8,11 +11,15 @@ import numpy as np
 from numpy.random import Generator
 
 from torchfda._linalg import check_memory
+from torchfda.datasets._smooth import waves
 
 _TOP_EIGENVALUE = 0.09
 _SECOND_EIGENVALUE = 0.04
 # Products such as 100 * 0.07 land just beside the whole number that they stand for.
 _ROUNDING = 1e-12
+_CORRELATION = 0.6  # between the rough parts of neighbouring channels
+_REVERSION, _VOLATILITY = 0.7, 0.25  # of the Ornstein-Uhlenbeck noise
+_SMOOTH_SHARE = 0.95  # of the variance of the smooth part and the high-frequency noise together
 
 
 class RoughProcess(NamedTuple):
@@ -59,6 +66,53 @@ def bridges(grid: np.ndarray, delta: float, rng: Generator) -> RoughProcess:
         half_steps = rng.standard_normal(2 * size).cumsum()
         functions.append(np.abs(half_steps[::2] - _midpoints(size) * half_steps[-1]))
     return _local_functions(functions)
+
+
+def correlated(process: RoughProcess, channels: int) -> RoughProcess:
+    """Mix independent copies. Draws are (n, c, K), and the band runs by time and then channel."""
+    n_lags, n_points = process.band.shape
+    check_memory(
+        3 * n_lags * n_points * channels**2,
+        f"A bandwidth of {n_lags - 1:,} on {channels} channels of {n_points:,} points",
+        "Pass a smaller delta: it is a fraction of the domain.",
+    )
+    index = np.arange(channels)
+    correlation = _CORRELATION ** np.abs(index[:, None] - index)
+    band = np.zeros((n_lags * channels, n_points, channels))
+    for first in index:
+        lags, second = np.divmod(np.arange(first, len(band)), channels)
+        band[: len(lags), :, first] = correlation[first, second, None] * process.band[lags]
+    mixing = np.linalg.cholesky(correlation)
+
+    def draw(n_curves: int, rng: Generator) -> np.ndarray:
+        return mixing @ process.draw(n_curves * channels, rng).reshape(n_curves, channels, -1)
+
+    return RoughProcess(band.reshape(len(band), -1), draw)
+
+
+def contaminant(
+    kind: str, grid: np.ndarray, eigenvalues: np.ndarray
+) -> Callable[[int, Generator], np.ndarray]:
+    """Return a way to draw n curves, (n, K), of the kind "OU", "SHF" or "RHF"."""
+    if kind == "OU":
+        return lambda n_curves, rng: _ornstein_uhlenbeck(grid, n_curves, rng)
+    rank = len(eigenvalues)
+    numbers = range(rank + 1, 12) if kind == "SHF" else range(22, 42)
+    if rank == 0 or not numbers:
+        raise ValueError(
+            f"contamination={kind!r} is defined relative to a smooth part of rank "
+            f"{'1 to 10' if kind == 'SHF' else '1 or more'}, got rank={rank}."
+        )
+    variance = eigenvalues.sum() * (1 / _SMOOTH_SHARE - 1) / len(numbers)
+    loadings = np.sqrt(variance) * waves(grid, numbers)
+    return lambda n_curves, rng: rng.standard_normal((n_curves, len(loadings))) @ loadings
+
+
+def _ornstein_uhlenbeck(grid: np.ndarray, n_curves: int, rng: Generator) -> np.ndarray:
+    """Exact paths from H(0) = 0, by Doob's representation as a time-changed Brownian motion."""
+    clock = np.expm1(2 * _REVERSION * grid) / (2 * _REVERSION)
+    steps = rng.standard_normal((n_curves, len(grid))) * np.sqrt(np.diff(clock, prepend=0))
+    return _VOLATILITY * np.exp(-_REVERSION * grid) * steps.cumsum(axis=1)
 
 
 def _midpoints(size: int) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The simulation study of Descary and Panaretos, with the truth behind each sample."""
 
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -9,29 +10,14 @@ from torch import Tensor
 
 from torchfda._input import Layout, as_grid, check_choice, check_count, check_number
 from torchfda._linalg import check_memory, to_dense
-from torchfda.datasets._channels import correlated, shared_functions
-from torchfda.datasets._contamination import contaminant
-from torchfda.datasets._rough import bridges, moving_average, triangles, white_noise
-from torchfda.datasets._smooth import (
-    analytic,
-    fourier,
-    legendre,
-    orthonormalised,
-    regime_eigenvalues,
-)
+from torchfda.datasets import _rough, _smooth
 
-_SCENARIOS = {
-    "A": (fourier, moving_average),
-    "B": (analytic, moving_average),
-    "C": (legendre, moving_average),
-    "D": (fourier, triangles),
-    "E": (analytic, triangles),
-    "F": (legendre, triangles),
-    "G": (fourier, bridges),
-    "H": (analytic, bridges),
-    "I": (legendre, bridges),
-    "white": (fourier, white_noise),
-}
+_FAMILIES = itertools.product(
+    (_rough.moving_average, _rough.triangles, _rough.bridges),
+    (_smooth.fourier, _smooth.analytic, _smooth.legendre),
+)
+_SCENARIOS = dict(zip("ABCDEFGHI", _FAMILIES, strict=True))
+_SCENARIOS["white"] = _rough.white_noise, _smooth.fourier
 _VALUES_PER_CHUNK = 2**20
 
 
@@ -53,6 +39,11 @@ class Simulation:
             time and then by channel, as in the model: (c (bandwidth + 1), c K).
         eigenvalues: Those of the covariance operator of Y, largest first, (rank,).
         eigenfunctions: Its eigenfunctions, of unit L² norm over all channels, (rank, K).
+
+    Example:
+        >>> data = simulate("A", n_curves=5, n_points=20)
+        >>> torch.allclose(data.curves, data.smooth + data.rough), data.covariance().shape
+        (True, torch.Size([20, 20]))
     """
 
     curves: Tensor
@@ -81,18 +72,18 @@ class Simulation:
         return len(self.rough_band) // self._layout.width - 1
 
     def smooth_covariance(self) -> Tensor:
-        """L, the covariance of `smooth`: (K, K)."""
+        """Return the true covariance L of the smooth part as a dense matrix, (K, K)."""
         check_memory(self._layout.size**2, "A dense covariance", "Use `factor` instead.")
         factor = self.factor.flatten(0, -2)
         return factor @ factor.mT
 
     def rough_covariance(self) -> Tensor:
-        """B, the covariance of `rough` plus the measurement error: (K, K)."""
+        """Return the true covariance B of the rough part plus the measurement error, (K, K)."""
         check_memory(3 * self._layout.size**2, "A dense covariance", "Use `rough_band` instead.")
         return self._layout.covariance(to_dense(self.rough_band))
 
     def covariance(self) -> Tensor:
-        """L + B, the covariance of `curves` apart from any contamination: (K, K)."""
+        """Return the true covariance L + B of the curves, without any contamination, (K, K)."""
         return self.rough_covariance() + self.smooth_covariance()
 
     @property
@@ -148,6 +139,9 @@ def simulate(
         dtype: The floating type of the results.
         device: Where the results go; by default, torch's default device.
 
+    Returns:
+        A `Simulation`: the curves, (n, K), their parts, and the true covariances.
+
     Example:
         >>> simulate("D", 50, rank=3, delta=0.1)
         Simulation(n_curves=50, n_points=100, rank=3, bandwidth=9)
@@ -173,14 +167,14 @@ def simulate(
         check_count(seed, "seed")
     ).spawn(5)
     grid = as_grid(None, n_points).numpy()
-    smooth_family, rough_family = _SCENARIOS[scenario]
-    eigenvalues = regime_eigenvalues(check_count(rank, "rank"), regime, top_eigenvalue)
-    functions = orthonormalised(smooth_family(grid, rank))
-    band, draw_rough = correlated(rough_family(grid, delta, population_rng), width)
-    functions = shared_functions(functions, width, population_rng)
+    rough_family, smooth_family = _SCENARIOS[scenario]
+    eigenvalues = _smooth.regime_eigenvalues(check_count(rank, "rank"), regime, top_eigenvalue)
+    functions = _smooth.orthonormalised(smooth_family(grid, rank))
+    band, draw_rough = _rough.correlated(rough_family(grid, delta, population_rng), width)
+    functions = _smooth.shared_functions(functions, width, population_rng)
     factor = functions.T * np.sqrt(eigenvalues)
     band[0] += noise_variance
-    draw_contamination = contaminant(contamination, grid, eigenvalues) if contamination else None
+    draw_noise = _rough.contaminant(contamination, grid, eigenvalues) if contamination else None
 
     def tensor(values: np.ndarray) -> Tensor:
         return torch.as_tensor(np.ascontiguousarray(values), dtype=dtype, device=device)
@@ -200,8 +194,8 @@ def simulate(
             noise[rows] = curves(
                 error_rng.normal(0, math.sqrt(noise_variance), count * layout.size)
             )
-        if draw_contamination:
-            noise[rows] += curves(draw_contamination(count * width, contamination_rng))
+        if draw_noise:
+            noise[rows] += curves(draw_noise(count * width, contamination_rng))
     return Simulation(
         curves=(smooth + rough).add_(noise),
         smooth=smooth,

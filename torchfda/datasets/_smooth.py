@@ -2,6 +2,7 @@
 
 import numpy as np
 from numpy.polynomial import Legendre
+from numpy.random import Generator
 
 # The first and last eigenvalue of each regime.
 _REGIMES = {1: (1.45, 0.25), 2: (1.0, 0.04)}
@@ -64,3 +65,9 @@ def orthonormalised(functions: np.ndarray) -> np.ndarray:
         if (np.abs(triangle.diagonal()) > 1e-8).all():
             return (basis * np.sign(triangle.diagonal()) * np.sqrt(n_points)).T
     raise ValueError(f"n_points={n_points} is too few for {rank} independent eigenfunctions.")
+
+
+def shared_functions(functions: np.ndarray, channels: int, rng: Generator) -> np.ndarray:
+    """Give each later channel a random rotation of orthonormal functions: (r, K) -> (r, c K)."""
+    normals = rng.standard_normal((channels - 1, len(functions), len(functions)))
+    return np.hstack([functions, *(np.linalg.qr(normal)[0] @ functions for normal in normals)])

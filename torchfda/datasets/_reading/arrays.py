@@ -14,8 +14,7 @@ from torch import Tensor
 
 from torchfda._input import as_float_tensor
 from torchfda._linalg import check_memory
-from torchfda.datasets._curve_set import CurveSet
-from torchfda.datasets._reading.assembly import Target, assemble, class_target
+from torchfda.datasets._curve_set import CurveSet, Target, assemble, class_target
 from torchfda.datasets._reading.options import Column, Options, check_size, loading
 
 ARRAY_SUFFIXES = (".npy", ".npz", ".pt", ".pth", ".mat")
@@ -46,7 +45,7 @@ def map_npy(path: str | os.PathLike[str]) -> np.ndarray:
 
 def read_arrays(path: Path, options: Options) -> CurveSet:
     """Read a lone array as the curves, or named arrays as the curves, grid, targets and ids."""
-    options.refuse(vars(options).keys() - _USUAL_KEYS.keys(), "an array file")
+    options.refuse(vars(options).keys() - {*_USUAL_KEYS, "first_date"}, "an array file")
     suffix = path.suffix.lower()
     loaders = {".pt": _load_torch, ".pth": _load_torch, ".mat": _load_matlab}
     content = loaders.get(suffix, _load_numpy)(path)

@@ -2,6 +2,7 @@
 
 import codecs
 import gzip
+import re
 import unicodedata
 from pathlib import Path
 
@@ -60,6 +61,8 @@ def decode(path: Path, encoding: str | None) -> tuple[str, bool]:
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise ValueError(f"line {line} holds a NUL byte, so this is not plain text. {_SUPPORTED}")
+    if re.match(r"\W*##\s*(TITLE|JCAMP-?DX)\s*=", text[:99], re.IGNORECASE):
+        raise ValueError(f"this is JCAMP-DX, whose lines are no rows of a table. {_SUPPORTED}")
     # Joined files have byte-order marks inside, and DOS ends a file with Ctrl-Z.
     return unicodedata.normalize("NFC", text.replace("\ufeff", "").rstrip("\x1a")), guessed
 

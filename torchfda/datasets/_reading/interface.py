@@ -10,6 +10,7 @@ from torchfda._input import TensorLike, check_choice
 from torchfda.datasets._curve_set import CurveSet
 from torchfda.datasets._reading.arrays import ARRAY_SUFFIXES, read_arrays
 from torchfda.datasets._reading.options import Options
+from torchfda.datasets._reading.origin import Origin
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -45,7 +46,8 @@ def read_curves(
 
     Args:
         path: A pandas data frame or a file: .xlsx, .parquet, .mat, .npy, .npz, .pt, or else text,
-            which may be gzipped: a table such as CSV, a .ts file or ARFF.
+            which may be gzipped: a table such as CSV, a .ts file or ARFF. Or a folder with a table
+            for each curve.
         targets: The columns to return as targets; by default all that have no other role.
         layout: "wide" (a curve a row), "long" (rows of curve, time and value) or "columns" (a
             curve a column).
@@ -68,6 +70,9 @@ def read_curves(
         date_format: The format of dates, in the codes of `strptime`.
         skip_lines: Lines to leave out, counted from 1 as in an editor.
 
+    Returns:
+        A `CurveSet`, whose curves are (n, K) or (n, c, K), with NaN where a value is missing.
+
     Raises:
         ValueError: The file is damaged, ambiguous or too large, or holds Python objects.
         ImportError: A workbook or Parquet file needs the extra `torchfda[formats]`.
@@ -81,25 +86,27 @@ def read_curves(
         >>> data.grid.tolist(), data.curves[0].tolist(), data.target_names
         ([850.0, 860.0, 870.0], [2.6, nan, 2.8], ('fat',))
     """
-    given = {name: value for name, value in locals().items() if name != "path"}
-    given.update((name, _as_tuple(given[name])) for name in _LISTS)
-    options = Options(**given)
-    if layout is not None:
-        check_choice(layout, "layout", ("wide", "long", "columns"))
-    if decimal is not None:
-        check_choice(decimal, "decimal", (".", ","))
-    if delimiter is not None and len(delimiter) != 1:
-        raise ValueError(f"delimiter must be one character, got {delimiter!r}.")
-    if header not in (None, True, False) or type(header) is int:
-        raise TypeError(f"header must be True or False, got {header!r}. See also skip_lines.")
+    return read_with_origin(**locals())[0]
+
+
+def read_with_origin(path: Any, **given: Any) -> tuple[CurveSet, Origin | None]:
+    """As `read_curves`, and with the place of the curves in their table, if they come from one."""
+    options = Options(**given | {name: _as_tuple(given.get(name)) for name in _LISTS})
+    for name, choices in {"layout": ("wide", "long", "columns"), "decimal": (".", ",")}.items():
+        if given.get(name) is not None:
+            check_choice(given[name], name, choices)
+    if options.delimiter is not None and len(options.delimiter) != 1:
+        raise ValueError(f"delimiter must be one character, got {options.delimiter!r}.")
+    if options.header not in (None, True, False) or type(options.header) is int:
+        raise TypeError(f"header must be True or False, got {options.header!r}. See skip_lines.")
     if options.values == ():
         raise ValueError("values must name at least one column.")
-    if period is None:
+    if options.period is None:
         options.refuse(["timezone"], "a table that is read without period=")
     source = Path(path).expanduser() if isinstance(path, str | os.PathLike) else path
     try:
         if isinstance(source, Path) and source.suffix.lower() in ARRAY_SUFFIXES:
-            return read_arrays(source, options)
+            return read_arrays(source, options), None
         from torchfda.datasets._reading.tables import read_table  # it loads pandas
 
         return read_table(source, options)

@@ -4,8 +4,13 @@ import re
 
 import numpy as np
 
-from torchfda.datasets._reading.header import grid_columns, is_monotone
-from torchfda.datasets._reading.labels import AXIS_NAMES, CALENDAR_NAMES, has_time_word, is_id_name
+from torchfda.datasets._reading.column_names import (
+    AXIS_NAMES,
+    CALENDAR_NAMES,
+    has_time_word,
+    is_id_name,
+)
+from torchfda.datasets._reading.header import grid_columns, is_duration, is_monotone
 from torchfda.datasets._reading.numbers import is_number
 from torchfda.datasets._reading.options import Options
 from torchfda.datasets._reading.table import Table
@@ -38,7 +43,7 @@ def find_layout(table: Table, options: Options) -> str:
     families = grid_columns(table.names, table.named)
     point = table.names[families[0][0]] if families else ""
     hourly = _HOUR_NAME.fullmatch(point) and len(families[0]) >= 12
-    spelt_out = is_number(point) or bool(cycle_point(point) or hourly)
+    spelt_out = is_number(point) or is_duration(point) or bool(cycle_point(point) or hourly)
     if not spelt_out and _candidates(table, "time") and _candidates(table, "values"):
         return "long"
     timed = (AXIS_NAMES | {"timestamp"}).intersection(table.bare_names)
@@ -72,22 +77,22 @@ def long_columns(table: Table, options: Options) -> tuple[list[int], int, list[i
     def free(columns: list[int]) -> list[int]:
         return [column for column in columns if column not in (*ids, *time, *values, *targets)]
 
-    def settle(role: list[int], found: list[int]) -> None:
+    def assign(role: list[int], found: list[int]) -> None:
         role += found if not role and len(found) == 1 else []
 
     for role, columns in roles.items():
-        settle(columns, free(_candidates(table, role)))
+        assign(columns, free(_candidates(table, role)))
     unnamed, rest = [role for role in roles if not roles[role]], free(table.named)
     if len(rest) == len(unnamed):
         text = list(filter(table.holds_text, rest))
         if len(rest) == 1 or options.layout == "long" or (len(rest) == 2 and text == rest[:1]):
             for role, column in zip(unnamed, rest, strict=True):
-                settle(roles[role], [column])
+                assign(roles[role], [column])
     timed = [column for column in free(table.named) if has_time_word(table.names[column])]
-    settle(time, timed)
+    assign(time, timed)
     if time and not ids:
         keys = [i for i in free(table.named) if i not in timed and _is_key(table, i, time[0])]
-        settle(ids, [i for i in keys if table.holds_text(i) or table.holds_counts(i)])
+        assign(ids, [i for i in keys if table.holds_text(i) or table.holds_integers(i)])
     if ids and time and not options.ids and _is_measured(table, ids[0], time[0], options):
         ids.clear()
     if ids and time and not values:
@@ -116,11 +121,11 @@ def _may_be_long(table: Table, options: Options) -> bool:
 def _is_measured(table: Table, ids: int, time: int, options: Options) -> bool:
     """Whether numbers that might name the curves are more like a quantity in a single series."""
     named = not table.header or ids in _candidates(table, "ids")
-    if named or table.holds_text(ids) or len(set(table.text(ids))) < 2:
+    if named or table.holds_text(ids) or table.n_distinct(ids) < 2:
         return False
-    if not table.repeats(ids) and not table.holds_counts(ids):
+    if not table.repeats(ids) and not table.holds_integers(ids):
         return True
-    times = table.times(time, options.date_format)
+    times = table.times(time, options).points
     steps = np.diff(np.sort(times))
     steady = np.isclose(steps, np.median(steps)).mean() > 0.5 and (steps == 0).mean() < 0.1
     return bool(steady) or is_monotone(times)
@@ -128,7 +133,7 @@ def _is_measured(table: Table, ids: int, time: int, options: Options) -> bool:
 
 def _measurements(table: Table, keys: list[int], free: list[int]) -> list[int]:
     """The numeric columns that vary within a curve; none if one of them may be a second clock."""
-    curves, _ = table.groups(keys, quiet=True)
+    curves = table.codes(keys)
     found = [i for i in free if table.varies(i, curves) and table.holds_quantity(i)]
     names = [table.names[column] for column in found]
     return [] if any(has_time_word(name) or is_id_name(name) for name in names) else found

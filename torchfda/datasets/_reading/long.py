@@ -6,27 +6,28 @@ import numpy as np
 import pandas as pd
 
 from torchfda._input import as_float_tensor, as_grid, check_count
-from torchfda.datasets._curve_set import CurveSet
-from torchfda.datasets._reading.assembly import Target, assemble
+from torchfda.datasets._curve_set import CurveSet, Target, assemble
 from torchfda.datasets._reading.layout import long_columns
 from torchfda.datasets._reading.options import Options, check_size
+from torchfda.datasets._reading.origin import Origin
 from torchfda.datasets._reading.table import Table
 
-# Times that this many curves share, on average, are a design and not chance.
+# Times that this many curves share, on average, are planned times of measurement.
 _SHARED_BY = 10
-_PUNCTUAL = 0.2  # steps; times at random are 0.25 from the nearest point, on average
-_CELLS = 200  # other times move by less than this share of their range
+_MOST_JITTER = 0.2  # in grid steps; random times are 0.25 from the nearest point, on average
+_CELLS = 200  # irregular times move by less than their range over this
 _FEWER = "Pass a smaller number of points as grid=."
 
 
-def read_long(table: Table, options: Options) -> CurveSet:
+def read_long(table: Table, options: Options) -> tuple[CurveSet, Origin]:
     """Gather the rows of each curve on a common grid. Curves keep the order of the file."""
     keys, time, columns = long_columns(table, options)
     values = table.numbers(columns)
     owners, ids = table.groups(keys)
-    times = table.times(time, options.date_format, owners)
+    parsed = table.times(time, options, owners)
+    times = parsed.points
     if options.grid is None:
-        if lines := first_clash(table, [owners, times], values):
+        if lines := first_conflict(table, [owners, times], values):
             raise ValueError(
                 f"lines {lines[0]} and {lines[1]} give one curve two values at one time. Pass the "
                 "columns that name the curves as ids=, or grid= to average such values."
@@ -50,11 +51,12 @@ def read_long(table: Table, options: Options) -> CurveSet:
         places = _nearest(grid, times)
     unused = [column for column in range(table.width) if column not in (*keys, time, *columns)]
     curves, channels = average(values, owners, places, len(grid)), [table.names[i] for i in columns]
-    return assemble(curves, grid, curve_targets(table, options, owners, unused), ids, channels)
+    data = assemble(curves, grid, curve_targets(table, options, owners, unused), ids, channels)
+    return data, Origin("long", table, keys, [time], columns, parsed, owners, places)
 
 
 def average(values: np.ndarray, owners: np.ndarray, places: np.ndarray, length: int) -> np.ndarray:
-    """From (rows, c) to (n, c, K), with the mean of the values that meet, and NaN for none."""
+    """Put each row at its curve and grid position, (rows, c) -> (n, c, K), averaging repeats."""
     shape = int(owners.max()) + 1, values.shape[1], length
     check_size(np.prod(shape, dtype=float), remedy=_FEWER)
     means, curves = pd.DataFrame(values).groupby([owners, places]).mean(), np.full(shape, np.nan)
@@ -83,7 +85,9 @@ def curve_targets(
     return targets
 
 
-def first_clash(table: Table, keys: list[np.ndarray | pd.Series], values: np.ndarray) -> list[int]:
+def first_conflict(
+    table: Table, keys: list[np.ndarray | pd.Series], values: np.ndarray
+) -> list[int]:
     """The lines of the first two rows that have the same keys but other values, if any."""
     groups = pd.DataFrame(values).groupby(keys)
     for row in np.flatnonzero((abs(groups.transform("first") - values) > 0).any(axis=1)):
@@ -97,7 +101,7 @@ def _nearest(grid: np.ndarray, times: np.ndarray) -> np.ndarray:
 
 
 def _natural_grid(owners: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A grid on which no two times of a curve meet, and each row's place on it."""
+    """Choose a grid that keeps the times of each curve apart, and give each row's position."""
     ordered, extent = np.unique(times), np.ptp(times)
     if extent == 0:
         raise ValueError("all rows have the same time. Pass the column of the times as time=.")
@@ -127,15 +131,17 @@ def _natural_grid(owners: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np
     jitter = abs(times - design[places])
     late = (jitter / spacing[places])[pd.Series(which).groupby(places).transform("nunique") > 1]
     # Times that most curves share already are merged only if they all but coincide.
-    most = _PUNCTUAL / 4 if len(times) / len(distinct) > len(spans) / 2 else 0.5
+    most = _MOST_JITTER / 4 if len(times) / len(distinct) > len(spans) / 2 else 0.5
     planned = len(late) and is_shared(design) and len(times) >= 2 * len(design)
-    planned = planned and late.mean() < _PUNCTUAL / 2 and late.max() < most
+    planned = planned and late.mean() < _MOST_JITTER / 2 and late.max() < most
     if is_shared(distinct):
         return (design, places) if planned else (distinct, which)
     even = np.linspace(ordered[0], ordered[-1], max(2, round(curves.size().median())))
     nearest = _nearest(even, times)
     moved = abs(times - even[nearest]).mean()
-    fits = moved < _PUNCTUAL * (even[1] - even[0]) and not (planned and moved > 3 * jitter.mean())
+    fits = moved < _MOST_JITTER * (even[1] - even[0]) and not (
+        planned and moved > 3 * jitter.mean()
+    )
     if fits and len(np.unique(owners * len(even) + nearest)) == len(times):
         return even, nearest
     if planned:

@@ -10,7 +10,7 @@ from torchfda.datasets._reading.options import Options
 
 # Text that can stand for nothing else, and text that could also be the label of a class.
 MISSING_LABELS = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "\\n"})
-_MISSING_VALUES = MISSING_LABELS | {"none", "missing", "-", "--", "–", "—", ".", "?"}
+MISSING_VALUES = MISSING_LABELS | {"none", "missing", "-", "--", "–", "—", ".", "?"}
 
 _OTHER_MARK = {".": ",", ",": "."}
 _PLAIN = {
@@ -20,6 +20,9 @@ _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{other} '’])\d{{3}}(?:\1\d{{3}})*(?:[{mark}]\d*)?")
     for mark, other in _OTHER_MARK.items()
 }
+# Shortcuts for the commonest cells: a point that can only be decimal, and a word.
+_DECIMAL_POINT = re.compile(r"-?(?:0\.\d+|\d+\.(?:\d{4,}|\d\d?))")
+_LETTER = re.compile(r"[a-df-zA-DF-Z:]")
 # 1,234 and 1.234 are each about one, or about a thousand.
 _AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
@@ -42,7 +45,7 @@ class NumberFormat:
         if cell in self.missing:
             return math.nan
         if not _PLAIN[self.decimal].fullmatch(cell):
-            if cell.lower() in _MISSING_VALUES:
+            if cell.lower() in MISSING_VALUES:
                 return math.nan
             cell = unicodedata.normalize("NFKC", cell).replace("−", "-")
             if groups := _GROUPED[self.decimal].fullmatch(cell):
@@ -56,6 +59,9 @@ class NumberFormat:
         if value in self.missing:
             return math.nan
         return value if math.isfinite(value) else None
+
+    def has_value(self, cell: str) -> bool:
+        return cell.lower() not in MISSING_LABELS and cell not in self.missing
 
     def complaint(self, cell: str) -> str:
         """Say why `cell` was refused, and which option settles it."""
@@ -76,7 +82,7 @@ class NumberFormat:
 
 
 def number_format(options: Options, decimal: str = ".", grouped: bool = False) -> NumberFormat:
-    """The user's word goes first. A mark such as "-999" also stands for its other spellings."""
+    """The format with the user's options. A mark such as "-999" stands for -999.0 as well."""
     plain, marks = NumberFormat(options.decimal or decimal), options.missing or ()
     numbers = [plain.parse(mark) for mark in marks if isinstance(mark, str)]
     missing = frozenset([*marks, *(number for number in numbers if number is not None)])
@@ -88,25 +94,29 @@ _KNOWN_FORMATS = [NumberFormat(mark, grouped=True) for mark in ".,"]
 
 def _decimal_marks(cell: str) -> list[str]:
     """The decimal marks under which `cell` is a number."""
+    if _DECIMAL_POINT.fullmatch(cell):
+        return ["."]
+    if not cell or _LETTER.search(cell):
+        return []
     values = {form.decimal: form.parse(cell) for form in _KNOWN_FORMATS}
     return [mark for mark, value in values.items() if value is not None and not math.isnan(value)]
 
 
 def is_number(cell: str) -> bool:
     """Whether `cell` is a number in any format."""
-    return bool(_decimal_marks(cell))
+    return cell.isdecimal() or bool(_decimal_marks(cell))
 
 
 def is_text(cell: str) -> bool:
     """Whether `cell` is neither a number nor a missing value."""
-    return cell.lower() not in _MISSING_VALUES and not is_number(cell)
+    return cell.lower() not in MISSING_VALUES and not is_number(cell)
 
 
 def infer_format(cells: Sequence[str], delimiter: str) -> tuple[str, bool, str | None]:
     """Return the decimal mark, whether thousands are grouped, and a cell that leaves it open."""
     proof: dict[str, list[str]] = {".": [], ",": []}
     for cell in cells:
-        if len(marks := _decimal_marks(cell)) == 1:
+        if not cell.isdecimal() and len(marks := _decimal_marks(cell)) == 1:
             proof[marks[0]].append(cell)
     decimal = max(proof, key=lambda mark: len(proof[mark]))
     if proof[decimal]:

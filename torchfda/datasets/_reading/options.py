@@ -9,13 +9,17 @@ from torchfda._input import TensorLike
 # A name, or a position counted from 0.
 Column = str | int
 
-# A cell is held as text, in about 70 bytes, so a larger table would exhaust a workstation.
+# While it is read, a cell takes up to 70 bytes, so a larger table would exhaust a workstation.
 LIMITS = {"cells": 10**8, "bytes": 10**9}
 
 
 @dataclass(frozen=True, eq=False)
 class Options:
-    """None stands for "work it out from the file"."""
+    """The keywords of `read_curves`, where None stands for "work it out from the file".
+
+    `first_date` is not among them. It is the date from which a grid of dates counts its days, by
+    default the earliest in the file.
+    """
 
     layout: str | None = None
     targets: tuple[Column, ...] | None = None
@@ -33,6 +37,7 @@ class Options:
     missing: tuple[str | float, ...] | None = None
     date_format: str | None = None
     skip_lines: Collection[int] | None = None
+    first_date: str | None = None
 
     def refuse(self, names: Collection[str], kind: str) -> None:
         """Stop if one of `names` was set: ignoring it would hide a misunderstanding."""
@@ -53,7 +58,7 @@ def check_size(size: float, unit: str = "cells", remedy: str = "Split it, or use
 
 @contextmanager
 def loading(fault: str) -> Iterator[None]:
-    """Libraries fail on a damaged file with errors of any type. `fault` may quote them as {}."""
+    """Turn whatever a library raises on a damaged file into `fault`, which may quote it as {}."""
     try:
         yield
     except ImportError as error:

@@ -1,11 +1,11 @@
 """Where the periods of a log start, and at which point of its period each stamp stands."""
 
 import re
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from torchfda._warnings import warn
 from torchfda.datasets._reading.options import check_size
 from torchfda.datasets._reading.times import WEEKDAYS
 
@@ -17,10 +17,31 @@ _LENGTHS["w|week"] = 7 * _DAY
 _MONTHS = {"(?-i:M[SE]?)|month": 1, "q[se]?|quarter": 3, "[ay][se]?|year": 12}
 
 
+class Periods(NamedTuple):
+    """The n curves of a log, in the order of their sensors and then of time.
+
+    Attributes:
+        sensors: The sensor of each curve, (n,).
+        numbers: Its period, (n,). Consecutive periods have consecutive numbers.
+        names: The start of each period, as text.
+        grid: The time since the start of a period, (K,).
+        unit: What the grid counts, if the log has dates.
+        times: The time of each point of each curve, (n, K), in microseconds from 1970 if the log
+            has dates. It is NaN beyond the end of a period, as on 30 February.
+    """
+
+    sensors: np.ndarray
+    numbers: np.ndarray
+    names: list[str]
+    grid: np.ndarray
+    unit: str
+    times: np.ndarray
+
+
 def cut(
     clock: pd.Series, sensors: np.ndarray, period: str, n_points: int | None, closing: bool
-) -> tuple[list[tuple[int, str]], np.ndarray, np.ndarray, np.ndarray]:
-    """Return each curve's sensor and start, each row's curve and point, and the grid.
+) -> tuple[Periods, np.ndarray, np.ndarray]:
+    """Cut a log into periods, and give each row's curve and its position on the grid.
 
     With `closing`, a stamp on a boundary ends a period instead of starting one.
     """
@@ -36,12 +57,12 @@ def cut(
         origin = origin.normalize().replace(**{"month": 1, "day": 1} if months else {})
         origin -= pd.Timedelta(days=0 if weekday is None else (origin.weekday() - weekday) % 7)
     times = ((clock - origin) / (pd.Timedelta(1, "us") if dated else 1)).to_numpy(float)
-    step, phase = _lattice(times, sensors, _ROUND_TIMES if dated else [])
+    step, phase = _step_and_phase(times, sensors, _ROUND_TIMES if dated else [])
     if dated and step > 28 * _DAY and (months or steps):
         # Months differ in length, so a log of months is counted in months.
         origin, tick = origin.replace(month=1, day=1), "M"
         times = (12 * (clock.dt.year - origin.year) + clock.dt.month - 1).to_numpy(float)
-        (step, phase), length, months = _lattice(times, sensors, []), months or length, 0
+        (step, phase), length, months = _step_and_phase(times, sensors, []), months or length, 0
     length *= step if steps else 1
     width = step if n_points is None else length / n_points
     step, phase = (step, phase) if step <= width else (width, 0)
@@ -55,44 +76,50 @@ def cut(
         january = zero.astype("M8[M]")
         month = ((zero + times.astype(int)).astype("M8[M]") - january).astype(int)
         owners, sensor, number = _list_curves(sensors, month // months)
-        starts = (january + months * number - zero).astype(float)
+        starts, ends = ((january + months * (number + i) - zero).astype(float) for i in (0, 1))
     else:
         first = times.min() if steps else 0
         owners, sensor, number = _list_curves(sensors, (times - first + 1e-6 * step) // length)
-        starts = first + length * number
+        starts, ends = first + length * number, first + length * (number + 1)
     elapsed = times - starts[owners]
     places = np.floor(elapsed / width + 1e-6).astype(int)
     # Points that the log passes without ever a row, such as the nights of a shop, are cut off.
     low, high = 0, int(np.ceil(length / width - 1e-6))
     if np.ptp(times) + step >= length and n_points is None:
         low, high = places.min(), places.max() + 1
-    check_size(high - low, remedy="Pass a shorter period=, or fewer points as grid=.")
+    check_size(
+        float(high - low) * len(starts), remedy="Pass a shorter period=, or fewer points as grid=."
+    )
     shift = np.median(elapsed - places * step) + closing * step if n_points is None else 0
-    unit = 1 if tick != "us" else _HOUR if width < _DAY else _DAY
-    grid = (np.arange(low, high) * width + shift) / unit
+    unit = "months" if tick == "M" else "" if not tick else "hours" if width < _DAY else "days"
+    grid = (np.arange(low, high) * width + shift) / {"hours": _HOUR, "days": _DAY}.get(unit, 1)
+    cells = starts[:, None] + np.arange(low, high) * width
+    if n_points is None:
+        cells = phase + step * np.ceil((cells - phase) / step - 1e-6)
+    exists, cells = cells < ends[:, None] - 1e-6 * step, cells + closing * step
     if tick:
         names = list(pd.DatetimeIndex((zero + starts.astype(int)).astype("M8[us]")).astype(str))
+        cells = zero + cells.round().astype(int)
+        if tick == "M":  # on the log's day of the month, or the last of a shorter month
+            day = np.timedelta64(1, "D")
+            cells = np.minimum(cells + clock.dt.day.max() * day, cells + 1) - day
+        cells = cells.astype("M8[us]").astype(float)
     else:
-        names = [f"{zero + start:.12g}" for start in starts]
-    return list(zip(sensor, names, strict=True)), owners, places - low, grid
+        names, cells = [f"{zero + start:.12g}" for start in starts], zero + cells
+    periods = Periods(sensor, number, names, grid, unit, np.where(exists, cells, np.nan))
+    return periods, owners, places - low
 
 
 def _list_curves(sensors: np.ndarray, periods: np.ndarray) -> tuple[np.ndarray, ...]:
     """Each row's curve, and each curve's sensor and period, from a sensor's first to its last."""
-    rows = pd.MultiIndex.from_arrays([sensors, periods.astype(int)])
-    curves = rows.unique().sort_values()
-    spans = pd.Series(periods.astype(int)).groupby(sensors).agg(["min", "max"])
-    n_empty = (spans["max"] - spans["min"] + 1).sum() - len(curves)
-    if n_empty > len(curves):
-        warn(
-            f"{n_empty} periods have no row and only {len(curves)} have, so the empty ones give no "
-            "curve. Check the first and last stamps, unless the log is taken in bursts.",
-            UserWarning,
-        )
-    else:
-        every = [(i, n) for i, first, last in spans.itertuples() for n in range(first, last + 1)]
-        curves = pd.MultiIndex.from_tuples(every)
-    return curves.get_indexer(rows), *curves.to_frame().to_numpy().T
+    numbers = periods.astype(int) - int(periods.min())
+    size = numbers.max() + 1
+    curves = np.unique(rows := sensors * size + numbers)
+    spans = pd.Series(curves).groupby(curves // size).agg(["min", "max"])
+    # Periods without rows become curves too, unless they are the majority.
+    if (spans["max"] - spans["min"] + 1).sum() <= 2 * len(curves):
+        curves = np.concatenate([np.arange(first, last + 1) for first, last in spans.to_numpy()])
+    return np.searchsorted(curves, rows), curves // size, curves % size + int(periods.min())
 
 
 def _parse(period: str) -> tuple[float, int, int | None]:
@@ -112,7 +139,9 @@ def _parse(period: str) -> tuple[float, int, int | None]:
     )
 
 
-def _lattice(times: np.ndarray, sensors: np.ndarray, units: list[float]) -> tuple[float, float]:
+def _step_and_phase(
+    times: np.ndarray, sensors: np.ndarray, units: list[float]
+) -> tuple[float, float]:
     """The step of the fastest sensor, and where the steps start, despite jitter and lost rows."""
     rows = pd.DataFrame({"sensor": sensors, "time": times}).drop_duplicates().sort_values("time")
     gaps = rows.groupby("sensor")["time"].diff().dropna()

@@ -1,8 +1,8 @@
-"""Every kind of table, as the same rectangle of text."""
+"""From each kind of source to a `Table`: text, a data frame, Parquet or a workbook."""
 
 import datetime
+import re
 import sys
-import unicodedata
 import warnings
 import zipfile
 from pathlib import Path
@@ -10,9 +10,10 @@ from typing import Any
 
 import pandas as pd
 
-from torchfda.datasets._reading.dialect import Row, split_rows, spread, table_rows
+from torchfda.datasets._reading.delimited import split_rows, table_rows
 from torchfda.datasets._reading.numbers import infer_format, is_number, number_format
 from torchfda.datasets._reading.options import Options, check_size, loading
+from torchfda.datasets._reading.rows import FrameRows, Row, as_text, spread
 from torchfda.datasets._reading.table import Table
 
 
@@ -20,18 +21,17 @@ def text_table(text: str, options: Options) -> Table:
     """Find the table in `text`, and how it writes its numbers."""
     every_row, delimiter = split_rows(text, options.delimiter, options.skip_lines or ())
     rows, titles = table_rows(every_row, 2 if options.period is None else 1)
-    empty_lines = [
-        line for line, cells in every_row if rows[0].line < line < rows[-1].line and not any(cells)
-    ]
+    empty = [n for n, row in every_row if not row.strip() and rows[0].line < n < rows[-1].line]
     # The first row may be a header, which need not follow the format of the values.
-    sample = spread(rows[1:] or rows, 200) if options.decimal is None else []
-    cells = [cell for row in sample for cell in (*row.cells[:10], *spread(row.cells[10:], 40))]
+    sample = spread(rows[1:] or rows, 50) if options.decimal is None else []
+    split = (row.cells for row in sample)
+    cells = [cell for row in split for cell in (*row[:10], *spread(row[10:], 40))]
     decimal, grouped, doubt = infer_format(cells, delimiter)
     form = number_format(options, decimal, grouped)
     if doubt:
         line = next(row.line for row in sample if doubt in row.cells)
         raise ValueError(f"line {line}: {form.complaint(doubt)}")
-    return Table(rows, form, titles, empty_lines)
+    return Table(rows, form, titles, empty)
 
 
 def frame_table(frame: pd.DataFrame, options: Options) -> Table:
@@ -43,17 +43,20 @@ def frame_table(frame: pd.DataFrame, options: Options) -> Table:
         kept = [i for i, name in enumerate(names) if name not in list(frame.columns)]
         index = frame.index.to_frame(index=False).set_axis(names, axis=1).iloc[:, kept]
         frame = pd.concat([index, frame.reset_index(drop=True)], axis=1)
-    cells = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
-    rows = [
-        Row(line, [_text(cell, options.decimal) for cell in row])
-        for line, row in enumerate([frame.columns, *cells], 1)
-        if line not in (options.skip_lines or ()) and (line > 1 or options.header is not False)
-    ]
-    if not rows or frame.empty:
-        raise ValueError("the table is empty.")
+    header, skipped = [as_text(x, options.decimal) for x in frame], options.skip_lines or ()
+    frame = frame.set_axis(range(len(header)), axis=1).set_axis(range(2, len(frame) + 2))
     classes = {i for i, kind in enumerate(frame.dtypes) if isinstance(kind, pd.CategoricalDtype)}
-    table = Table(rows, number_format(options), classes=classes)
-    return table.with_header() if rows[0].line == 1 else table
+    for i in (i for i, dtype in enumerate(frame.dtypes) if dtype.kind not in "fiu"):
+        if frame[i].dtype.kind == "M":  # all in one format, with or without a clock time
+            frame[i] = frame[i].astype(str).where(frame[i].notna(), "")
+        else:
+            frame[i] = [as_text(value, options.decimal) for value in frame[i].tolist()]
+    if (frame := frame[~frame.index.isin(skipped)]).empty:
+        raise ValueError("the table is empty.")
+    table = Table(FrameRows(frame, options.decimal), number_format(options), classes=classes)
+    return (
+        table if 1 in skipped or options.header is False else table.with_header(Row.of(1, header))
+    )
 
 
 def parquet_table(path: Path, options: Options) -> Table:
@@ -83,7 +86,7 @@ def workbook_table(path: Path, options: Options) -> Table:
     if not sheets:
         raise ValueError(f"sheet={sheet!r} must be one of {names}, or a position from 0.")
     # A sheet without a number holds notes.
-    names = [name for name in sheets if any(any(map(is_number, c)) for _, c in sheets[name])]
+    names = [name for name in sheets if any(any(map(is_number, x.cells)) for x in sheets[name])]
     if not names:
         raise ValueError("found no sheet with numbers.")
     if len(names) > 1:
@@ -95,29 +98,36 @@ def workbook_table(path: Path, options: Options) -> Table:
 def _sheet_rows(page: Any, options: Options) -> list[Row]:
     """Row by row: `pandas.read_excel` would first fill the rectangle up to the farthest cell."""
     page.reset_dimensions()
-    rows, margin, width = [], sys.maxsize, 0
+    rows, margin, width, stamped = {}, sys.maxsize, 0, set()
     for line, values in enumerate(page.values, 1):
-        cells = [_text(value, options.decimal) for value in values]
+        cells = [as_text(value, options.decimal) for value in values]
         # After other clock times, Excel's first day stands for 24:00.
         if any(isinstance(value, datetime.time) for value in values) and "1900-01-01" in cells[1:]:
             cells[cells.index("1900-01-01", 1)] = "24:00"
-        filled = [i for i, cell in enumerate(cells) if cell]
-        if filled and line not in (options.skip_lines or ()):
-            margin, width = min(margin, filled[0]), max(width, filled[-1] + 1)
-            rows.append(Row(line, cells[:width]))
+        stamped |= {
+            i for i, x in enumerate(values) if isinstance(x, datetime.date) and " " in cells[i]
+        }
+        if filled := [i for i, cell in enumerate(cells) if cell]:
+            if line not in (options.skip_lines or ()):
+                margin, width = min(margin, filled[0]), max(width, filled[-1] + 1)
+            rows[line] = cells[: filled[-1] + 1]
             check_size(width * len(rows))
-    return [Row(line, (cells + [""] * width)[margin:width]) for line, cells in rows]
+    rows = {line: (cells + [""] * width)[:width] for line, cells in rows.items()}
+    for column, top, bottom in _merged_rows(page):
+        for line in range(top + 1, min(bottom, max(rows, default=0)) + 1):
+            if line in rows and top in rows and column < width:
+                rows[line][column] = rows[top][column]
+    for cells in rows.values():  # among stamps, midnight is written like the others
+        for i in (i for i in stamped if i < width and re.fullmatch(r"\d+-\d\d-\d\d", cells[i])):
+            cells[i] += " 00:00:00"
+    return [Row.of(n, rows[n][margin:]) for n in rows if n not in (options.skip_lines or ())]
 
 
-def _text(value: Any, decimal: str | None) -> str:
-    """A cell as a CSV file would have it, without loss."""
-    if isinstance(value, float):
-        return repr(float(value)).removesuffix(".0").replace(".", decimal or ".")
-    if isinstance(value, datetime.datetime):
-        return str(value).removesuffix(" 00:00:00")
-    if isinstance(value, datetime.timedelta):
-        minutes, seconds = divmod(value.total_seconds(), 60)
-        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
-    if isinstance(value, tuple):
-        return " ".join(_text(level, decimal) for level in value).strip()
-    return "" if value is None else unicodedata.normalize("NFC", str(value).strip())
+def _merged_rows(page: Any) -> list[tuple[int, int, int]]:
+    """The column and the first and last line of each merged range, whose top cell has the label."""
+    from openpyxl.utils import range_boundaries
+
+    with page._get_source() as source:  # a read-only sheet does not list them
+        ranges = re.findall(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"', source.read())
+    corners = (range_boundaries(text.decode()) for text in ranges)
+    return [(left - 1, top, bottom) for left, top, _, bottom in corners]

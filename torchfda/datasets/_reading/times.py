@@ -3,17 +3,23 @@
 import re
 from collections.abc import Callable
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from torchfda.datasets._reading.options import Options
+
 Place = Callable[[int], str]  # where the cell at a position stands in the file
 
 _HOUR = r"(\d+)(?=:| ?[ap]\.?m)(?::([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?)? ?(?:([ap])\.?m\.?)?"
-# An interval stands for its start.
-_CLOCK = re.compile(rf"{_HOUR}(?: ?(?:[-–_ ]|to) ?{_HOUR})?", re.IGNORECASE)
+# An interval stands for its start. A time offset may have a sign, or days as pandas writes them.
+_CLOCK = re.compile(rf"(?:(-?\d+) days? )?([+-]?){_HOUR}(?: ?(?:[-–_ ]|to) ?{_HOUR})?", re.I)
+# After an offset, the name of the zone says nothing more: [Europe/Paris], (CET) or CET.
 _STAMP = re.compile(
-    rf"(.+?)(?:,? +|(?<=\d)T)({_HOUR}) ?(Z|UTC|GMT)?(?:([+-])(\d\d):?(\d\d)?)?", re.I
+    rf"(.+?)(?:,? +|(?<=\d)T)({_HOUR}) ?(Z|UTC|GMT)?(?:([+-])(\d\d):?(\d\d)?)?"
+    r"(?(7)(?: ?\[[^]]+\])?)(?(8)(?: ?\[[^]]+\]| \([\w /]+\)| [A-Z]{2,5})?)",
+    re.I,
 )
 _DATE = re.compile(
     r"\d{4}-\d\d$|\d{1,4}([-/.])\d\d?\1\d{1,4}"
@@ -32,6 +38,24 @@ _MONTHS = "january february march april may june july august september october n
 WEEKDAYS = "monday tuesday wednesday thursday friday saturday sunday"
 
 
+class Times(NamedTuple):
+    """Times as numbers, with what it takes to write others like them.
+
+    Attributes:
+        points: The numbers.
+        unit: What they count, such as "hours", if that is known.
+        shown: What the calendar and the clock in the file show, for dates and clock times.
+        first_date: The date that is 0, if the points count days after it.
+        ahead: In a log, how far the clock of `points` is ahead of UTC, in their unit.
+    """
+
+    points: np.ndarray
+    unit: str = ""
+    shown: pd.DatetimeIndex | None = None
+    first_date: str | None = None
+    ahead: np.ndarray | None = None
+
+
 def is_date(cell: str) -> bool:
     return bool(_DATE.match(cell))
 
@@ -44,9 +68,10 @@ def is_time(cell: str) -> bool:
 def cycle_point(cell: str) -> tuple[float, int] | None:
     """The hour, month or weekday in `cell`, and the number of them after which they recur."""
     if clock := _CLOCK.fullmatch(cell):
-        hour, minute, second, half = clock.groups("0")[:4]
+        days, sign, hour, minute, second, half = clock.groups("0")[:6]
         hours = int(hour) if half == "0" else int(hour) % 12 + 12 * (half in "pP")
-        return hours + int(minute) / 60 + float(second.replace(",", ".")) / 3600, 24
+        time = hours + int(minute) / 60 + float(second.replace(",", ".")) / 3600
+        return 24 * int(days) + (-time if sign == "-" else time), 24
     for names in (_MONTHS.split(), WEEKDAYS.split()):
         for number, name in enumerate(names, 1):
             if len(cell) > 2 and name.startswith(cell.lower().removesuffix(".")):
@@ -55,23 +80,32 @@ def cycle_point(cell: str) -> tuple[float, int] | None:
 
 
 def parse_times(
-    cells: list[str], date_format: str | None, place: Place, owners: np.ndarray | None = None
-) -> np.ndarray:
-    """Turn clock times into hours, months into 1 to 12, and dates into days after the earliest.
+    cells: list[str], options: Options, place: Place, curves: np.ndarray | None = None
+) -> Times:
+    """Turn clock times into hours, months into 1 to 12, and dates into days after the first.
 
-    The cells are one grid, or the times of the curves `owners`. They go on past midnight.
+    The cells are one grid, or else `curves` numbers the curve of each. They go on past midnight.
     """
-    if date_format or not (first := cycle_point(cells[0])):
-        clock, ahead = parse_stamps(cells, date_format, place, relative=True)
+    if options.date_format or not (first := cycle_point(cells[0])):
+        clock, ahead = parse_stamps(cells, options.date_format, place, not options.first_date)
         instants = clock - ahead.fillna(pd.Timedelta(0))
-        return np.asarray((instants - instants.min()) / pd.Timedelta(days=1))
+        start = pd.Timestamp(options.first_date or instants.min())
+        days = np.asarray((instants - start) / pd.Timedelta(days=1))
+        return Times(days, "days", clock, str(start).removesuffix(" 00:00:00"))
     points, cycle = np.empty(len(cells)), first[1]
     for position, point in enumerate(map(cache(cycle_point), cells)):
         if not point or point[1] != cycle:
             raise ValueError(f"{place(position)}: {cells[position]!r} is unlike {cells[0]!r}.")
         points[position] = point[0]
-    if points.max() > cycle:
-        return points
+    cyclic = points.min() >= 0 and points.max() <= cycle
+    unwrapped = _unwrapped(points, cycle, curves) if cyclic else points
+    if cycle != 24:
+        return Times(unwrapped, "month" if cycle == 12 else "weekday")
+    return Times(unwrapped, "hours", pd.Timestamp(0) + _hours(points))
+
+
+def _unwrapped(points: np.ndarray, cycle: int, owners: np.ndarray | None) -> np.ndarray:
+    """Add a cycle to the points after midnight or the turn of the year: 23, 0, 1 -> 23, 24, 25."""
     if owners is None:
         # Points that merely stand in another order would take long steps, over several cycles.
         wraps = np.diff(points) < 0
@@ -86,16 +120,19 @@ def parse_times(
 
 
 def parse_stamps(
-    cells: list[str], date_format: str | None, place: Place, *, relative: bool = False
+    cells: list[str], date_format: str | None, place: Place, relative: bool = False
 ) -> tuple[pd.DatetimeIndex, pd.TimedeltaIndex]:
-    """Return the times as their clocks show them, and how far ahead of UTC; NaT if not stated."""
+    """Return the times as their clocks show them, and how far ahead of UTC; NaT if not stated.
+
+    With `relative`, only differences matter, so formats that agree on them are not ambiguous.
+    """
     # pandas reads neither 24:00 nor the local times of mixed offsets, so it gets only the dates.
     dates, hours, ahead = list(cells), np.zeros(len(cells)), np.full(len(cells), np.nan)
     clock = cache(cycle_point)
     for position, stamp in enumerate(map(_STAMP.fullmatch, cells)):
         if stamp and (point := clock(stamp[2].strip())) and point[0] <= 24:
             dates[position], hours[position] = stamp[1], point[0]
-            zone, sign, hour, minute = stamp.groups("")[-4:]
+            zone, sign, hour, minute = stamp.groups("")[6:]
             if zone or sign:
                 ahead[position] = int(f"{sign}1") * (int(hour or 0) + int(minute or 0) / 60)
     offsets = _hours(ahead)

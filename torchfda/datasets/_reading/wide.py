@@ -7,21 +7,26 @@ import numpy as np
 import pandas as pd
 
 from torchfda._warnings import warn
-from torchfda.datasets._curve_set import CurveSet
-from torchfda.datasets._reading.assembly import assemble
-from torchfda.datasets._reading.dialect import spread
+from torchfda.datasets._curve_set import CurveSet, assemble
+from torchfda.datasets._reading.column_names import (
+    is_date_name,
+    is_id_name,
+    is_index_name,
+    is_label_name,
+)
 from torchfda.datasets._reading.header import grid_columns, is_monotone, read_grid, refuse_axis_row
-from torchfda.datasets._reading.labels import is_date_name, is_id_name, is_index_name, is_label_name
 from torchfda.datasets._reading.numbers import is_text
 from torchfda.datasets._reading.options import Options
+from torchfda.datasets._reading.origin import Origin
+from torchfda.datasets._reading.rows import spread
 from torchfda.datasets._reading.table import Table
 from torchfda.datasets._reading.times import is_date
 
 _FAILED_FORMULA = re.compile(r"nan|n/a|-?inf(inity)?|#n/a|#.+[!?]", re.IGNORECASE)
-_SETTLE = "Pass the columns of the curves as values=, by name or position."
+_ADVICE = "Pass the columns of the curves as values=, by name or position."
 
 
-def read_wide(table: Table, options: Options) -> CurveSet:
+def read_wide(table: Table, options: Options) -> tuple[CurveSet, Origin]:
     """Read one curve from each row."""
     options.refuse(["time", "grid"], "a wide table")
     targets, keys = table.find(options.targets, "targets"), table.find(options.ids, "ids")
@@ -33,8 +38,8 @@ def read_wide(table: Table, options: Options) -> CurveSet:
     else:
         columns = _unnamed_value_columns(table, free, options)
 
-    grid = read_grid(table, columns, options) if table.header else None
-    curves = table.numbers(columns)
+    times = read_grid(table, columns, options) if table.header else None
+    curves, grid = table.numbers(columns), times.points if times else None
     if table.header and not options.header:
         refuse_axis_row(table, columns, curves, grid)
     if table.empty_lines and len(columns) == table.width:
@@ -51,11 +56,12 @@ def read_wide(table: Table, options: Options) -> CurveSet:
         targets = [i for i in others if i not in keys and i in table.named]
     if options.ids is None:
         keys = keys or _dated_ids(table, others)
-    ids = [" ".join(cells[key] for key in keys) for _, cells in table.rows] if keys else None
-    return assemble(curves, grid, [table.target(column) for column in targets], ids)
+    ids = list(map(" ".join, zip(*map(table.text, keys), strict=True))) if keys else None
+    data = assemble(curves, grid, [table.target(column) for column in targets], ids)
+    return data, Origin("wide", table, keys, [], columns, times)
 
 
-def read_columns(table: Table, options: Options) -> CurveSet:
+def read_columns(table: Table, options: Options) -> tuple[CurveSet, Origin]:
     """Read the grid from the `time` column, by default the first, and a curve from each other."""
     options.refuse(["targets", "ids", "grid"], "a table with one curve a column")
     if is_index_name(table.names[0]) and table.counts_rows(0) and options.time is None:
@@ -66,14 +72,15 @@ def read_columns(table: Table, options: Options) -> CurveSet:
     [time] = table.find(options.time or [0], "time")
     others = [column for column in table.named if column != time]
     columns = table.find(options.values, "values") or others
-    grid = table.times(time, options.date_format)
-    for position in np.flatnonzero(pd.Index(grid).duplicated()).tolist():
+    times = table.times(time, options)
+    for position in np.flatnonzero(pd.Index(times.points).duplicated()).tolist():
         raise ValueError(
             f"{table.place(position, time)}: the grid point {table.text(time)[position]!r} is "
             "repeated. Pass the grid's column as time=."
         )
     ids = [table.names[column] for column in columns] if table.header else None
-    return assemble(table.numbers(columns).T.copy(), grid, [], ids)
+    data = assemble(table.numbers(columns).T.copy(), times.points, [], ids)
+    return data, Origin("columns", table, [], [time], columns, times)
 
 
 def _named_value_columns(table: Table, free: list[int]) -> list[int]:
@@ -81,14 +88,14 @@ def _named_value_columns(table: Table, free: list[int]) -> list[int]:
     families = grid_columns(names, sorted(set(free) & set(table.named)))
     if not families:
         raise ValueError(
-            f"line {line}: the header ({', '.join(names[:6])}) names no grid points. {_SETTLE} "
+            f"line {line}: the header ({', '.join(names[:6])}) names no grid points. {_ADVICE} "
             "For a row per observation pass layout='long', with ids=, time= and values=."
         )
     columns = families[0]
     if len(families) > 1 and 2 * len(families[1]) > len(columns):
         raise ValueError(
             f"line {line}: the curves could start at {names[columns[0]]!r} or at "
-            f"{names[families[1][0]]!r}. {_SETTLE}"
+            f"{names[families[1][0]]!r}. {_ADVICE}"
         )
     for column in sorted(set(free) - set(columns)):
         if _is_broken_grid_point(table, column, columns):
@@ -109,7 +116,7 @@ def _is_broken_grid_point(table: Table, column: int, columns: list[int]) -> bool
     if column not in (columns[0] - 1, columns[-1] + 1) or table.holds_text(column):
         return False
     if not name:
-        return column > columns[-1] or not table.holds_counts(column)
+        return column > columns[-1] or not table.holds_integers(column)
     if _FAILED_FORMULA.fullmatch(name):
         return True
     # A stray word or letter beside the number that would continue the grid.
@@ -131,7 +138,7 @@ def _unnamed_value_columns(table: Table, free: list[int], options: Options) -> l
         raise ValueError("found fewer than two columns of numbers. Check delimiter= and header=.")
     if options.targets is None and options.ids is None:
         for column in (columns[0], columns[-1]):
-            if _stands_apart(table, column, columns[1:-1]):
+            if _is_unlike_values(table, column, columns[1:-1]):
                 raise ValueError(
                     f"{table.place(0, column)}: values like {table.text(column)[0]!r} are unlike "
                     f"the other columns. Pass targets={column} or ids={column} if they are labels, "
@@ -140,7 +147,7 @@ def _unnamed_value_columns(table: Table, free: list[int], options: Options) -> l
     return columns
 
 
-def _stands_apart(table: Table, column: int, inner: list[int]) -> bool:
+def _is_unlike_values(table: Table, column: int, inner: list[int]) -> bool:
     """Whether a column is in order, or is whole beside fractions, or the other way round."""
     if len(table.rows) < 3:
         return False
@@ -168,7 +175,7 @@ def _dated_ids(table: Table, columns: list[int]) -> list[int]:
     """The parts of a date, after a name if that is needed to tell the rows apart."""
     first = table.rows[0].cells
     dates = [i for i in columns if is_date_name(table.names[i]) or is_date(first[i])]
-    codes = [i for i in columns if table.holds_counts(i) and table.repeats(i)]
+    codes = [i for i in columns if table.holds_integers(i) and table.repeats(i)]
     names = [i for i in columns if table.holds_text(i) or i in codes]
     choices = [dates, *(sorted({name, *dates}) for name in names)]
     return next(filter(table.tells_apart, choices), []) if dates else []
