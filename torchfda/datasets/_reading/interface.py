@@ -91,7 +91,8 @@ def read_curves(
 
 def read_with_origin(path: Any, **given: Any) -> tuple[CurveSet, Origin | None]:
     """As `read_curves`, and with the place of the curves in their table, if they come from one."""
-    options = Options(**given | {name: _as_tuple(given.get(name)) for name in _LISTS})
+    given.update((name, _as_tuple(given.get(name))) for name in _LISTS)
+    options = Options(**given)
     for name, choices in {"layout": ("wide", "long", "columns"), "decimal": (".", ",")}.items():
         if given.get(name) is not None:
             check_choice(given[name], name, choices)

@@ -90,7 +90,7 @@ def first_conflict(
 ) -> list[int]:
     """The lines of the first two rows that have the same keys but other values, if any."""
     groups = pd.DataFrame(values).groupby(keys)
-    for row in np.flatnonzero((abs(groups.transform("first") - values) > 0).any(axis=1)):
+    for row in np.flatnonzero((abs(groups.transform("first") - values) > 0).any(axis=1)).tolist():
         group = groups.ngroup().to_numpy()
         return [table.rows[(group == group[row]).argmax()].line, table.rows[row].line]
     return []

@@ -7,6 +7,7 @@ only on request, as most of a table is numbers whose spelling nobody needs.
 import csv
 import datetime
 import io
+import itertools
 import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -48,6 +49,14 @@ def as_text(value: Any, decimal: str | None = None) -> str:
     if isinstance(value, tuple):
         return " ".join(as_text(level, decimal) for level in value).strip()
     return unicodedata.normalize("NFC", without_separators(str(value)).strip())
+
+
+def column_text(values: Sequence[Any], decimal: str | None) -> list[str]:
+    """The same for a column, in which midnight is written out if other clock times are."""
+    dated = [isinstance(x, datetime.datetime) and x is not pd.NaT for x in values]
+    timed = any(x.time() != datetime.time() for x in itertools.compress(values, dated))
+    pairs = zip(values, dated, strict=True)
+    return [str(x) if timed and is_date else as_text(x, decimal) for x, is_date in pairs]
 
 
 class Row(NamedTuple):

@@ -13,7 +13,7 @@ import pandas as pd
 from torchfda.datasets._reading.delimited import split_rows, table_rows
 from torchfda.datasets._reading.numbers import infer_format, is_number, number_format
 from torchfda.datasets._reading.options import Options, check_size, loading
-from torchfda.datasets._reading.rows import FrameRows, Row, as_text, spread
+from torchfda.datasets._reading.rows import FrameRows, Row, as_text, column_text, spread
 from torchfda.datasets._reading.table import Table
 
 
@@ -47,10 +47,7 @@ def frame_table(frame: pd.DataFrame, options: Options) -> Table:
     frame = frame.set_axis(range(len(header)), axis=1).set_axis(range(2, len(frame) + 2))
     classes = {i for i, kind in enumerate(frame.dtypes) if isinstance(kind, pd.CategoricalDtype)}
     for i in (i for i, dtype in enumerate(frame.dtypes) if dtype.kind not in "fiu"):
-        if frame[i].dtype.kind == "M":  # all in one format, with or without a clock time
-            frame[i] = frame[i].astype(str).where(frame[i].notna(), "")
-        else:
-            frame[i] = [as_text(value, options.decimal) for value in frame[i].tolist()]
+        frame[i] = column_text(frame[i].tolist(), options.decimal)
     if (frame := frame[~frame.index.isin(skipped)]).empty:
         raise ValueError("the table is empty.")
     table = Table(FrameRows(frame, options.decimal), number_format(options), classes=classes)
@@ -98,36 +95,24 @@ def workbook_table(path: Path, options: Options) -> Table:
 def _sheet_rows(page: Any, options: Options) -> list[Row]:
     """Row by row: `pandas.read_excel` would first fill the rectangle up to the farthest cell."""
     page.reset_dimensions()
-    rows, margin, width, stamped = {}, sys.maxsize, 0, set()
+    sheet, margin, width = {}, sys.maxsize, 0
     for line, values in enumerate(page.values, 1):
-        cells = [as_text(value, options.decimal) for value in values]
-        # After other clock times, Excel's first day stands for 24:00.
-        if any(isinstance(value, datetime.time) for value in values) and "1900-01-01" in cells[1:]:
-            cells[cells.index("1900-01-01", 1)] = "24:00"
-        stamped |= {
-            i for i, x in enumerate(values) if isinstance(x, datetime.date) and " " in cells[i]
-        }
-        if filled := [i for i, cell in enumerate(cells) if cell]:
-            if line not in (options.skip_lines or ()):
-                margin, width = min(margin, filled[0]), max(width, filled[-1] + 1)
-            rows[line] = cells[: filled[-1] + 1]
-            check_size(width * len(rows))
-    rows = {line: (cells + [""] * width)[:width] for line, cells in rows.items()}
-    for column, top, bottom in _merged_rows(page):
-        for line in range(top + 1, min(bottom, max(rows, default=0)) + 1):
-            if line in rows and top in rows and column < width:
-                rows[line][column] = rows[top][column]
-    for cells in rows.values():  # among stamps, midnight is written like the others
-        for i in (i for i in stamped if i < width and re.fullmatch(r"\d+-\d\d-\d\d", cells[i])):
-            cells[i] += " 00:00:00"
-    return [Row.of(n, rows[n][margin:]) for n in rows if n not in (options.skip_lines or ())]
-
-
-def _merged_rows(page: Any) -> list[tuple[int, int, int]]:
-    """The column and the first and last line of each merged range, whose top cell has the label."""
-    from openpyxl.utils import range_boundaries
-
-    with page._get_source() as source:  # a read-only sheet does not list them
-        ranges = re.findall(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"', source.read())
-    corners = (range_boundaries(text.decode()) for text in ranges)
-    return [(left - 1, top, bottom) for left, top, _, bottom in corners]
+        filled = [i for i, value in enumerate(values) if as_text(value)]
+        if filled and line not in (options.skip_lines or ()):
+            margin, width = min(margin, filled[0]), max(width, filled[-1] + 1)
+            sheet[line] = values[:width]
+            check_size(width * len(sheet))
+    frame = pd.DataFrame(list(sheet.values()), list(sheet), dtype=object).iloc[:, margin:]
+    # The label of merged cells stands only in the top one. A read-only sheet does not list them.
+    with page._get_source() as source:
+        merged = re.findall(rb'mergeCell ref="([A-Z]+)(\d+):[A-Z]+(\d+)"', source.read())
+    for letters, top, bottom in merged:
+        column = sum(26**i * (letter - 64) for i, letter in enumerate(letters[::-1])) - 1
+        if column in frame and int(top) in sheet:
+            frame.loc[int(top) : int(bottom), column] = frame.at[int(top), column]
+    rows = frame.to_numpy().copy()
+    for values in rows:  # after other clock times, Excel's first day stands for 24:00
+        if any(isinstance(value, datetime.time) for value in values):
+            values[1:][values[1:] == datetime.datetime(1900, 1, 1)] = "24:00"
+    columns = (column_text(values, options.decimal) for values in rows.T)
+    return list(map(Row.of, sheet, zip(*columns, strict=True)))

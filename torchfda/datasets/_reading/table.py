@@ -160,10 +160,9 @@ class Table:
 
     def sample(self, column: int) -> Sequence[str]:
         """Some hundred cells from all over a column that are not missing, the first one first."""
-        positions = spread(range(len(self.rows)), 500)
-        few = self.rows.take(positions).column(column) if positions.step > 1 else []
-        filled = list(filter(self.format.has_value, few))
-        return filled or spread(list(filter(self.format.has_value, self.text(column))), 500)
+        few = self.rows.take(spread(range(len(self.rows)), 500)) if len(self.rows) > 1000 else None
+        filled = list(filter(self.format.has_value, few.column(column) if few else ()))
+        return filled or list(filter(self.format.has_value, self.text(column)))
 
     def holds_text(self, column: int) -> bool:
         """Whether most of a column is text. A few words among numbers are faults, not classes."""
