@@ -101,7 +101,12 @@ def test_the_tables_hold_what_the_library_finds(capsys):
     assert torch.equal(filled[curves.isfinite()], curves[curves.isfinite()])
     assert_close(numbers("scores.csv", slice(1, 3)), parts.scores)
     assert_close(numbers("outliers.csv", slice(2, 4)), torch.stack(odd[:2], 1))
-    assert numbers("outliers.csv")[:, -1].tolist() == GRID[odd.points.abs().argmax(1)].tolist()
+    assert numbers("outliers.csv", 5).tolist() == GRID[odd.points.abs().argmax(1)].tolist()
+    assert_close(numbers("smooth_std.csv"), parts.smooth_std)
+    assert (
+        pd.read_csv("outliers.csv")["odd"].tolist()
+        == (odd.smooth.minimum(odd.rough) < 0.01).tolist()
+    )
     assert_close(numbers("components.csv")[1:], model.smooth_components().eigenfunctions)
     assert read_curves("smooth.csv").grid.tolist() == GRID.tolist()
 
@@ -129,8 +134,12 @@ def test_the_report_stands_alone_and_names_stay_text(monkeypatch):
     page = Page("out/report.html")
     assert not page.tags & {"script", "link", "b", "load"}
     assert all(name in page.text for name in (*NAMES, "<b>.csv", "$<load>$", "cannot be trusted"))
-    assert len(page.sources) == len(Page("log-separated/report.html").sources) - 1 == 7
+    assert len(page.sources) == len(Page("log-separated/report.html").sources) + 1 == 10
     assert {r"$\oops$ 2024-03-01", "温度  2024-03-01", "$<load>$"} <= page.lettering()
+    assert {"time", "time (hours since the start of the period)"} <= page.lettering()
+    assert not any(
+        text.startswith("channel") for text in Page("log-separated/report.html").lettering()
+    )
 
 
 def test_robust_keeps_a_spike_out_of_the_smooth_part_also_when_applied(capsys):
@@ -147,7 +156,8 @@ def test_robust_keeps_a_spike_out_of_the_smooth_part_also_when_applied(capsys):
     assert (smooth[7] - curves[7]).abs().max() < 5
     assert numbers("spiked-separated/rough.csv")[7, 9] > 490
     odd = cells("spiked-separated/outliers.csv")
-    assert (odd[8][-1], odd[9]) == (9, ["8", 0, "", "", "", ""])
+    assert (odd[8][-3:], odd[9]) == ([9, 1, "True"], ["8", 0, "", "", "", "", 0, "False"])
+    assert "cannot explain: 1 value in 1 curve." in capsys.readouterr().out
     separate("spiked.npy --model spiked-separated/model.pt")
     assert_close(numbers("spiked-separated/smooth.csv"), smooth)
 
@@ -264,7 +274,11 @@ def test_a_failure_while_writing_leaves_things_as_they_were(
         raise error
 
     def move(source, target):
-        return fail() if source.match(".torchfda-*/scores.csv") else os.replace(source, target)
+        return (
+            fail()
+            if source.match("torchfda-unfinished-*/scores.csv")
+            else os.replace(source, target)
+        )
 
     os.chdir(earlier_runs)
     monkeypatch.setattr(*((torch, "save", fail) if step == "save" else (Path, "replace", move)))
@@ -301,7 +315,7 @@ def test_progress_shows_on_a_terminal_with_totals(capsys, monkeypatch):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     separate(f"curves.csv {QUICK}")
     shown = capsys.readouterr().err
-    assert all(text in shown for text in ("Fitting", "Writing", "0/8"))
+    assert all(text in shown for text in ("Fitting", "Writing", "0/12"))
 
 
 def test_help_lists_every_command(capsys):
@@ -335,3 +349,92 @@ def test_a_model_file_of_format_version_2_gives_its_scores():
     main(["separate", str(stored / "log.csv"), "--model", str(stored / "model.pt"), "-o", "out"])
     found, expected = (pd.read_csv(folder / "scores.csv") for folder in (Path("out"), stored))
     pd.testing.assert_frame_equal(found, expected, rtol=1e-8)
+
+
+def test_help_needs_no_torch():
+    launch = [sys.executable, "-X", "importtime", "-m", "torchfda", "separate", "--help"]
+    environment = os.environ | {"PYTHONPATH": str(ROOT)}
+    result = subprocess.run(launch, env=environment, capture_output=True, text=True, check=True)
+    loaded = {line.split("|")[-1].strip() for line in result.stderr.splitlines()}
+    assert "--period" in result.stdout
+    assert "argparse" in loaded
+    assert not loaded & {"torch", "numpy", "pandas"}
+
+
+def test_what_was_read_is_said_before_the_fit(capsys, monkeypatch):
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    log_file()[9:].to_csv("log.csv", index=False)
+    monkeypatch.setattr(BandedLowRankCovariance, "fit", interrupt)
+    with pytest.raises(SystemExit, match="130"):
+        separate("log.csv --period 1D")
+    assert capsys.readouterr().out == (
+        "Read 30 curves of 12 points from 0 to 22, in 2 channels (wind, $<load>$), "
+        "with 2.5% missing (18 values).\n"
+    )
+
+
+def test_new_curves_keep_the_earlier_tables_aside(capsys):
+    wide_file()[:5].to_csv("new.csv", index=False)
+    separate(f"curves.csv {QUICK} -o d")
+    fitted = {path.name: path.read_bytes() for path in Path("d").iterdir()}
+    for number in (1, 2):
+        separate("new.csv --model d/model.pt -o d")
+        assert f"kept in {Path('d', f'earlier-{number}')}" in capsys.readouterr().out
+    kept = {
+        path.name: path.read_bytes()
+        for path in [*Path("d/earlier-1").iterdir(), Path("d/model.pt")]
+    }
+    assert kept == fitted
+    assert len(cells("d/scores.csv")) == 6
+
+
+def test_a_run_clears_what_a_killed_one_left_and_no_table_goes_stale():
+    wide_file(), log_file()
+    separate(f"curves.csv {QUICK} -o d")
+    for name in ("torchfda-unfinished-x", ".torchfda-ab3_x9zq"):
+        Path("d", name).mkdir()
+        Path("d", name, "smooth.csv").write_text("half")
+    separate(f"log.csv --period 1D {QUICK} -o d")
+    separate(f"log.csv --period 1D {QUICK} -o fresh")
+    assert sorted(os.listdir("d")) == sorted(os.listdir("fresh"))
+    Path("d/lower.csv").write_text("my own")
+    with pytest.raises(SystemExit, match="2"):
+        separate(f"curves.csv {QUICK} -o d")
+
+
+def test_a_model_finds_its_column_by_name(capsys):
+    log = log_file().set_axis(["time", "level", "pressure"], axis=1)
+    log[["time", "level"]].to_csv("level.csv", index=False)
+    log[["pressure", "time", "level"]].to_csv("both.csv", index=False)
+    log[["time", "pressure"]].to_csv("pressure.csv", index=False)
+    for flags in ("--values 1", ""):
+        separate(f"level.csv --period 1D {QUICK} -o fit {flags}")
+        separate("both.csv --model fit/model.pt")
+        assert cells("both-separated/result.csv") == cells("fit/result.csv")
+    capsys.readouterr()
+    separate("pressure.csv --model fit/model.pt")
+    assert "column 'level', but the file has only 'pressure'" in capsys.readouterr().err
+    separate("pressure.csv --model fit/model.pt --values pressure")
+    assert "'level'" not in capsys.readouterr().err
+
+
+def test_a_date_keeps_its_place_on_the_grid_of_the_model(capsys):
+    cases = ROOT / "tests" / "datasets" / "cases"
+    main(["separate", str(cases / "long_dates.csv"), *QUICK.split(), "-o", "fit"])
+    late = pd.read_csv(cases / "long_dates_late.csv")
+    late.assign(value=range(len(late))).to_csv("late.csv", index=False)
+    separate("late.csv --model fit/model.pt")
+    result = pd.read_csv("late-separated/result.csv")
+    assert result[["patient", "date"]].equals(pd.read_csv("fit/result.csv")[["patient", "date"]])
+    assert result[~result["weight_was_filled"]].iloc[:, :3].values.tolist() == late.values.tolist()
+    assert numbers("late-separated/filled.csv")[0, 12] == late["weight"][0]
+
+    late.assign(date=late["date"].str.replace("2024", "2025")).to_csv("next.csv", index=False)
+    separate("next.csv --model fit/model.pt")
+    assert "began on 2024-03-01, so 2025-03-13 is taken" in capsys.readouterr().err
+    late.assign(date=pd.to_datetime(late["date"]) + pd.Timedelta(days=5)).to_csv("over.csv")
+    with pytest.raises(SystemExit, match="2"):
+        separate("over.csv --model fit/model.pt")
+    assert "from 2024-03-18 to" in capsys.readouterr().err

@@ -6,7 +6,7 @@ import sys
 import traceback
 from argparse import ArgumentError
 
-from torchfda._separate import in_flags, run
+from torchfda._separate import in_flags, parse
 
 _COMMANDS = {
     "separate": "split the curves of a file, and write tables, the model and a report",
@@ -42,7 +42,10 @@ def main(args: list[str] | None = None) -> None:
         sys.exit(0)
     try:
         if first == "separate":
-            run(rest)
+            request = parse(rest)
+            from torchfda._separate.command import run  # loads torch
+
+            run(request)
         elif first in _COMMANDS or first.startswith("-"):
             from torchfda.lightning._cli import CommandLine  # slow to load
 

@@ -1,4 +1,6 @@
-"""`torchfda separate`: from a file of curves to tables, a model and a report."""
+"""`torchfda separate`: from a file of curves to tables, a model and a report.
 
-from torchfda._separate.arguments import in_flags
-from torchfda._separate.command import run
+Only `command` and what it imports need torch, so `--help` and mistakes in flags answer at once.
+"""
+
+from torchfda._separate.arguments import in_flags, parse

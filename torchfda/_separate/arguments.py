@@ -1,8 +1,10 @@
 """The flags of the command, and the library's messages in terms of them."""
 
 import argparse
+import os
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple, NoReturn
 
@@ -15,17 +17,18 @@ class Request(NamedTuple):
     model: Path | None
     robust: bool | None
     refine: bool
+    args: Sequence[str]  # as they were typed
     reading: dict[str, Any]  # options of `read_curves`
     settings: dict[str, Any]  # of the model
 
 
 def _first_of(*kinds: Callable[[str], Any]) -> Callable[[str], Any]:
+    """A converter for argparse that tries each type in turn."""
+
     def convert(text: str) -> Any:
         for kind in kinds:
-            try:
+            with suppress(ValueError):
                 return kind(text)
-            except ValueError:
-                continue
         return text  # the library names what is wrong with it
 
     return convert
@@ -57,10 +60,7 @@ _READING: dict[str, tuple[str, dict[str, Any]]] = {
     ),
     "ids": ("what names the curves, or the sensors of a log", _COLUMNS),
     "time": ("the times; in a log, the date and the clock time may be several", _COLUMNS),
-    "values": (
-        "the values; in a log or a long table, several are channels",
-        _COLUMNS,
-    ),
+    "values": ("the values; in a log or a long table, several are channels", _COLUMNS),
     "targets": (
         "what goes with each curve, to be copied to scores.csv; none if no column follows",
         _COLUMNS | {"nargs": "*"},
@@ -97,11 +97,11 @@ def _parser() -> argparse.ArgumentParser:
         "torchfda separate",
         usage="%(prog)s [FILE] [options]",
         description="Split curves into a smooth and a rough part, fill their gaps and find the odd "
-        "ones. Writes tables, the model and report.html.",
+        "ones. Writes result.csv in the shape of FILE, other tables, the model and report.html.",
         allow_abbrev=False,  # or every new flag would break somebody's script
     )
     add = parser.add_argument
-    add("file", nargs="?", type=Path, metavar="FILE", help="by default, bundled humidity curves")
+    add("file", nargs="?", type=Path, metavar="FILE", help="or a folder; by default, demo curves")
     add("-o", "--output", type=Path, metavar="FOLDER", help="by default NAME-separated, here")
     add("--model", type=Path, metavar="FILE", help="apply this stored model.pt, and fit nothing")
 
@@ -140,9 +140,13 @@ def parse(args: Sequence[str]) -> Request:
         raise ValueError(f"{_flag(fitting[0])} cannot change a stored --model. Leave one out.")
     if len(grid := reading.get("grid", ())) == 1 and grid[0].is_integer():
         reading["grid"] = int(grid[0])
-    name = "humidity" if file is None else Path(file.name.removesuffix(".gz")).stem
+    name = (
+        "humidity"
+        if file is None
+        else Path(Path(os.path.abspath(file)).name.removesuffix(".gz")).stem
+    )
     output = (given["output"] or Path(f"./{name}-separated").absolute()).expanduser()
-    return Request(file, output, model, given["robust"], given["refine"], reading, settings)
+    return Request(file, output, model, given["robust"], given["refine"], args, reading, settings)
 
 
 def _flag(name: str) -> str:

@@ -2,6 +2,7 @@
 
 import base64
 import html
+import re
 import shlex
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -9,8 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from torchfda._separate.pictures import MOST_CHANNELS, MOST_MODES, Picture
-from torchfda._separate.results import LEVEL, Results
-from torchfda._separate.tables import TABLES
+from torchfda._separate.results import COVERAGE, LEVEL, Results
+from torchfda._separate.source import Source
+from torchfda._separate.tables import tables_of
 
 MODEL, REPORT = "model.pt", "report.html"
 
@@ -33,6 +35,7 @@ aside h2 { margin: .8rem 0 0; border: 0 }
 .panels { display: grid; gap: 1.2rem 2rem; align-items: start; margin: 1rem 0;
   grid-template-columns: repeat(auto-fill, minmax(min(24rem, 100%), 1fr)) }
 figure { margin: 0; break-inside: avoid }
+.wide { grid-column: 1 / -1 }
 figcaption { font-size: .9rem; font-weight: 600 }
 img { width: 100% }
 .scrolls { overflow-x: auto }
@@ -54,28 +57,39 @@ def _tag(name: str, *content: str, **attributes: str) -> _Markup:
     return _Markup(f"<{name}{listed}>" + f"{inner}</{name}>" * (name != "img"))
 
 
-def is_report(path: Path) -> bool:
-    """Whether an earlier run wrote this file."""
-    return path.is_file() and path.read_bytes().startswith(_START.encode())
+def files_of_report(path: Path) -> list[str]:
+    """The files that an earlier run wrote, which its report links to; none if this is no report."""
+    text = path.read_text("utf-8", "replace") if path.is_file() else ""
+    links = re.findall(r'<a href="(\w+\.\w+)">', text)
+    return [*links, REPORT] if text.startswith(_START) else []
 
 
-def summary(results: Results) -> list[str]:
-    """The findings in three sentences."""
-    model, (n_curves, channels, n_points) = results.model, results.curves.shape
-    first, last = results.points[[0, -1]]
-    size = f"{_count(n_curves, 'curve')} of {n_points:,} points from {first:g} to {last:g}"
-    size += f", in {channels} channels" * (channels > 1)
-    missing = np.isnan(results.curves)
-    gaps = f"{_count(int(missing.sum()), 'missing value')} ({missing.mean():.1%})"
+def what_was_read(source: Source) -> str:
+    curves, names = source.data.curves, source.data.channel_names
+    missing, channels = int(curves.isnan().sum()), curves[0].numel() // curves.shape[-1]
+    listed = f" ({', '.join(names[:MOST_CHANNELS])}{', ...' * (channels > MOST_CHANNELS)})"
+    return (
+        f"{_count(len(curves), 'curve')} of {source.describe(source.points)}, in "
+        f"{_count(channels, 'channel')}{listed * bool(names)}, with "
+        f"{missing / curves.numel():.1%} missing ({_count(missing, 'value')})."
+    )
+
+
+def findings(results: Results) -> list[str]:
+    model, n_tested = results.model, np.count_nonzero(results.n_seen)
     reach = f"reaches {_count(int(model.bandwidth), 'grid step')}"
     smooth, rough = _variances(results).sum(1)
+    chance, spiked = 1 - (1 - LEVEL) ** 2, int(results.spikes.any((1, 2)).sum())
+    spikes = f"{_count(int(results.spikes.sum()), 'value')} in {_count(spiked, 'curve')}"
     return [
-        f"{size}, with {gaps if missing.any() else 'no missing value'}.",
         f"The smooth part has {_count(int(model.rank), 'component')} and "
         f"{smooth / (smooth + rough):.1%} of the variance; the rough part "
         f"{reach if model.bandwidth else 'is independent from point to point'}.",
-        f"Odd at the {LEVEL:.0%} level: {_count(results.n_odd, 'curve')}, where chance alone "
-        f"would mark about {(1 - (1 - LEVEL) ** 2) * np.count_nonzero(results.n_seen):.0f}.",
+        f"Odd curves: {results.odd.sum():,} of {n_tested:,}. The smooth and the rough part of each "
+        f"were tested at {LEVEL:.0%}, so chance alone marks {chance:.0%} of ordinary curves, or "
+        f"about {chance * n_tested:,.{int(n_tested < 100)}f} here.",
+        f"Spikes, single values that the rest of their curve cannot explain: "
+        f"{spikes if spiked else 'none'}.",
     ]
 
 
@@ -93,13 +107,22 @@ def page(
 
     several, rank = len(results.channels) > 1, results.scores.shape[1]
     warnings = _tag("h2", "Warnings"), _tag("ul", *(_tag("li", note) for note in notes))
-    files = {name: text for name, (text, _) in TABLES.items()}
+    files = {name: text for name, (text, _) in tables_of(results.source).items()}
     files[MODEL] = "the model, to apply to new curves with --model"
     command = shlex.join(["torchfda", "separate", *args])
+    summary = [what_was_read(results.source), *findings(results)]
+    if results.source.data.ids is None:
+        summary.append("The curves have no ids, so they are numbered from 0 in the file's order.")
     parts = [
         _tag("h1", title),
-        _tag("ul", *(_tag("li", sentence) for sentence in summary(results))),
+        _tag("ul", *(_tag("li", sentence) for sentence in summary)),
         *[_tag("aside", *warnings)] * bool(notes),
+        *section(
+            "The log",
+            f"Measured values are grey, and filled ones orange, with their {COVERAGE:.0%} "
+            "intervals where there is room. Below, the log is cut into one curve for each period.",
+            "log",
+        ),
         *section(
             "The curves",
             "Each curve is the sum of a smooth part, made of a few shapes that all curves share, "
@@ -124,9 +147,11 @@ def page(
         ),
         *section(
             "Odd curves",
-            "A small p-value of the smooth part marks a curve of unusual level or shape. One of "
-            "the rough part marks a spike, a jump or unusual noise. A z-score counts the standard "
-            "deviations between a value and what the rest of its curve predicts.",
+            f"A curve is odd if either of two p-values is below {LEVEL}. That of the smooth part "
+            "tests its level and shape, and that of the rough part its noise as a whole. A z-score "
+            "counts the standard deviations between one value and what the rest of its curve "
+            "predicts. A spike is a value whose z-score stays extreme even for the noise of its "
+            "own curve, so a curve can have a spike and not be odd, or the other way round.",
             "outliers",
             _outlier_table(results),
         ),
@@ -152,7 +177,7 @@ def _variances(results: Results) -> np.ndarray:
     model, shape = results.model, results.curves.shape[1:]
     smooth = model.factor.detach().square().sum(-1).numpy().reshape(shape)
     rough = model.rough_band[0].numpy().reshape(shape[::-1]).T
-    weights = np.abs(np.gradient(results.points))
+    weights = np.abs(np.gradient(results.source.points))
     return np.stack([smooth, rough]) @ weights / model.channel_scale.numpy() ** 2
 
 
@@ -165,14 +190,14 @@ def _channel_table(results: Results) -> str:
 
 def _outlier_table(results: Results) -> str:
     rows = []
-    for index in results.oddest[:_MOST_LISTED]:
-        z, point, channel = results.worst_value(index)
-        place = f"{z:+.1f} at {point:g}" + f" in {results.channels[channel]}" * (
-            len(results.channels) > 1
-        )
-        p_values = (f"{p:.1g}" if p > 1e-16 else "< 1e-16" for p in results.p_values[index])
-        rows.append((results.ids[index], *p_values, place))
-    return _table(("oddest curves", "p, smooth", "p, rough", "largest z-score"), rows)
+    for index in results.least_typical[:_MOST_LISTED]:
+        z, point, channel = (column[index] for column in results.largest_z)
+        place = f"{z:+.1f} at {results.source.point_name(point)}"
+        place += f" in {results.channels[channel]}" * (len(results.channels) > 1)
+        p_values = (f"{p:.2g}" if p > 1e-16 else "< 1e-16" for p in results.p_values[index])
+        odd, spikes = "yes" if results.odd[index] else "no", str(results.spikes[index].sum())
+        rows.append((results.name(index), odd, *p_values, spikes, place))
+    return _table(("least typical", "odd", "p, smooth", "p, rough", "spikes", "largest z"), rows)
 
 
 def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
@@ -184,7 +209,7 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 def _figure(picture: Picture) -> str:
     source = "data:image/svg+xml;base64," + base64.b64encode(picture.svg).decode()
     image = _tag("img", src=source, alt=picture.caption)
-    return _tag("figure", _tag("figcaption", picture.caption), image)
+    return _tag("figure", _tag("figcaption", picture.caption), image, class_="wide" * picture.wide)
 
 
 def _count(number: int, noun: str) -> str:

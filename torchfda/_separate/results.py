@@ -1,19 +1,48 @@
 """What a model makes of the curves of a file."""
 
+import sys
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
+from tqdm import tqdm
 
 from torchfda import BandedLowRankCovariance
-from torchfda._separate.progress import counted
+from torchfda._separate.source import Source, ids_of
 from torchfda._separate.stored import Stored
-from torchfda.datasets import CurveSet
 
-LEVEL = 0.01  # a p-value below this marks a curve as odd
+LEVEL = 0.01  # of each of the two tests that mark a curve as odd
+COVERAGE = 0.95  # of the intervals
 _VALUES_AT_ONCE = 1_000_000  # bounds the working memory
+
+_Item = TypeVar("_Item")
+
+
+class Filled(NamedTuple):
+    """Whole curves, (n, c, K), with an interval for each value. A measured value is its own."""
+
+    values: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+def fill_gaps(model: BandedLowRankCovariance, source: Source, trusted: Tensor) -> Filled:
+    """Fill the gaps of the source's curves from the `trusted` values, which may lack spikes.
+
+    Every filled value and interval of the tables and of the log's pictures comes from here.
+    """
+
+    def predict(curves: Tensor) -> tuple[Tensor, ...]:
+        law = model.conditional(curves)
+        return law.mean, *law.interval(COVERAGE)
+
+    curves = source.data.curves.double()
+    predicted = _in_batches(predict, trusted, "Filling")
+    return Filled(*(_by_channel(x.where(curves.isnan(), curves)) for x in predicted))
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,19 +50,40 @@ class Results:
     """Arrays of curves are (n, c, K), also with one channel."""
 
     stored: Stored
-    data: CurveSet
+    source: Source
+    trusted: Tensor  # the curves in their own shape, with gaps for their spikes if robust
+    spikes: np.ndarray
+    filled: Filled
     smooth: np.ndarray
-    filled: np.ndarray
+    smooth_std: np.ndarray
     z_scores: np.ndarray
     scores: np.ndarray  # (n, rank)
     p_values: np.ndarray  # (n, 2): of the smooth and the rough part
 
     @classmethod
     @torch.no_grad()
-    def of(cls, stored: Stored, data: CurveSet) -> "Results":
-        batches = data.curves.double().split(max(1, _VALUES_AT_ONCE // stored.model.mean.numel()))
-        parts = [_separated(stored, batch) for batch in counted(batches, "Separating")]
-        return cls(stored, data, *(torch.cat(part).numpy() for part in zip(*parts, strict=True)))
+    def of(cls, stored: Stored, source: Source) -> "Results":
+        model, curves = stored.model, source.data.curves.double()
+
+        def test(batch: Tensor) -> tuple[Tensor, ...]:
+            odd, spikes = model.outliers(batch), model.despike(batch).isnan() & ~batch.isnan()
+            return odd.points, torch.stack([odd.smooth, odd.rough], 1), spikes
+
+        def separate(batch: Tensor) -> tuple[Tensor, ...]:
+            parts = model.separate(batch)
+            return parts.smooth, parts.smooth_std, parts.scores
+
+        z_scores, p_values, spikes = _in_batches(test, curves, "Testing")
+        # A spike stays in the filled curve and its rough part, but sways nothing else.
+        trusted = curves.masked_fill(spikes, torch.nan) if stored.robust else curves
+        smooth, smooth_std, scores = _in_batches(separate, trusted, "Separating")
+        arrays = (
+            *map(_by_channel, (smooth, smooth_std, z_scores)),
+            scores.numpy(),
+            p_values.numpy(),
+        )
+        filled = fill_gaps(model, source, trusted)
+        return cls(stored, source, trusted, _by_channel(spikes), filled, *arrays)
 
     @property
     def model(self) -> BandedLowRankCovariance:
@@ -41,47 +91,55 @@ class Results:
 
     @cached_property
     def curves(self) -> np.ndarray:
-        return self.data.curves.double().numpy().reshape(self.smooth.shape)
+        return _by_channel(self.source.data.curves.double())
 
     @cached_property
-    def ids(self) -> tuple[str, ...]:
-        return self.data.ids or tuple(map(str, range(len(self.curves))))
+    def ids(self) -> np.ndarray:
+        return ids_of(self.source.data)
 
-    @cached_property
-    def points(self) -> np.ndarray:
-        """The file's grid, or else positions."""
-        return np.arange(self.model.n_points) if self.data.grid is None else self.data.grid.numpy()
+    def name(self, index: int) -> str:
+        return self.ids[index] if self.source.data.ids else f"curve {index}"
 
     @cached_property
     def channels(self) -> tuple[str, ...]:
-        return self.data.channel_names or tuple(f"channel {i}" for i in range(self.curves.shape[1]))
+        names, count = self.source.data.channel_names or self.source.columns, self.curves.shape[1]
+        numbered = tuple(f"channel {i}" for i in range(count)) if count > 1 else ("value",)
+        return names if len(names) == count else numbered
 
     @cached_property
     def n_seen(self) -> np.ndarray:
         return np.isfinite(self.curves).sum((1, 2))
 
     @cached_property
-    def n_odd(self) -> int:
-        return int((self.p_values.min(1) < LEVEL).sum())
+    def odd(self) -> np.ndarray:
+        return (self.p_values.min(1) < LEVEL) & (self.n_seen > 0)
 
     @cached_property
-    def oddest(self) -> np.ndarray:
-        """The positions of the curves that have values, oddest first."""
-        order = np.lexsort((-np.abs(self.z_scores).max((1, 2)), self.p_values.min(1)))
+    def least_typical(self) -> np.ndarray:
+        """The positions of the curves that have values, by their smaller p-value."""
+        order = np.lexsort((-np.abs(self.largest_z[0]), self.p_values.min(1)))
         return order[self.n_seen[order] > 0]
 
-    def worst_value(self, index: int) -> tuple[float, float, int]:
-        """The largest z-score of a curve, its grid point and its channel."""
-        z = self.z_scores[index]
-        channel, place = divmod(int(np.abs(z).argmax()), z.shape[1])
-        return float(z[channel, place]), float(self.points[place]), channel
+    @cached_property
+    def largest_z(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The z-score of each curve that is largest in size, its grid point and its channel."""
+        z = self.z_scores.reshape(len(self.z_scores), -1)
+        channel, place = np.divmod(largest := np.abs(z).argmax(1), self.z_scores.shape[2])
+        return z[np.arange(len(z)), largest], self.source.points[place], channel
 
 
-def _separated(stored: Stored, curves: Tensor) -> tuple[Tensor, ...]:
-    model, shape = stored.model, (len(curves), -1, stored.model.n_points)
-    # A spike stays in the filled curve and its rough part, but sways nothing else.
-    parts = model.separate(stored.cleaned(curves))
-    filled = curves.where(~curves.isnan(), parts.smooth + parts.rough)
-    odd = model.outliers(curves)
-    arrays = (values.reshape(shape) for values in (parts.smooth, filled, odd.points))
-    return *arrays, parts.scores, torch.stack([odd.smooth, odd.rough], 1)
+def with_progress(items: Sequence[_Item], doing: str) -> Iterable[_Item]:
+    """Show a progress bar, on a terminal only."""
+    return tqdm(items, doing, unit="", disable=not sys.stderr.isatty(), leave=False)
+
+
+def _in_batches(
+    function: Callable[[Tensor], tuple[Tensor, ...]], curves: Tensor, doing: str
+) -> list[Tensor]:
+    batches = curves.split(max(1, _VALUES_AT_ONCE // curves[0].numel()))
+    parts = map(function, with_progress(batches, doing))
+    return [torch.cat(part) for part in zip(*parts, strict=True)]
+
+
+def _by_channel(curves: Tensor) -> np.ndarray:
+    return curves.reshape(len(curves), -1, curves.shape[-1]).numpy()

@@ -1,12 +1,10 @@
 """Where the curves stood in their table, so that results can be written in its shape."""
 
-from __future__ import annotations
-
 from typing import TYPE_CHECKING, NamedTuple
 
-if TYPE_CHECKING:
-    import numpy as np
+import numpy as np
 
+if TYPE_CHECKING:  # they load pandas
     from torchfda.datasets._reading.periods import Periods
     from torchfda.datasets._reading.table import Table
     from torchfda.datasets._reading.times import Times
@@ -28,11 +26,11 @@ class Origin(NamedTuple):
     """
 
     layout: str
-    table: Table
+    table: "Table"
     ids: list[int]
     time: list[int]
     values: list[int]
-    times: Times | None
-    curves: np.ndarray | None = None
-    places: np.ndarray | None = None
-    periods: Periods | None = None
+    times: "Times | None"
+    curves: np.ndarray = np.empty(0, int)
+    places: np.ndarray = np.empty(0, int)
+    periods: "Periods | None" = None

@@ -28,6 +28,7 @@ class Periods(NamedTuple):
         unit: What the grid counts, if the log has dates.
         times: The time of each point of each curve, (n, K), in microseconds from 1970 if the log
             has dates. It is NaN beyond the end of a period, as on 30 February.
+        closing: Whether the log writes midnight as 24:00, the end of a day.
     """
 
     sensors: np.ndarray
@@ -36,6 +37,7 @@ class Periods(NamedTuple):
     grid: np.ndarray
     unit: str
     times: np.ndarray
+    closing: bool
 
 
 def cut(
@@ -106,7 +108,7 @@ def cut(
         cells = cells.astype("M8[us]").astype(float)
     else:
         names, cells = [f"{zero + start:.12g}" for start in starts], zero + cells
-    periods = Periods(sensor, number, names, grid, unit, np.where(exists, cells, np.nan))
+    periods = Periods(sensor, number, names, grid, unit, np.where(exists, cells, np.nan), closing)
     return periods, owners, places - low
 
 

@@ -102,7 +102,8 @@ def _sheet_rows(page: Any, options: Options) -> list[Row]:
             margin, width = min(margin, filled[0]), max(width, filled[-1] + 1)
             sheet[line] = values[:width]
             check_size(width * len(sheet))
-    frame = pd.DataFrame(list(sheet.values()), list(sheet), dtype=object).iloc[:, margin:]
+    padded = [(*values, *[None] * width)[:width] for values in sheet.values()]
+    frame = pd.DataFrame(padded, list(sheet), dtype=object).iloc[:, margin:]
     # The label of merged cells stands only in the top one. A read-only sheet does not list them.
     with page._get_source() as source:
         merged = re.findall(rb'mergeCell ref="([A-Z]+)(\d+):[A-Z]+(\d+)"', source.read())
