@@ -4,6 +4,7 @@ import torch
 from support import (
     band_mask,
     foreign_default_device,
+    imitated_mps,
     needs_cuda,
     randn,
     random_banded,
@@ -15,6 +16,7 @@ from torchfda._linalg.band import to_band, to_dense
 from torchfda._linalg.projection import approximate, dense, interior
 from torchfda._linalg.projection.approximate import approximate_projection
 from torchfda._linalg.projection.cone import norm, typical_eigenvalue
+from torchfda._linalg.projection.routes import SOLVERS
 from torchfda.nn._projection import project_banded_psd
 
 NARROW, WIDE = (40, 3), (30, 14)
@@ -71,6 +73,20 @@ def test_result_is_in_the_cone_and_within_tol(n_points, bandwidth, tol, pull, de
     result = project_banded_psd(matrix, bandwidth, tol=tol)
     assert_in_cone(result, bandwidth)
     assert relative_error(result, truth) <= tol
+
+
+@pytest.mark.parametrize("route", SOLVERS, ids=lambda route: route.name)
+@pytest.mark.parametrize(("n_points", "bandwidth"), [(12, 4), (20, 12)])
+def test_each_solver_finds_a_planted_projection_and_its_derivative(route, n_points, bandwidth):
+    solver, (matrix, truth) = SOLVERS[route], planted(n_points, bandwidth, pull=0.1)
+    band, direction = to_band(torch.stack([matrix, symmetric(n_points)]), bandwidth)
+    scale = typical_eigenvalue(band)
+    # The planted matrix is at a kink, so the derivative is taken beside it.
+    steps = torch.tensor([0, 0.1, 0.1 + 1e-5, 0.1 - 1e-5], dtype=band.dtype)[:, None, None]
+    found = solver.solve(band / scale + steps * direction, 1e-10, 60, 1)
+    assert relative_error(scale * to_dense(found.band[0]), truth) < 1e-7
+    derivative = solver.differentiate(found.state[1:2], direction[None], 1)[0]
+    assert relative_error(derivative, (found.band[2] - found.band[3]) / 2e-5) < 1e-3
 
 
 @both_solvers
@@ -231,6 +247,15 @@ def test_stays_on_the_device_of_its_input(n_points, bandwidth):
         quick = approximate_projection(to_band(matrix[0], bandwidth).double())
     assert result.device == matrix.grad.device == quick.device == matrix.device
     assert project_banded_psd(matrix.to("meta"), bandwidth).is_meta
+
+
+@both_solvers
+def test_runs_on_mps(n_points, bandwidth):
+    matrix, truth = planted(n_points, bandwidth)
+    with imitated_mps():
+        result = project_banded_psd(matrix.float().to("mps"), bandwidth)
+        assert result.is_mps
+    assert relative_error(result, truth) < 2e-6
 
 
 @needs_cuda

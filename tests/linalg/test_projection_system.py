@@ -7,7 +7,7 @@ from support import randn, relative_error
 from torchfda._linalg.band import block_pattern, to_band, to_dense
 from torchfda._linalg.projection import newton
 from torchfda._linalg.projection.cliques import Cliques, inverse, is_definite, product
-from torchfda._linalg.projection.newton import Layout, NewtonSystem
+from torchfda._linalg.projection.newton import IndexTables, NewtonSystem
 
 CPU = torch.device("cpu")
 
@@ -54,7 +54,7 @@ def test_the_newton_system_inverts_its_map(monkeypatch, n_points, size, block, b
     terms = product(sides[0], product(cliques.take(band), sides[1]))
     assert relative_error(band + cliques.add_up(terms), image) < 1e-14
     torch.testing.assert_close(cliques.norm(band), matrix.norm(dim=(1, 2)))
-    system = NewtonSystem(Layout(size, n_points, block, batch, CPU), *sides)
+    system = NewtonSystem(IndexTables(size, n_points, block, batch, CPU), *sides)
     assert not system.failed.any()
     assert relative_error(system.solve(image), band) < 1e-11
 
@@ -62,4 +62,4 @@ def test_the_newton_system_inverts_its_map(monkeypatch, n_points, size, block, b
 def test_the_newton_system_marks_the_matrices_that_fail():
     left = batch_last(definite(8, 3, 3))
     right = left * torch.tensor([1, -1, 1])
-    assert NewtonSystem(Layout(3, 10, 1, 3, CPU), left, right).failed.tolist() == [0, 1, 0]
+    assert NewtonSystem(IndexTables(3, 10, 1, 3, CPU), left, right).failed.tolist() == [0, 1, 0]

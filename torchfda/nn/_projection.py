@@ -76,6 +76,12 @@ def project_banded_psd(
     width = min(block * (bandwidth + 1), matrix.shape[-1]) - 1
     check_size(matrix.shape[-1], width)
 
+    if matrix.is_mps:  # the solvers need float64 and `eigh`
+        found = project_banded_psd(
+            matrix.cpu(), bandwidth, tol=tol, storage=storage, channels=block
+        )
+        return found.to(matrix.device)
+
     with without_autocast(matrix.device):
         if storage == "band":
             inside = ahead(matrix.new_ones(matrix.shape[-1]), width) > 0
@@ -86,7 +92,7 @@ def project_banded_psd(
         band = to_working_dtype(to_band(matrix, width)).lerp(
             to_working_dtype(to_band(matrix.mT, width)), 0.5
         )
-        # vmap allows no branch on values here, so hand a fault outside the band on to the check.
+        # vmap allows no branch on values here, so pass a NaN outside the band on to the check.
         band = band + (0 * matrix.detach()).sum()
         if block == 1:
             return to_dense(_project(band, tol, matrix.dtype))

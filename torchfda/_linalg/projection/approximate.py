@@ -1,4 +1,4 @@
-"""A quick projection to about three digits, by descent on a banded square root.
+"""A quick projection to about three digits, by descent on a banded root (Burer-Monteiro).
 
 Every banded PSD matrix is UᵀU with U upper triangular and as wide. Nesterov's method minimises
 ‖UᵀU - A‖² over U, so the result is in the cone wherever it stops, and a step is three batched
@@ -7,9 +7,8 @@ products. U is held as N tiles of s rows, (N, s, s + b), whose squares are overl
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from torchfda._linalg.band import add_diagonal, block_pattern, shear, unshear
+from torchfda._linalg.band import add_diagonal, block_pattern, pad, shear, unshear
 from torchfda._linalg.precision import check_finite, without_autocast
 from torchfda._linalg.projection.cone import small_shifts, typical_eigenvalue
 from torchfda._linalg.resources import check_memory
@@ -87,24 +86,24 @@ def _descend(blocks: Tensor, bandwidth: int, block: int, step_size: float) -> Te
     pattern = (places - places[:tile, None] <= bandwidth // block).to(blocks).triu()
     root = torch.zeros_like(blocks[:, :tile])
     root.diagonal(0, 1, 2).copy_(blocks[:, :tile].norm(dim=-1).sqrt())
-    forecast = root
+    lookahead = root
     residual = torch.empty_like(blocks)
     heads, tails = residual[1:, :bandwidth, :bandwidth], residual[:-1, tile:, tile:]
     margin, least = 1e-3 * float(blocks.norm()), torch.inf
     n_steps = min(_MIN_STEPS + 2 * bandwidth, _MAX_STEPS)  # wide bands converge more slowly
     for step in range(n_steps):
-        torch.baddbmm(blocks, forecast.mT, forecast, beta=-1, out=residual)
+        torch.baddbmm(blocks, lookahead.mT, lookahead, beta=-1, out=residual)
         _add_overlaps(heads, tails, tile)
         if step % _REFRESH == 0 or step in (2, 6):
-            preconditioner = _preconditioner(forecast, residual)
+            preconditioner = _preconditioner(lookahead, residual)
         if step % _REFRESH == 0 or step == n_steps - 1:
             distance = float(residual.norm())
             least = min(least, distance)
             if not distance <= 1.02 * least + margin:
                 return None
-        gradient = torch.bmm(forecast, residual).mul_(pattern)
-        moved = forecast.addcmul(torch.bmm(preconditioner, gradient), pattern, value=-step_size)
-        root, forecast = moved, moved.lerp(root, -step / (step + 3))
+        gradient = torch.bmm(lookahead, residual).mul_(pattern)
+        moved = lookahead.addcmul(torch.bmm(preconditioner, gradient), pattern, value=-step_size)
+        root, lookahead = moved, moved.lerp(root, -step / (step + 3))
     return root
 
 

@@ -1,12 +1,30 @@
-"""Tests and repairs of membership in the cone of banded PSD matrices."""
+"""The cone of banded PSD matrices: distances to it, and tests and repairs of membership."""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchfda._linalg.band import add_diagonal, both_sides, inner, shear
+from torchfda._linalg.band import add_diagonal, both_sides, inner, pad, shear
 from torchfda._linalg.cholesky import BandCholesky
 
 _MOST_POINTS_DENSE = 100  # beyond, a dense factorisation costs more than the calls of a banded one
+
+
+class Projected(NamedTuple):
+    """The projections of B bands."""
+
+    band: Tensor  # (B, b + 1, K), PSD
+    error: Tensor  # (B,): the estimated distance to the true projection, over `error_scale`
+    state: Tensor  # (B, m): what the solver's `differentiate` needs
+
+
+def error_scale(norm: Tensor, n_points: int) -> Tensor:
+    """What errors are relative to: the result's `norm`, or 1% of the input's if that is more.
+
+    The solvers take input with a typical eigenvalue of 1, so its norm is √K.
+    """
+    return norm.clamp(min=0.01 * n_points**0.5)
 
 
 def norm(band: Tensor) -> Tensor:
@@ -43,25 +61,16 @@ def _are_definite(bands: Tensor, shift: float) -> Tensor:
     shifted = add_diagonal(bands, shift)
     if bands.shape[-1] <= _MOST_POINTS_DENSE:
         return torch.linalg.cholesky_ex(shear(shifted.mT)[..., : bands.shape[-1]].mT).info == 0
-    return torch.tensor([_is_definite(band) for band in shifted], device=bands.device)
-
-
-def _is_definite(band: Tensor) -> bool:
-    try:
-        BandCholesky.of_band(band)
-    except torch.linalg.LinAlgError:
-        return False
-    return True
+    return BandCholesky.of_band(shifted, check=False).log_det().isfinite()
 
 
 def round_into_cone(band: Tensor, dtype: torch.dtype) -> Tensor:
-    """Cast a PSD band so that it stays PSD: the change is diagonally dominant."""
+    """Cast a PSD band so that it stays PSD: the change is diagonally dominant (Gershgorin)."""
     rounded = band.to(dtype)
     if dtype == band.dtype:
         return rounded
-    lost = (rounded[..., 1:, :] - band[..., 1:, :]).abs()
-    lost = torch.cat([torch.zeros_like(band[..., :1, :]), lost], dim=-2)
-    needed = band[..., 0, :] + both_sides(lost).sum(-1)
+    off_diagonal = pad((rounded - band)[..., 1:, :].abs(), (0, 0, 1, 0))
+    needed = band[..., 0, :] + both_sides(off_diagonal).sum(-1)
     diagonal = needed.to(dtype)
     above = diagonal.nextafter(torch.full_like(diagonal, torch.inf))
     rounded[..., 0, :] = torch.where(diagonal < needed, above, diagonal)

@@ -1,8 +1,9 @@
-"""Newton's method on the whole matrix, for bands that are wide beside K.
+"""A semismooth Newton method on the whole matrix, for bands that are wide beside K.
 
 The projection of A is X = (A + Y)₊, the PSD part of A + Y, for the Y outside the band that makes X
 banded. That Y minimises the convex ‖(A + Y)₊‖², whose gradient is the excess of X outside the band.
-A step takes one eigendecomposition, and conjugate gradients that need only products.
+A step takes one eigendecomposition, and conjugate gradients that need only products, as in the
+dual Newton method for the nearest correlation matrix.
 With `block` above 1, the band is that of square blocks of that size.
 """
 
@@ -12,13 +13,13 @@ import torch
 from torch import Tensor
 
 from torchfda._linalg.band import add_diagonal, to_band, to_dense
-from torchfda._linalg.projection.solution import Solution, yardstick
+from torchfda._linalg.projection.cone import Projected, error_scale
 from torchfda._warnings import ConvergenceWarning, warn
 
 MAX_STEPS = 60
 _MAX_CONJUGATE_GRADIENTS = 3000
-_BETWEEN_CHECKS = 4  # conjugate gradients for each look at their residuals, which stalls a GPU
-_DAMPING = 0.1  # times the excess: it tames the first steps, and the last are Newton's own
+_BETWEEN_CHECKS = 4  # iterations between two tests of the residuals, each of which syncs a GPU
+_DAMPING = 0.1  # times the excess: Levenberg-Marquardt damping, which fades near the solution
 _BACKTRACK = 0.4
 _MARGIN = 2.5
 
@@ -47,12 +48,12 @@ class _Point(NamedTuple):
 
 
 @torch.inference_mode()  # which makes small operations cheaper
-def solve(bands: Tensor, tol: float, max_steps: int = MAX_STEPS, block: int = 1) -> Solution:
+def solve(bands: Tensor, tol: float, max_steps: int = MAX_STEPS, block: int = 1) -> Projected:
     """Project bands (B, b + 1, K). Each stops on its own. The state is the spectrum of A + Y."""
     batch, size, n_points = bands.shape
     outside = _outside(bands, block)
     point = _Point.at(to_dense(bands), outside)
-    result = Solution(
+    result = Projected(
         to_band(point.cone * (1 - outside), size - 1), bands.new_zeros(batch), _pack(point)
     )
     if size in (block, n_points):  # there is nothing outside, or nothing that reaches there
@@ -66,17 +67,17 @@ def solve(bands: Tensor, tol: float, max_steps: int = MAX_STEPS, block: int = 1)
         move = torch.where(rejected, _BACKTRACK * move, _newton_move(point, outside, tol, step))
         trial = _Point.at(point.matrix + move, outside)
         rejected = trial.norm > point.norm + rounding
-        ahead = _distance_ahead(point, trial).where(trial.excess > rounding, rounding)
-        distance = distance.where(rejected, ahead)
+        left = _distance_left(point, trial).where(trial.excess > rounding, rounding)
+        distance = distance.where(rejected, left)
         if rejected.any():
             trial = _Point(*(x.where(rejected, y) for x, y in zip(point, trial, strict=True)))
         point = trial
         excess = point.cone * outside
-        lift = _norm(excess @ excess).sqrt()  # no eigenvalue of the band of X is below -lift
-        error = ((distance + lift * n_points**0.5) / yardstick(point.norm, n_points)).flatten()
+        shift = _norm(excess @ excess).sqrt()  # no eigenvalue of the band of X is below -shift
+        error = ((distance + shift * n_points**0.5) / error_scale(point.norm, n_points)).flatten()
         going = ((error > tol) & (point.excess.flatten() > rounding)).nonzero()[:, 0]
         if len(going) < len(active) or step == max_steps:
-            band = add_diagonal(to_band(point.cone - excess, size - 1), lift)
+            band = add_diagonal(to_band(point.cone - excess, size - 1), shift)
             for whole, part in zip(result, (band, error, _pack(point)), strict=True):
                 whole[active] = part
             if len(going) == 0:
@@ -97,24 +98,14 @@ def differentiate(state: Tensor, direction: Tensor, block: int = 1) -> Tensor:
     size, n_points = direction.shape[1:]
     spectrum = state[:, : n_points * (n_points + 1)].unflatten(1, (-1, n_points))
     values, vectors = spectrum[:, :1], spectrum[:, 1:]
-    exact, outside = _Response(values, vectors, 0), _outside(direction, block)
+    jacobian, outside = _Jacobian(values, vectors, 0), _outside(direction, block)
     scale = direction.abs().amax((1, 2), keepdim=True).clamp(min=torch.finfo(state.dtype).tiny)
     change = to_dense(direction / scale)
     length = _norm(change)
-    change, goal = exact(change), 1e-7 * length
-    # A round in single precision gains four digits, unless the system is ill-conditioned.
-    for single in (True, True, False):
-        wanted = -outside * change
-        if (_norm(wanted) <= goal).all():
-            break
-        if single:
-            enough = (1e-4 * _norm(wanted)).maximum(goal / 2).float()
-            quick = _Response(values.float(), vectors.float(), 0)
-            limit = _MAX_CONJUGATE_GRADIENTS // 30
-            found = quick.invert(wanted.float(), outside.float(), 1e-6, enough, limit)
-        else:
-            found = exact.invert(wanted, outside, 1e-12, goal, _MAX_CONJUGATE_GRADIENTS)
-        change += exact(found.to(change.dtype))
+    change, goal = jacobian(change), 1e-7 * length
+    change += jacobian(
+        jacobian.solve(-outside * change, outside, 1e-12, goal, _MAX_CONJUGATE_GRADIENTS)
+    )
     if not (_norm(outside * change) <= 1e-5 * length).all():
         warn(
             "The gradient of the projection did not converge, which happens near a kink. "
@@ -124,8 +115,8 @@ def differentiate(state: Tensor, direction: Tensor, block: int = 1) -> Tensor:
     return scale * to_band(change, size - 1)
 
 
-def _distance_ahead(before: _Point, after: _Point) -> Tensor:
-    """What the steps after this one add up to, with a margin.
+def _distance_left(before: _Point, after: _Point) -> Tensor:
+    """Estimate the distance to the solution as the sum of the later steps, with a margin.
 
     They shrink like the excess at best, and like its root where the solution is degenerate. Parts
     of very different scale lag further still, hence the fourth root.
@@ -135,17 +126,17 @@ def _distance_ahead(before: _Point, after: _Point) -> Tensor:
 
 
 def _newton_move(point: _Point, outside: Tensor, tol: float, step: int) -> Tensor:
-    """It need only be right to a few digits, and to fewer at first, so single precision does."""
+    """An inexact Newton step. It needs only a few digits, so it is found in single precision."""
     excess = point.excess.clamp(min=torch.finfo(torch.float32).tiny)
     damping = (_DAMPING * excess).float()
-    response = _Response(point.values.float(), point.vectors.float(), 3 * damping)
-    wanted = (point.cone * outside / -excess).float()
+    jacobian = _Jacobian(point.values.float(), point.vectors.float(), 3 * damping)
+    right_side = (point.cone * outside / -excess).float()
     goal = excess.sqrt().maximum(0.1 * tol / excess).clamp(1e-3, 0.1).float()
-    return excess * response.invert(wanted, outside.float(), damping, goal, 4 * step + 4)
+    return excess * jacobian.solve(right_side, outside.float(), damping, goal, 4 * step + 4)
 
 
-class _Response:
-    """The derivative of the PSD part, with its kink at 0 rounded over `blur`."""
+class _Jacobian:
+    """The derivative of the PSD part (Daleckii-Krein), with its kink at 0 smoothed over `blur`."""
 
     def __init__(self, values: Tensor, vectors: Tensor, blur: Tensor | float) -> None:
         # The divided differences of max(λ, 0), written so that ties need no special case.
@@ -156,15 +147,15 @@ class _Response:
         self._vectors, self._back = vectors.contiguous(), vectors.mT.contiguous()
 
     def __call__(self, change: Tensor) -> Tensor:
-        turned = self._back.bmm(change).bmm(self._vectors).mul_(self._slopes)
-        return self._vectors.bmm(turned).bmm(self._back)
+        rotated = self._back.bmm(change).bmm(self._vectors).mul_(self._slopes)
+        return self._vectors.bmm(rotated).bmm(self._back)
 
-    def invert(
-        self, wanted: Tensor, outside: Tensor, ridge: Tensor | float, goal: Tensor, limit: int
+    def solve(
+        self, right_side: Tensor, outside: Tensor, ridge: Tensor | float, goal: Tensor, limit: int
     ) -> Tensor:
-        """The Y outside the band whose response there, plus `ridge` Y, is `wanted` to `goal`."""
-        found, residual, search = torch.zeros_like(wanted), wanted.clone(), wanted
-        square, goal, ridge = _dot(wanted, wanted), goal**2, ridge * torch.ones_like(goal)
+        """Solve `outside * self(Y) + ridge Y = right_side` by conjugate gradients, to `goal`."""
+        found, residual, search = torch.zeros_like(right_side), right_side.clone(), right_side
+        square, goal, ridge = _dot(right_side, right_side), goal**2, ridge * torch.ones_like(goal)
         for iteration in range(limit):
             going = square > goal
             if iteration % _BETWEEN_CHECKS == 0 and not going.any():

@@ -1,14 +1,14 @@
-"""The projection as an autograd function."""
+"""The projection as an autograd function, by implicit differentiation of its optimality."""
 
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
 
+from torchfda._linalg.band import ahead
 from torchfda._linalg.precision import check_finite, without_autocast
 from torchfda._linalg.projection.cone import round_into_cone
-from torchfda._linalg.projection.derivative import Derivative
-from torchfda._linalg.projection.routes import project
+from torchfda._linalg.projection.routes import differentiate, project
 from torchfda._warnings import ConvergenceWarning, warn
 
 
@@ -22,9 +22,7 @@ class Projection(torch.autograd.Function):
         check_finite(bands, "matrix")
         batch = bands.shape[:-2]
         with without_autocast(bands.device):
-            (result, errors, states), routes = project(
-                bands.reshape(-1, *bands.shape[-2:]), tol, block
-            )
+            (result, errors, states), routes = project(bands[None].flatten(0, -3), tol, block)
         if (errors > tol).any():
             worst = float(errors.max())
             warn(
@@ -48,13 +46,46 @@ class Projection(torch.autograd.Function):
         if gradient is None:
             return None, None, None, None
         routes, states = ctx.saved_tensors
-        return (
-            Derivative.apply(gradient.to(states.dtype), routes, states, ctx.block),
-            None,
-            None,
-            None,
-        )
+        of_bands = _ProjectionGradient.apply(gradient.to(states.dtype), routes, states, ctx.block)
+        return of_bands, None, None, None
 
     @staticmethod
     def vmap(info: Any, in_dims: Any, bands: Tensor, *options: Any) -> tuple[Any, Any]:
         return Projection.apply(bands.movedim(in_dims[0], 0), *options), (0, 0, 0)
+
+
+class _ProjectionGradient(torch.autograd.Function):
+    """The backward pass, as a function of its own so that `vmap` can batch it."""
+
+    @staticmethod
+    def forward(gradient: Tensor, routes: Tensor, states: Tensor, block: int) -> Tensor:
+        size, n_points = gradient.shape[-2:]
+        # The derivative is self-adjoint in the Frobenius product, where off-diagonals count twice.
+        weights = gradient.new_full((size, 1), 2)
+        weights[0] = 1
+        directions = gradient / weights * ahead(gradient.new_ones(n_points), size - 1)
+        with without_autocast(gradient.device):
+            changes = differentiate(
+                routes.flatten(),
+                states.reshape(routes.numel(), states.shape[-1]),
+                directions.reshape(-1, size, n_points),
+                block,
+            )
+        return weights * changes.reshape(gradient.shape)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+        pass
+
+    @staticmethod
+    def backward(ctx: Any, *_: Tensor) -> NoReturn:
+        raise NotImplementedError("project_banded_psd has no second derivative.")
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, *inputs: Any) -> tuple[Tensor, int]:
+        *tensors, block = inputs
+        batched = [
+            tensor.expand(info.batch_size, *tensor.shape) if dim is None else tensor.movedim(dim, 0)
+            for tensor, dim in zip(tensors, in_dims[:-1], strict=True)
+        ]
+        return _ProjectionGradient.apply(*batched, block), 0

@@ -1,8 +1,9 @@
 """A primal-dual interior-point method, in time linear in K.
 
-A banded matrix is PSD exactly when it is a sum of PSD blocks Z_c, one on each clique. So
-X = Σ Z_c is the projection of A if the band S = X - A has PSD cliques S_c with Z_c S_c = 0.
-A predictor-corrector follows the path Z_c S_c = μ I toward μ = 0. Inside, the batch comes last.
+A banded matrix is PSD exactly when it is a sum of PSD blocks Z_c, one on each clique (the
+chordal decomposition). So X = Σ Z_c is the projection of A if the band S = X - A has PSD cliques
+S_c with Z_c S_c = 0. Mehrotra's predictor-corrector follows the central path Z_c S_c = μ I toward
+μ = 0. Inside, the batch comes last.
 With `block` above 1, the band is that of square blocks of that size.
 """
 
@@ -13,17 +14,21 @@ from torch import Tensor
 from torch.linalg import cholesky_ex
 
 from torchfda._linalg.projection.cliques import Cliques, inverse, is_definite, product
-from torchfda._linalg.projection.newton import Layout, NewtonSystem, layout_for, system_memory
-from torchfda._linalg.projection.solution import Solution, yardstick
+from torchfda._linalg.projection.cone import Projected, error_scale
+from torchfda._linalg.projection.newton import (
+    IndexTables,
+    NewtonSystem,
+    index_tables,
+    system_memory,
+)
 
 MAX_STEPS = 80
-_PATIENCE = 4  # steps without progress, after which rounding is to blame
+_PATIENCE = 4  # steps without progress before rounding is taken to have stopped it
 _SHRINK = 0.07  # of μ in a step: aiming lower only shortens the steps
-_CURVATURE = 1.5  # the predictor finds all of it on a straight path, and half on one like √μ
+_CURVATURE = 1.5  # weighs the second-order term: 1 suits a straight path, and 2 one like √μ
 _MARGIN = 2.5  # the steps still to come add up to less than the last, except near a kink
 _TO_BOUNDARY = 0.98
 _BISECTIONS = 5
-_HEADROOM = 100  # how far one step can shrink the least eigenvalue of a block
 _ENDGAME_MU = 1e-11  # below it, rounding begins to spoil the Newton system
 
 
@@ -40,43 +45,46 @@ class _Point(NamedTuple):
     band: Tensor  # X = Σ Z_c
     length: Tensor  # (B,): of the step that led here, up to 1
     error: Tensor  # (B,)
-    late: Tensor  # (B,): whether that step began in the endgame
+    late: Tensor  # (B,): whether that step began below `_ENDGAME_MU`
 
 
 @torch.inference_mode()  # which saves a sixth of the time of so many small operations
-def solve(bands: Tensor, tol: float, max_steps: int = MAX_STEPS, block: int = 1) -> Solution:
+def solve(bands: Tensor, tol: float, max_steps: int = MAX_STEPS, block: int = 1) -> Projected:
     """Project bands of shape (B, b + 1, K). Each stops on its own. The state is Z and S."""
     batch, size, n_points = bands.shape
     cliques = Cliques(size, n_points, block, bands.device)
-    layout = layout_for(size, n_points, block, batch, bands.device)
+    tables = index_tables(size, n_points, block, batch, bands.device)
     target = bands.permute(1, 2, 0).contiguous()
-    blocks, slack = _start(cliques, target.float())  # the first steps need few digits
-    least = bands.new_full((batch,), torch.inf)
-    point = _Point(blocks, slack, cliques.add_up(blocks), slack.new_ones(batch), least, least < 0)
-    best, state = point.band.to(bands.dtype), _pack(point).to(bands.dtype)
-    results = [torch.empty_like(part) for part in (best, least, state)]
+    blocks, slack = _start(cliques, target)
+    best_error = bands.new_full((batch,), torch.inf)
+    point = _Point(
+        blocks, slack, cliques.add_up(blocks), slack.new_ones(batch), best_error, best_error < 0
+    )
+    best, state = point.band, _pack(point)
+    results = [torch.empty_like(part) for part in (best, best_error, state)]
     active = torch.arange(batch, device=bands.device)
-    idle = torch.zeros_like(active)
+    stalled = torch.zeros_like(active)
     for step in range(1, max_steps + 1):
-        while (advanced := _advance(cliques, layout, target, point)) is None:
-            point = _Point(*(part.to(bands.dtype) for part in point))
-        point = advanced
-        sound = point.error < torch.inf
-        idle = (idle + 1).masked_fill_(point.error < 0.9 * least, 0)
-        best, least = point.band.where(point.error < least, best), least.fmin(point.error)
-        state = _pack(point).where(sound & ~point.late, state)  # later, it differentiates badly
-        going = (sound & (least > tol) & (idle < _PATIENCE)).nonzero()[:, 0]
+        point = _advance(cliques, tables, target, point)
+        finite = point.error < torch.inf
+        stalled = (stalled + 1).masked_fill_(point.error < 0.9 * best_error, 0)
+        best, best_error = (
+            point.band.where(point.error < best_error, best),
+            best_error.fmin(point.error),
+        )
+        state = _pack(point).where(finite & ~point.late, state)  # late ones differentiate badly
+        going = (finite & (best_error > tol) & (stalled < _PATIENCE)).nonzero()[:, 0]
         if len(going) < len(active) or step == max_steps:
-            for whole, part in zip(results, (best, least, state), strict=True):
+            for whole, part in zip(results, (best, best_error, state), strict=True):
                 whole.scatter_(-1, active.expand_as(part), part)
             if len(going) == 0:
                 break
-            active, target, best, least, state, idle, *parts = (
+            active, target, best, best_error, state, stalled, *parts = (
                 x.gather(-1, going.expand(*x.shape[:-1], -1))
-                for x in (active, target, best, least, state, idle, *point)
+                for x in (active, target, best, best_error, state, stalled, *point)
             )
             point = _Point(*parts)
-    return Solution(*(whole.movedim(-1, 0) for whole in results))
+    return Projected(*(whole.movedim(-1, 0) for whole in results))
 
 
 @torch.inference_mode()
@@ -96,18 +104,18 @@ def differentiate(state: Tensor, direction: Tensor, block: int = 1) -> Tensor:
     root = vectors * weights.sqrt()
     back = root.transpose(0, 1)
     side = product(root, back)
-    system = NewtonSystem(layout_for(size, n_points, block, batch, direction.device), side, side)
+    system = NewtonSystem(index_tables(size, n_points, block, batch, direction.device), side, side)
 
     direction = direction.permute(1, 2, 0).contiguous()
     change = system.solve(direction)  # of -S
-    # Refine once. In this order the products lose half as many digits as the system.
+    # Iterative refinement. In this order the products lose half as many digits as the system.
     inner = product(back, product(cliques.take(change), root))
     change += system.solve(direction - change - cliques.add_up(product(root, product(inner, back))))
     return (direction - change).permute(2, 0, 1)
 
 
 def _start(cliques: Cliques, target: Tensor) -> tuple[Tensor, Tensor]:
-    """Z and S with Z_c S_c = μ I. S leans against A as far as it safely can, and X is about I."""
+    """Z and S with Z_c S_c = μ I. S is I / 2 less a safe multiple of A, and X is about I."""
     own = cliques.take(target)
     largest = product(own, own).square_().sum((0, 1)).amax(0) ** 0.25  # bounds every eigenvalue
     slack = target * (-0.45 / largest)
@@ -116,42 +124,35 @@ def _start(cliques: Cliques, target: Tensor) -> tuple[Tensor, Tensor]:
     return blocks / cliques.add_up(blocks)[0].mean(0), slack
 
 
-def _advance(cliques: Cliques, layout: Layout, target: Tensor, point: _Point) -> _Point | None:
-    """The next point, or None if that needs the precision of `target` and `point` has less."""
+def _advance(cliques: Cliques, tables: IndexTables, target: Tensor, point: _Point) -> _Point:
+    """One step of the predictor-corrector."""
     blocks, slack, band, length, _, _ = point
     duals = cliques.take(slack)
     mu = _mu(blocks, duals)
-    coarse = slack.dtype != target.dtype
-    if coarse:
-        rounding = torch.finfo(slack.dtype).eps * blocks.amax((0, 1, 2)) * slack.amax((0, 1))
-        if (mu < _HEADROOM * cliques.size * rounding).any():
-            return None
     inverses = inverse(duals)
-    system = NewtonSystem(layout, blocks, inverses)
+    system = NewtonSystem(tables, blocks, inverses)
     failed = system.failed
-    if coarse and failed.any():
-        return None
 
     # The predictor aims at μ = 0. The corrector adds the second-order term that it found.
-    wanted = target.to(slack.dtype) + slack
-    turn = product(cliques.take(system.solve(wanted)), inverses)
-    move = _symmetric(product(blocks, turn)).sub_(blocks)
-    # After a short step, that term is trusted less and the aim is nearer the middle of the cone.
+    right_side = target + slack
+    scaled_move = product(cliques.take(system.solve(right_side)), inverses)
+    move = _symmetric(product(blocks, scaled_move)).sub_(blocks)
+    # After a short step, that term is trusted less and the target is more central.
     curvature = (3 * length).clamp_(max=_CURVATURE)
     shrink = (1 - length).square_().mul_(0.5).add_(_SHRINK)
     late = mu < _ENDGAME_MU
     shrink.add_(late, alpha=0.1)  # where a point that strays from the path gets stuck
-    aim = product(move, turn).mul_(curvature).addcmul_(inverses, mu * shrink)
-    change = system.solve(cliques.add_up(aim).sub_(wanted))
-    del system, turn  # the memory is needed below
+    centring = product(move, scaled_move).mul_(curvature).addcmul_(inverses, mu * shrink)
+    change = system.solve(cliques.add_up(centring).sub_(right_side))
+    del system, scaled_move  # the memory is needed below
     dual_move = cliques.take(change)
-    move = _symmetric(aim.sub_(product(blocks, product(dual_move, inverses)))).sub_(blocks)
+    move = _symmetric(centring.sub_(product(blocks, product(dual_move, inverses)))).sub_(blocks)
 
     length = _longest_step(torch.cat([blocks, duals], 2), torch.cat([move, dual_move], 2))
-    stride = cliques.norm(wanted.add_(change).sub_(band))
+    step_norm = cliques.norm(right_side.add_(change).sub_(band))
     blocks = blocks.addcmul(length, move)
     band = cliques.add_up(blocks)
-    error = _MARGIN * stride / yardstick(cliques.norm(band), cliques.n_points)
+    error = _MARGIN * step_norm / error_scale(cliques.norm(band), cliques.n_points)
     error.masked_fill_(failed, torch.inf)
     return _Point(blocks, slack.addcmul(length, change), band, length, error, late)
 
@@ -159,7 +160,7 @@ def _advance(cliques: Cliques, layout: Layout, target: Tensor, point: _Point) ->
 def _longest_step(points: Tensor, moves: Tensor) -> Tensor:
     """The step up to 1 that keeps all blocks (m, m, n, B) well inside the cone: -> (B,).
 
-    Only the blocks that the whole step takes out are bisected, for far less than their eigenvalues.
+    Only the blocks that the whole step takes out are bisected, which is cheaper than `eigh`.
     """
     lengths, step = points.new_ones(points.shape[-1]), 1 / _TO_BOUNDARY
     points, moves = points.flatten(2), moves.flatten(2)
@@ -177,6 +178,7 @@ def _longest_step(points: Tensor, moves: Tensor) -> Tensor:
 
 
 def _mu(blocks: Tensor, duals: Tensor) -> Tensor:
+    """The duality measure: the mean eigenvalue of the products Z_c S_c."""
     return (blocks * duals).flatten(0, 2).mean(0) * len(blocks)
 
 

@@ -1,4 +1,4 @@
-"""The linear system of an interior-point step, with one unknown for each entry of the band.
+"""The Schur complement system of an interior-point step, with an unknown for each band entry.
 
 Two entries are coupled if a clique holds both. So the entries in g rows of the upper triangle, a
 group, are coupled only to those of the next ⌈b / g⌉ groups that lie in early columns. With each
@@ -38,7 +38,7 @@ def _group_size(n_points: int, bandwidth: int, batch: int) -> int:
     return min(max(cheapest, -(-bandwidth // coupled)), n_points)
 
 
-class Layout:
+class IndexTables:
     """Index tables for the systems of `batch` bands with `size` diagonals.
 
     The strip of a group holds its columns of the system's lower triangle, in parts that begin at
@@ -78,7 +78,7 @@ class Layout:
 
 
 # The backward pass, and the next step of a training loop, need the same tables again.
-layout_for = lru_cache(maxsize=1)(Layout)
+index_tables = lru_cache(maxsize=1)(IndexTables)
 
 
 class NewtonSystem:
@@ -88,19 +88,19 @@ class NewtonSystem:
     matrices that rounding made indefinite.
     """
 
-    def __init__(self, layout: Layout, left: Tensor, right: Tensor) -> None:
-        self._layout = layout
+    def __init__(self, tables: IndexTables, left: Tensor, right: Tensor) -> None:
+        self._tables = tables
         # Every solve works in place on views of these, which take as long to make as to use.
-        self._unknowns = left.new_empty(len(layout.widths), left.shape[-1], layout.starts[1])
+        self._unknowns = left.new_empty(len(tables.widths), left.shape[-1], tables.starts[1])
         groups = self._unknowns.unsqueeze(2).unbind()
         self._steps: list[tuple[Tensor, Tensor, list[tuple[Tensor, Tensor]]]] = []
         recent: list[tuple[Tensor, ...]] = []  # earlier groups' couplings to this one and later
         failures = []
-        for index, strip in enumerate(_strips(layout, left, right)):
-            widths = layout.widths[index]
+        for index, strip in enumerate(_strips(tables, left, right)):
+            widths = tables.widths[index]
             parts = [
                 strip[:, start : start + width, : widths[0]]
-                for start, width in zip(layout.starts, widths, strict=False)
+                for start, width in zip(tables.starts, widths, strict=False)
             ]
             for couplings in recent:
                 for part, coupling in zip(parts, couplings, strict=False):
@@ -120,8 +120,8 @@ class NewtonSystem:
 
     def solve(self, band: Tensor) -> Tensor:
         """Invert the map: (b + 1, K, B) -> (b + 1, K, B)."""
-        layout, unknowns = self._layout, self._unknowns.mT
-        unknowns.copy_(select_rows(band.flatten(0, 1), layout.entry_at_place).view_as(unknowns))
+        tables, unknowns = self._tables, self._unknowns.mT
+        unknowns.copy_(select_rows(band.flatten(0, 1), tables.entry_at_place).view_as(unknowns))
         for root, own, links in self._steps:
             solve_triangular(root, own, upper=True, left=False, out=own)
             for coupling, head in links:
@@ -130,26 +130,26 @@ class NewtonSystem:
             for coupling, head in links:
                 own.sub_(head.bmm(coupling.mT))
             solve_triangular(root.mT, own, upper=False, left=False, out=own)
-        solution = select_rows(unknowns.flatten(0, 1), layout.place_of_entry).view(band.shape)
+        solution = select_rows(unknowns.flatten(0, 1), tables.place_of_entry).view(band.shape)
         solution[0].mul_(2)  # the unknowns are halved on the diagonal, which keeps the symmetry
         return solution
 
 
-def _strips(layout: Layout, left: Tensor, right: Tensor) -> Iterator[Tensor]:
+def _strips(tables: IndexTables, left: Tensor, right: Tensor) -> Iterator[Tensor]:
     """The strip of each group in turn, (B, `starts[-1]`, `starts[1]`), made many at a time."""
-    size, group, batch = layout.size, layout.group, left.shape[-1]
-    n_rows = len(layout.widths) * group
+    size, group, batch = tables.size, tables.group, left.shape[-1]
+    n_rows = len(tables.widths) * group
     sides = left.new_zeros(2, size, size, size - 1 + n_rows, batch)
-    present = sides[:, :, :, size - 1 : layout.n_points : layout.block]
+    present = sides[:, :, :, size - 1 : tables.n_points : tables.block]
     present[0] = left
     torch.mul(right, 0.5, out=present[1])
     at_once = -(-max(_NUMBERS_IN_CACHE // size**3, _SHORTEST_AXIS) // (group * batch)) * group
     for first in range(0, n_rows, at_once):
         sums = _sums(sides[:, :, :, first : first + at_once + size - 1].flatten(3), batch)
-        entries = sums.index_select(0, layout.terms[0]).add_(sums.index_select(0, layout.terms[1]))
+        entries = sums.index_select(0, tables.terms[0]).add_(sums.index_select(0, tables.terms[1]))
         entries = entries.view(len(entries), -1, group, batch).permute(1, 3, 2, 0)
-        strips = left.new_zeros(len(entries), batch, layout.starts[-1], layout.starts[1])
-        strips.flatten(2)[:, :, layout.in_strip] = entries
+        strips = left.new_zeros(len(entries), batch, tables.starts[-1], tables.starts[1])
+        strips.flatten(2)[:, :, tables.in_strip] = entries
         yield from strips.unbind()
 
 

@@ -2,22 +2,20 @@
 
 from collections.abc import Iterator
 from enum import IntEnum
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 from torch.linalg import cholesky_ex
-from torch.nn.functional import pad
 
-from torchfda._linalg.band import add_diagonal, block_pattern, principal_blocks, to_dense
+from torchfda._linalg.band import add_diagonal, block_pattern, pad, principal_blocks, to_dense
 from torchfda._linalg.projection import dense, interior
-from torchfda._linalg.projection.cone import small_shifts, typical_eigenvalue
-from torchfda._linalg.projection.solution import Solution
+from torchfda._linalg.projection.cone import Projected, small_shifts, typical_eigenvalue
 from torchfda._linalg.resources import check_memory, within_memory
 
 _FEWEST_DENSE_STEPS = 8  # what an easy matrix takes
 _DENSE_STEPS_FOR_B_NULL_VECTORS = 11  # by timings from 20 to 300 points
-_SAMPLE = 8  # matrices that choose for a batch, since one split between solvers is slow
+_SAMPLE = 8  # matrices that choose the solver for their batch, since a split batch is slow
 _MOST_POINTS_AT_KINKS = 200
 _NUMBERS_AT_ONCE = 2**24
 
@@ -31,6 +29,19 @@ class Route(IntEnum):
     INTERIOR = 3
 
 
+class Solver(Protocol):
+    """What the modules `dense` and `interior` offer, for bands (B, b + 1, K) of unit scale."""
+
+    def memory(self, n_points: int, bandwidth: int) -> int:
+        """How many numbers the projection of one matrix needs."""
+
+    def solve(self, bands: Tensor, tol: float, max_steps: int, block: int) -> Projected:
+        """Project each band, until its error is below `tol` or the steps are spent."""
+
+    def differentiate(self, state: Tensor, direction: Tensor, block: int) -> Tensor:
+        """How the projections change when the bands move along `direction`."""
+
+
 class _Attempt(NamedTuple):
     route: Route
     eligible: Tensor | bool  # for all, or for each: (B,)
@@ -38,20 +49,20 @@ class _Attempt(NamedTuple):
     max_steps: int
 
 
-_SOLVERS = {Route.DENSE: dense, Route.INTERIOR: interior}
+SOLVERS: dict[Route, Solver] = {Route.DENSE: dense, Route.INTERIOR: interior}
 
 
 def check_size(n_points: int, bandwidth: int) -> None:
     """Refuse a problem that neither solver has the memory for."""
     check_memory(
-        min(dense.memory(n_points, bandwidth), interior.memory(n_points, bandwidth)),
+        min(solver.memory(n_points, bandwidth) for solver in SOLVERS.values()),
         f"Projecting onto a bandwidth of {bandwidth:,} on {n_points:,} points",
         "Use a narrower band, or average neighbouring points into a coarser grid. To keep a "
         "learned matrix banded and PSD at this size, write it as G Gᵀ with G lower banded.",
     )
 
 
-def project(bands: Tensor, tol: float, block: int = 1) -> tuple[Solution, Tensor]:
+def project(bands: Tensor, tol: float, block: int = 1) -> tuple[Projected, Tensor]:
     """The projections of bands (B, b + 1, K), and the route that each took, (B,).
 
     With `block` above 1, they are bands of square blocks with zeros in the rest of their storage.
@@ -60,7 +71,7 @@ def project(bands: Tensor, tol: float, block: int = 1) -> tuple[Solution, Tensor
     states = bands.new_zeros(len(bands), 0)
     if n_points == 1:
         routes = torch.where(bands.flatten() >= 0, Route.UNCHANGED.value, Route.ZERO.value)
-        return Solution(bands.clamp(min=0), bands.new_zeros(len(bands)), states), routes
+        return Projected(bands.clamp(min=0), bands.new_zeros(len(bands)), states), routes
     scale = typical_eigenvalue(bands)
     scaled = bands / scale
     errors = small_shifts(scaled, limit=min(tol, 1e-6) / 2)
@@ -68,33 +79,33 @@ def project(bands: Tensor, tol: float, block: int = 1) -> tuple[Solution, Tensor
     result = add_diagonal(bands, errors[:, None, None] * scale)
     routes = torch.where(unchanged, Route.UNCHANGED.value, Route.ZERO.value)
     if unchanged.all():
-        return Solution(result, errors, states), routes
+        return Projected(result, errors, states), routes
     result.masked_fill_(~unchanged[:, None, None], 0)
     errors.masked_fill_(~unchanged & _project_to_zero(scaled), 0)
 
     for route, eligible, goal, max_steps in _plan(scaled, errors > tol, tol, block):
         for items in _chunks((errors > tol) & eligible, route, n_points, bandwidth):
-            found = _SOLVERS[route].solve(scaled[items], goal, max_steps, block)
+            found = SOLVERS[route].solve(scaled[items], goal, max_steps, block)
             better = found.error < errors[items]
             items, size = items[better], found.state.shape[1]
             states = pad(states, (0, size - states.shape[1])) if size > states.shape[1] else states
             result[items], errors[items] = found.band[better] * scale[items], found.error[better]
             states[items, :size], routes[items] = found.state[better], route
-    return Solution(result, errors, states), routes
+    return Projected(result, errors, states), routes
 
 
 def differentiate(routes: Tensor, states: Tensor, directions: Tensor, block: int = 1) -> Tensor:
     """How the projections change when the bands move along `directions`, (B, b + 1, K)."""
     bandwidth, n_points = directions.shape[1] - 1, directions.shape[2]
     changes = directions.masked_fill((routes == Route.ZERO)[:, None, None], 0)
-    for route, solver in _SOLVERS.items():
+    for route, solver in SOLVERS.items():
         for items in _chunks(routes == route, route, n_points, bandwidth):
             changes[items] = solver.differentiate(states[items], directions[items], block)
     return changes
 
 
 def _plan(bands: Tensor, pending: Tensor, tol: float, block: int) -> Iterator[_Attempt]:
-    """The solvers to try in turn. The dense one can stall, and the interior point is sure."""
+    """The solvers to try in turn. The dense one can stall; the interior point always converges."""
     size, n_points = bands.shape[1:]
     if size in (block, n_points) or not within_memory(interior.memory(n_points, size - 1)):
         yield _Attempt(Route.DENSE, True, tol, dense.MAX_STEPS)
@@ -130,7 +141,7 @@ def _affordable_dense_steps(n_points: int, size: int) -> int:
 
 def _chunks(chosen: Tensor, route: Route, n_points: int, bandwidth: int) -> tuple[Tensor, ...]:
     """The indices of the chosen matrices, as many at a time as fit a modest memory."""
-    at_once = max(_NUMBERS_AT_ONCE // _SOLVERS[route].memory(n_points, bandwidth), 1)
+    at_once = max(_NUMBERS_AT_ONCE // SOLVERS[route].memory(n_points, bandwidth), 1)
     items = chosen.nonzero()[:, 0]
     return items.split(at_once) if len(items) else ()
 
