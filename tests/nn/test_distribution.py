@@ -18,8 +18,10 @@ from torch import distributions
 from torch.distributions import LowRankMultivariateNormal, MultivariateNormal
 from torch.testing import assert_close
 
+from torchfda import BandedLowRankCovariance, BandedLowRankNormal
 from torchfda._linalg import to_band
-from torchfda.nn._distribution import BandedLowRankNormal, normal_from_band
+from torchfda.datasets import simulate
+from torchfda.nn._distribution import normal_from_band
 
 SHARED, EACH = ((), (), (), ()), ((3,), (3,), (3,), (3,))
 BATCHES = [
@@ -179,7 +181,9 @@ def test_conditioning_in_steps_and_on_all_or_nothing():
     law, day = BandedLowRankNormal(*parameters()), randn(12)
     early, late = (day.masked_fill(torch.arange(12) >= stop, torch.nan) for stop in (3, 8))
     twice = law.condition(early).condition(late.masked_fill(~early.isnan(), torch.nan))
-    assert_close(twice.mean, law.condition(late).mean)
+    once = law.condition(buffer := late.clone())
+    buffer.zero_()
+    assert_close(twice.mean, once.mean)
     assert_close(law.log_prob(late) + twice.log_prob(day), law.log_prob(day))
     assert torch.equal(law.condition(day).sample(), day)
     assert not law.condition(day).stddev.any()
@@ -316,6 +320,17 @@ def test_any_definite_band_can_be_written_in_its_parameters(n_points, bandwidth)
     rough = (random_banded(n_points, bandwidth) * units * units[:, None]).detach()
     law = normal_from_band(loc, factor, to_band(rough, bandwidth), None)
     assert_close(law.covariance_matrix, factor @ factor.T + rough, rtol=0, atol=1e-11)
+
+
+@pytest.mark.parametrize("channels", [None, 2])
+@pytest.mark.parametrize("refine", [False, True])
+def test_a_fitted_model_gives_its_own_law(channels, refine):
+    curves = simulate("white", 60, 20, rank=2, channels=channels).curves
+    model = BandedLowRankCovariance(20, 2, 1, channels=channels).fit(curves, refine=refine)
+    law, curves = model.distribution(), with_gaps(curves[:4])
+    assert_close(law.covariance_matrix, model.covariance())
+    assert_close(law.condition(curves).mean, model.impute(curves))
+    assert_same_with_gradients(law.log_prob(curves), model.log_prob(curves), [model.factor])
 
 
 @pytest.mark.parametrize(

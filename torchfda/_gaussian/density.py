@@ -1,7 +1,7 @@
 """The log-density of `N(0, C Cᵀ + B)`, with its gradient in closed form.
 
 With α = Σ⁻¹ x, the gradient is -α in x and `(α αᵀ - Σ⁻¹) / 2` in Σ. B needs only the band of that,
-which selected inversion gives. This is several times as fast as autograd through the factorisation
+which selected inversion gives. This is about three times as fast as autograd through the factorisation
 (`python -m benchmarks.routes`), so it serves where B itself is trained.
 """
 
@@ -23,9 +23,10 @@ def log_density(factor: Tensor, band: Tensor, centred: Tensor, missing: Tensor) 
     The leading dimensions of the other arguments broadcast to those of `centred`. It branches on
     values, and is differentiable in reverse mode.
     """
-    band = resolvable(band)
+    band, n_seen = resolvable(band), band.new_tensor(band.shape[-1])
     if missing.any():
         seen = (~missing).to(band.dtype)
+        n_seen = seen.sum(-1)
         factor, band = factor * seen[..., None], masked_band(band, seen, seen)
     # Curves that share a covariance become columns of one solve.
     laws, batch = torch.broadcast_shapes(factor.shape[:-2], band.shape[:-2]), centred.shape[:-1]
@@ -36,7 +37,7 @@ def log_density(factor: Tensor, band: Tensor, centred: Tensor, missing: Tensor) 
     factor, band = (x.expand(*laws, -1, -1).reshape(count, *x.shape[-2:]) for x in (factor, band))
     found = _LogDensity.apply(factor, band, moved.reshape(count, band.shape[-1], n_columns))
     found = found.reshape(moved.select(-len(shared) - 1, 0).shape).movedim(last, shared)
-    return found - (~missing).sum(-1).to(found.dtype) * math.log(2 * math.pi) / 2
+    return found - n_seen * math.log(2 * math.pi) / 2
 
 
 class _LogDensity(torch.autograd.Function):
@@ -58,7 +59,7 @@ class _LogDensity(torch.autograd.Function):
                 cholesky = BandCholesky.of_band(band, check=False)
                 root, low_rank, alpha = _woodbury(cholesky, factor, columns)
             total, weighted = upstream.sum(1)[:, None, None], alpha * upstream[:, None]
-            of_factor = weighted @ (alpha.mT @ factor) - total * (low_rank @ root.mT)
+            of_factor = ((factor.mT @ alpha) @ weighted.mT).mT - total * (low_rank @ root.mT)
             if not ctx.needs_input_grad[1]:
                 return of_factor, None, -weighted
             width = band.shape[1] - 1
@@ -74,4 +75,5 @@ def _woodbury(cholesky: Any, factor: Tensor, columns: Tensor) -> tuple[Tensor, T
     solved, rank = cholesky.solve(torch.cat([factor.mT, columns.mT], dim=1).mT), factor.shape[2]
     root = covariance_root(factor.mT @ solved[..., :rank])
     low_rank = solved[..., :rank] @ root
-    return root, low_rank, (solved[..., rank:].mT - columns.mT @ low_rank @ low_rank.mT).mT
+    alpha = solved[..., rank:].mT.baddbmm(columns.mT @ low_rank, low_rank.mT, alpha=-1)
+    return root, low_rank, alpha.mT

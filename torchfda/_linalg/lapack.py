@@ -44,12 +44,14 @@ class LapackBandCholesky:
         return 2 * self.root[..., 0, :].log().sum(-1)
 
     def whiten(self, columns: Tensor) -> Tensor:
-        return self._substituted(self._root, "L", "N", columns)
+        if columns.shape[-1] <= len(self._root):
+            return self._substituted(columns, self._root, "L", "N")
+        return self._substituted(columns, self._unit[0], "L", "N", "U").div_(self.root.mT[..., :1])
 
     def whiten_transposed(self, white: Tensor) -> Tensor:
         if white.shape[-1] <= len(self._root):
-            return self._substituted(self._root, "L", "T", white)
-        return self._substituted(self._upper, "U", "N", white)
+            return self._substituted(white, self._root, "L", "T")
+        return self._substituted(white / self.root.mT[..., :1], self._unit[1], "U", "N", "U", True)
 
     def solve(self, columns: Tensor) -> Tensor:
         return self.whiten_transposed(self.whiten(columns))
@@ -59,30 +61,32 @@ class LapackBandCholesky:
 
         With U = Fᵀ, W[i] is U[i, i]⁻¹ and M[i] is W[i] U[i, i + 1]. S[i] is A⁻¹[i, i].
         """
-        size = max(len(self._root) - 1, 8 if self.root[..., 0, 0].numel() > 1 else 24)
+        size = max(len(self._root) - 1, 8 if self.root[..., 0, 0].numel() > 1 else 20)
         rows = block_rows(self.root, size, -(-self.n_white // size)).movedim(-3, 0)
-        eye = torch.ones_like(self.root.new_empty(size)).diag()
+        eye = rows.new_ones(size).diag()
         inverse = torch.linalg.solve_triangular(rows[..., :size], eye, upper=True)
         gains, blocks = (inverse @ rows[..., size:]).numpy(), (inverse @ inverse.mT).numpy()
         beside = np.zeros_like(blocks)  # -A⁻¹[i, i + 1]
-        for i in range(len(blocks) - 2, -1, -1):
-            beside[i] = gains[i] @ blocks[i + 1]
-            blocks[i] += beside[i] @ gains[i].swapaxes(-1, -2)
+        backwards = blocks[-2::-1], blocks[::-1], gains[-2::-1], beside[-2::-1]
+        for block, after, gain, product in zip(*backwards, strict=False):
+            block += np.matmul(gain, after, out=product) @ gain.swapaxes(-1, -2)
         strips = torch.cat([torch.from_numpy(blocks), -torch.from_numpy(beside)], dim=-1)
         return (
             unshear(strips.movedim(0, -3), bandwidth + 1).flatten(-3, -2)[..., : self.n_white, :].mT
         )
 
     @cached_property
-    def _upper(self) -> Any:
-        """Fᵀ in a band of its own, along which substitution is twice as fast."""
-        lower = torch.from_numpy(self._root)
-        return shear(lower)[:, : lower.shape[1]].flip(0).mT.contiguous().numpy().T
+    def _unit(self) -> tuple[Any, Any]:
+        """F with a unit diagonal, and its transpose, which pay for themselves on many columns."""
+        lower = self._root / self._root[0]
+        upper = shear(torch.from_numpy(lower))[:, : lower.shape[1]].flip(0)
+        return lower, upper.mT.contiguous().numpy().T
 
-    def _substituted(self, band: Any, side: str, transposed: str, columns: Tensor) -> Tensor:
+    def _substituted(self, columns: Tensor, band: Any, *options: str | bool) -> Tensor:
+        """Call `tbtrs`, with the options `uplo`, `trans`, `diag` and `overwrite_b`."""
         if columns.numel() == 0:
             return columns
-        solved, _ = self._solve(band, columns.detach().flatten(0, -2).numpy(), side, transposed)
+        solved, _ = self._solve(band, columns.detach().flatten(0, -2).numpy(), *options)
         return torch.from_numpy(solved).view(columns.shape)
 
 

@@ -65,6 +65,7 @@ class BandedLowRankNormal(Distribution):
             `band_root` is then (..., b + 1, K c), over values ordered by time and then by channel.
 
     Example:
+        >>> import torch
         >>> ones = torch.ones(4)
         >>> law = BandedLowRankNormal(0 * ones, ones[:, None], ones, torch.ones(2, 4))
         >>> law.variance
@@ -172,7 +173,7 @@ class BandedLowRankNormal(Distribution):
             A distribution of whole curves that keep the given values. It has `mean`, `variance`,
             `stddev`, `covariance_matrix`, `rsample`, `log_prob`, `entropy` and `condition`.
         """
-        return ConditionedNormal(self, self._checked(values, "values"))
+        return ConditionedNormal(self, self._checked(values, "values").clone())
 
     def _broadcast(self, batch_shape: torch.Size) -> None:
         self._batch_shape = batch_shape
