@@ -295,6 +295,13 @@ def test_a_long_curve_never_meets_a_square_matrix(batch):
     assert largest.size < 3000**2 / 10
 
 
+def test_many_conditional_draws_take_little_more_memory_than_they_fill():
+    rest = BandedLowRankNormal(*parameters(48, batch=EACH)).condition(with_gaps(randn(48), 0.5))
+    with torch.profiler.profile(profile_memory=True) as profile:
+        draws = rest.sample((5000,))
+    assert max(event.self_cpu_memory_usage for event in profile.events()) < 12 * draws.nbytes
+
+
 def test_channels_are_the_flat_law_in_another_order():
     loc, factor, diagonal, root = parameters(batch=EACH)
 

@@ -1,8 +1,8 @@
 """The log-density of `N(0, C Cᵀ + B)`, with its gradient in closed form.
 
 With α = Σ⁻¹ x, the gradient is -α in x and `(α αᵀ - Σ⁻¹) / 2` in Σ. B needs only the band of that,
-which selected inversion gives. This is about three times as fast as autograd through the factorisation
-(`python -m benchmarks.routes`), so it serves where B itself is trained.
+which selected inversion gives. This is about three times as fast as autograd through the
+factorisation (`python -m benchmarks.routes`), so it serves where B itself is trained.
 """
 
 import math

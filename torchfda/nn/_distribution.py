@@ -19,6 +19,7 @@ from torchfda._gaussian import (
     condition,
     condition_traceable,
     gap_variance_by,
+    in_chunks,
     log_density,
     resolvable,
 )
@@ -199,15 +200,14 @@ class BandedLowRankNormal(Distribution):
         return curves.to(self._dtype)
 
     def _as_matrix(self, matrix: Tensor) -> Tensor:
-        for _ in range(2):
+        for _ in range(2):  # reorder the columns, and then the rows
             matrix = self._unflattened(matrix).flatten(-len(self.event_shape)).mT
         return matrix.expand(*self.batch_shape, -1, -1)
 
     def _as_score(self, score: Tensor, value: Tensor) -> Tensor:
         """Half precision would round a sum over K points beyond use."""
-        return score.to(
-            torch.float64 if torch.float64 in (self._dtype, value.dtype) else torch.float32
-        )
+        is_double = torch.float64 in (self._dtype, value.dtype)
+        return score.to(torch.float64 if is_double else torch.float32)
 
     def _parts(self) -> tuple[Tensor, Tensor, Tensor]:
         """C, the diagonal and G. Nothing derived is kept, as an optimiser may change them."""
@@ -244,20 +244,8 @@ class BandedLowRankNormal(Distribution):
                 return condition_traceable(*arguments).log_prob
             return log_density(*arguments)
 
-    def _filled(self, centred: Tensor, missing: Tensor) -> Tensor:
-        """The rows with their conditional means at the gaps."""
-        with without_autocast(centred.device):
-            factor, band, centred, missing = self._arguments(centred, missing)
-            if _is_traced(centred) or max(factor.ndim, band.ndim) > 2:
-                return condition_traceable(factor, band, centred, missing, fill=True).filled
-            rows, gaps = (
-                x.expand(centred.shape).reshape(-1, len(factor)) for x in (centred, missing)
-            )
-            return condition(factor, RoughCovariance(band), rows, gaps, fill=True).filled.view_as(
-                centred
-            )
-
     def _arguments(self, centred: Tensor, missing: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """What `_gaussian/` takes: C, B, the rows with zeros at their gaps, and those gaps."""
         factor, band = self._factor_and_band()
         batch = torch.broadcast_shapes(
             centred.shape[:-1], missing.shape[:-1], factor.shape[:-2], band.shape[:-2]
@@ -311,7 +299,7 @@ class ConditionedNormal(Distribution):
         """The conditional covariance, (..., K, K), with zero rows at the given points."""
         prior, missing = self.prior, self._missing
         rows = prior._dense().expand(*self.batch_shape, -1, -1).movedim(-2, 0)
-        rest = (rows - prior._filled(rows, missing)).movedim(0, -2)
+        rest = (rows - self._kriged(rows)).movedim(0, -2)
         return prior._as_matrix((rest + rest.mT) / 2 * missing[..., None] * missing[..., None, :])
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
@@ -348,8 +336,22 @@ class ConditionedNormal(Distribution):
     def _moved_to_values(self, rows: Tensor) -> Tensor:
         """Matheron's rule: add to `rows` the kriged difference between the values and them."""
         prior = self.prior
-        change = prior._filled(prior._rows(self.values) - rows, self._missing)
+        change = self._kriged(prior._rows(self.values) - rows)
         return prior._unflattened(rows + change).where(self.values.isnan(), self.values)
+
+    def _kriged(self, centred: Tensor) -> Tensor:
+        """Centred rows, (..., *batch, N), with their conditional means at the unknown points."""
+        with without_autocast(centred.device):
+            factor, band, centred, missing = self.prior._arguments(centred, self._missing)
+            if factor.ndim == band.ndim == 2 and not _is_traced(centred):
+                rows, gaps = (x.expand_as(centred)[None].flatten(0, -2) for x in (centred, missing))
+                found = condition(factor, RoughCovariance(band), rows, gaps, fill=True)
+                return found.filled.view_as(centred)
+            # Broadcasting copies the factorisation for each draw, so a few go at a time.
+            draws = centred[None].flatten(0, -len(self.batch_shape) - 2)
+            parts = in_chunks(draws, 8 * draws.shape[1:].numel() + 1)
+            each = [condition_traceable(factor, band, x, missing, fill=True) for x in parts]
+            return torch.cat([part.filled for part in each]).view_as(centred)
 
 
 def normal_from_band(

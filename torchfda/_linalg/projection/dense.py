@@ -29,7 +29,7 @@ def memory(n_points: int, bandwidth: int) -> int:
     return (8 if bandwidth == n_points - 1 else 24) * n_points**2
 
 
-class _Point(NamedTuple):
+class _DualPoint(NamedTuple):
     """A + Y, (B, K, K), and what follows from it."""
 
     matrix: Tensor
@@ -40,7 +40,7 @@ class _Point(NamedTuple):
     excess: Tensor  # (B, 1, 1): the norm of `cone` outside the band
 
     @classmethod
-    def at(cls, matrix: Tensor, outside: Tensor) -> "_Point":
+    def at(cls, matrix: Tensor, outside: Tensor) -> "_DualPoint":
         values, vectors = torch.linalg.eigh(matrix)
         positive = values[:, None].clamp(min=0)
         cone = vectors * positive @ vectors.mT
@@ -52,7 +52,7 @@ def solve(bands: Tensor, tol: float, max_steps: int = MAX_STEPS, block: int = 1)
     """Project bands (B, b + 1, K). Each stops on its own. The state is the spectrum of A + Y."""
     batch, size, n_points = bands.shape
     outside = _outside(bands, block)
-    point = _Point.at(to_dense(bands), outside)
+    point = _DualPoint.at(to_dense(bands), outside)
     result = Projected(
         to_band(point.cone * (1 - outside), size - 1), bands.new_zeros(batch), _pack(point)
     )
@@ -65,12 +65,12 @@ def solve(bands: Tensor, tol: float, max_steps: int = MAX_STEPS, block: int = 1)
     distance = torch.full_like(point.excess, n_points**0.5)
     for step in range(1, max_steps + 1):
         move = torch.where(rejected, _BACKTRACK * move, _newton_move(point, outside, tol, step))
-        trial = _Point.at(point.matrix + move, outside)
+        trial = _DualPoint.at(point.matrix + move, outside)
         rejected = trial.norm > point.norm + rounding
         left = _distance_left(point, trial).where(trial.excess > rounding, rounding)
         distance = distance.where(rejected, left)
         if rejected.any():
-            trial = _Point(*(x.where(rejected, y) for x, y in zip(point, trial, strict=True)))
+            trial = _DualPoint(*(x.where(rejected, y) for x, y in zip(point, trial, strict=True)))
         point = trial
         excess = point.cone * outside
         shift = _norm(excess @ excess).sqrt()  # no eigenvalue of the band of X is below -shift
@@ -85,7 +85,7 @@ def solve(bands: Tensor, tol: float, max_steps: int = MAX_STEPS, block: int = 1)
             active, move, rejected, distance, *parts = (
                 x[going] for x in (active, move, rejected, distance, *point)
             )
-            point = _Point(*parts)
+            point = _DualPoint(*parts)
     return result
 
 
@@ -115,7 +115,7 @@ def differentiate(state: Tensor, direction: Tensor, block: int = 1) -> Tensor:
     return scale * to_band(change, size - 1)
 
 
-def _distance_left(before: _Point, after: _Point) -> Tensor:
+def _distance_left(before: _DualPoint, after: _DualPoint) -> Tensor:
     """Estimate the distance to the solution as the sum of the later steps, with a margin.
 
     They shrink like the excess at best, and like its root where the solution is degenerate. Parts
@@ -125,7 +125,7 @@ def _distance_left(before: _Point, after: _Point) -> Tensor:
     return _MARGIN * _norm(after.cone - before.cone) * rate / (1 - rate)
 
 
-def _newton_move(point: _Point, outside: Tensor, tol: float, step: int) -> Tensor:
+def _newton_move(point: _DualPoint, outside: Tensor, tol: float, step: int) -> Tensor:
     """An inexact Newton step. It needs only a few digits, so it is found in single precision."""
     excess = point.excess.clamp(min=torch.finfo(torch.float32).tiny)
     damping = (_DAMPING * excess).float()
@@ -177,7 +177,7 @@ def _norm(matrices: Tensor) -> Tensor:
     return torch.linalg.vector_norm(matrices, dim=(1, 2), keepdim=True)
 
 
-def _pack(point: _Point) -> Tensor:
+def _pack(point: _DualPoint) -> Tensor:
     return torch.cat([point.values, point.vectors], dim=1).flatten(1)
 
 

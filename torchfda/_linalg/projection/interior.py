@@ -37,7 +37,7 @@ def memory(n_points: int, bandwidth: int) -> int:
     return system_memory(n_points, bandwidth) + 16 * n_points * (bandwidth + 1) ** 2
 
 
-class _Point(NamedTuple):
+class _PathPoint(NamedTuple):
     """An iterate of each matrix."""
 
     blocks: Tensor  # Z, (b + 1, b + 1, n, B)
@@ -57,7 +57,7 @@ def solve(bands: Tensor, tol: float, max_steps: int = MAX_STEPS, block: int = 1)
     target = bands.permute(1, 2, 0).contiguous()
     blocks, slack = _start(cliques, target)
     best_error = bands.new_full((batch,), torch.inf)
-    point = _Point(
+    point = _PathPoint(
         blocks, slack, cliques.add_up(blocks), slack.new_ones(batch), best_error, best_error < 0
     )
     best, state = point.band, _pack(point)
@@ -83,7 +83,7 @@ def solve(bands: Tensor, tol: float, max_steps: int = MAX_STEPS, block: int = 1)
                 x.gather(-1, going.expand(*x.shape[:-1], -1))
                 for x in (active, target, best, best_error, state, stalled, *point)
             )
-            point = _Point(*parts)
+            point = _PathPoint(*parts)
     return Projected(*(whole.movedim(-1, 0) for whole in results))
 
 
@@ -124,7 +124,9 @@ def _start(cliques: Cliques, target: Tensor) -> tuple[Tensor, Tensor]:
     return blocks / cliques.add_up(blocks)[0].mean(0), slack
 
 
-def _advance(cliques: Cliques, tables: IndexTables, target: Tensor, point: _Point) -> _Point:
+def _advance(
+    cliques: Cliques, tables: IndexTables, target: Tensor, point: _PathPoint
+) -> _PathPoint:
     """One step of the predictor-corrector."""
     blocks, slack, band, length, _, _ = point
     duals = cliques.take(slack)
@@ -154,7 +156,7 @@ def _advance(cliques: Cliques, tables: IndexTables, target: Tensor, point: _Poin
     band = cliques.add_up(blocks)
     error = _MARGIN * step_norm / error_scale(cliques.norm(band), cliques.n_points)
     error.masked_fill_(failed, torch.inf)
-    return _Point(blocks, slack.addcmul(length, change), band, length, error, late)
+    return _PathPoint(blocks, slack.addcmul(length, change), band, length, error, late)
 
 
 def _longest_step(points: Tensor, moves: Tensor) -> Tensor:
@@ -186,5 +188,5 @@ def _symmetric(blocks: Tensor) -> Tensor:
     return (blocks + blocks.transpose(0, 1)).mul_(0.5)
 
 
-def _pack(point: _Point) -> Tensor:
+def _pack(point: _PathPoint) -> Tensor:
     return torch.cat([point.slack.flatten(0, 1), point.blocks.flatten(0, 2)])
