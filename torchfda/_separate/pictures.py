@@ -25,6 +25,7 @@ _STYLE = {
     "svg.fonttype": "none",  # the browser has fonts for any script
     "svg.hashsalt": "torchfda",
     "font.size": 9,
+    "path.simplify_threshold": 0.5,  # pixels; it makes a long, noisy log much quicker to draw
     "date.converter": "concise",
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -96,9 +97,8 @@ def _along_time(results: Results, start: int, end: int) -> Any:
     figure = _figure(1 + 1.2 * len(names), 2.1 * _WIDTH)
     for index, ax in enumerate(figure.subplots(len(names), sharex=True, squeeze=False)[:, 0]):
         values, filled, lower, upper, *_ = (x[rows] for x in long_column(results, index).values())
-        joined = np.convolve(filled, [1, 1, 1])[1:-1] > 0  # with the measured value at each end
-        ax.plot(times, np.where(filled, np.nan, values), color="0.45", linewidth=0.6)
-        ax.plot(times, np.where(joined, values, np.nan), color="tab:orange", linewidth=1)
+        ax.plot(times, values, color="0.45", linewidth=0.6)
+        ax.plot(times, np.where(filled, values, np.nan), ".-", color="tab:orange", lw=1, ms=1)
         if len(times) <= _MOST_POINTS / 4:
             ax.fill_between(times, lower, upper, fc="tab:orange", alpha=0.25)
         ax.set_ylabel(_label(names[index]), parse_math=False)

@@ -203,7 +203,7 @@ def _outlier_table(results: Results) -> str:
 def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     body = (_tag("tr", *(_tag("td", cell) for cell in row)) for row in rows)
     table = _tag("table", _tag("tr", *(_tag("th", cell) for cell in header)), *body)
-    return _tag("div", table, class_="scrolls")
+    return _tag("div", table, class_="scrolls" + " wide" * (len(header) > 4))
 
 
 def _figure(picture: Picture) -> str:

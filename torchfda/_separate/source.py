@@ -220,7 +220,7 @@ def _new_times(
     times = origin.times
     assert times is not None
     if times.shown is None or not len(at):
-        numbers = plain(np.array([float(f"{x:.12g}") for x in at.tolist()]))
+        numbers = np.array([f"{x:.15g}" for x in at.tolist()], object)
         known = np.isclose(at, times.points[near], rtol=1e-12, atol=0)
         return {i: np.where(known, copied[i][near], numbers) for i in origin.time}
     steps = np.round((at - times.points[near]) * _MICROSECONDS[times.unit])

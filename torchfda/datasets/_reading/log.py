@@ -25,7 +25,7 @@ from torchfda.datasets._reading.times import (
 )
 
 _SENSORS = "sensor|station|site|device|meter|subject|patient|series|curve"
-_SENSOR_NAME = re.compile(rf"id|({_SENSORS})[ _.]?(id|name|no|number|code)?|.*serial.*")
+_SENSOR_NAME = re.compile(rf"id|({_SENSORS}|.*serial)[ _.]?(id|name|no|number|code)?")
 _PLACE_NAMES = {"lat", "latitude", "lon", "lng", "longitude", "elevation", "altitude"}
 _CLOCK_NAMES = CALENDAR_NAMES | {"time"}
 _DATE_PARTS = ("year", "month", "day", "hour", "minute", "second")

@@ -61,7 +61,7 @@ class NumberFormat:
         return value if math.isfinite(value) else None
 
     def has_value(self, cell: str) -> bool:
-        return cell.lower() not in MISSING_LABELS and cell not in self.missing
+        return cell.lower() not in MISSING_VALUES and cell not in self.missing
 
     def complaint(self, cell: str) -> str:
         """Say why `cell` was refused, and which option settles it."""
