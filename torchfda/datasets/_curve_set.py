@@ -23,6 +23,7 @@ class CurveSet:
         channel_names: The name of each channel, if the source names any.
 
     Example:
+        >>> import torch
         >>> CurveSet(torch.zeros(3, 5), ids=("a", "b", "c"))
         CurveSet(n_curves=3, n_points=5, target_names=())
     """

@@ -42,7 +42,7 @@ class Simulation:
 
     Example:
         >>> data = simulate("A", n_curves=5, n_points=20)
-        >>> torch.allclose(data.curves, data.smooth + data.rough), data.covariance().shape
+        >>> data.curves.allclose(data.smooth + data.rough), data.covariance().shape
         (True, torch.Size([20, 20]))
     """
 

@@ -4,8 +4,7 @@ Each function draws on the axes that it is given, or else on a new figure, and r
 """
 
 from torchfda.plot._curves import outliers, separation
-from torchfda.plot._fit import coefficient, covariances, eigenfunctions, modes
-from torchfda.plot._scree import scree, scree_ratios
+from torchfda.plot._fit import coefficient, covariances, eigenfunctions, modes, scree, scree_ratios
 
 __all__ = [
     "coefficient",

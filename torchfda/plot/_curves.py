@@ -9,10 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
-from torchfda._input import (
-    TensorLike,
-    check_level,
-)
+from torchfda._input import TensorLike, check_level
 from torchfda.nn._covariance import BandedLowRankCovariance
 from torchfda.plot._drawing import (
     NEUTRAL,
@@ -42,9 +39,23 @@ def separation(
     channel: int | None = None,
     axes: Sequence[Axes] | None = None,
 ) -> tuple[Axes, ...]:
-    """One curve (K,) on two axes: with its smooth part and a pointwise band, and its rough part.
+    """Draw one curve with its smooth part and a pointwise band, and below it its rough part.
 
-    A curve (c, K) takes two axes for each channel in turn, unless `channel` picks one.
+    Args:
+        model: A fitted model.
+        curve: One curve, (K,) or (c, K), with NaN for gaps.
+        level: The probability that the band holds the smooth part at a point.
+        channel: Draw only this channel; by default each in turn.
+        axes: Two axes for each channel that is drawn; by default those of a new figure.
+
+    Returns:
+        The axes, from top to bottom.
+
+    Example:
+        >>> from torchfda import BandedLowRankCovariance, datasets, plot
+        >>> curves = datasets.simulate("white", 40, 12, rank=2).curves
+        >>> model = BandedLowRankCovariance(12, rank=2, bandwidth=0).fit(curves)
+        >>> top, bottom = plot.separation(model, curves[0])
     """
     level, layout = check_level(level), layout_of(model)
     channels = chosen_channels(model.channels, channel)
@@ -80,10 +91,26 @@ def outliers(
     level: float = 0.99,
     ax: Axes | None = None,
 ) -> Axes:
-    """Each curve's two p-values on log axes: odd globally to the right, odd locally to the top.
+    """Draw the two p-values of each curve: odd globally to the right, and odd locally to the top.
 
-    A curve with a p-value below `1 - level` is marked, and the eight oddest get their `names`.
-    P-values below 1e-16 are drawn there.
+    The axes are logarithmic, and p-values below 1e-16 are drawn there.
+
+    Args:
+        model: A fitted model.
+        curves: The curves to test, (n, K) or (n, c, K), with NaN for gaps.
+        names: A name for each curve. Those of the eight oddest are shown.
+        level: A curve is marked if either p-value is below `1 - level`.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> from torchfda import BandedLowRankCovariance, datasets, plot
+        >>> curves = datasets.simulate("white", 40, 12, rank=2).curves
+        >>> model = BandedLowRankCovariance(12, rank=2, bandwidth=0).fit(curves)
+        >>> plot.outliers(model, curves).get_xlabel()
+        'p-value of the smooth part'
     """
     limit, found = 1 - check_level(level), model.outliers(curves)
     p = np.stack([as_array(found.smooth).ravel(), as_array(found.rough).ravel()]).clip(_SMALLEST_P)

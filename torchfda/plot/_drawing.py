@@ -8,11 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from torch import Tensor
 
-from torchfda._input import (
-    Layout,
-    TensorLike,
-    check_count,
-)
+from torchfda._input import Layout, TensorLike, check_count
 from torchfda.nn._covariance import BandedLowRankCovariance
 
 if TYPE_CHECKING:

@@ -1,4 +1,4 @@
-"""What a module has learnt: covariances, components and coefficients."""
+"""What a module has learnt: covariances, components, coefficients and the scree."""
 
 from __future__ import annotations
 
@@ -10,11 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfda._input import (
-    TensorLike,
-    check_choice,
-    check_count,
-)
+from torchfda._input import TensorLike, as_float_tensor, check_choice, check_count
 from torchfda.nn._covariance import BandedLowRankCovariance
 from torchfda.nn._regression import FunctionalLinear, FunctionalPredictor, FunctionToFunction
 from torchfda.plot._drawing import (
@@ -40,10 +36,25 @@ if TYPE_CHECKING:
 def covariances(
     model: BandedLowRankCovariance, curves: TensorLike, *, axes: Sequence[Axes] | None = None
 ) -> tuple[Axes, ...]:
-    """Heat maps of the covariance R of `curves` (n, K), of L, of B and of R - L - B, on four axes.
+    """Draw heat maps of the sample covariance R, the model's L and B, and the residual R - L - B.
 
     They share one colour scale. A pair of points that no curve has both of is left blank. Channels
     give a block for each pair, in units of `model.channel_scale`.
+
+    Args:
+        model: A fitted model.
+        curves: The curves that give R, (n, K) or (n, c, K), with NaN for gaps.
+        axes: Four axes to draw on; by default those of a new figure.
+
+    Returns:
+        The four axes.
+
+    Example:
+        >>> from torchfda import BandedLowRankCovariance, datasets, plot
+        >>> curves = datasets.simulate("white", 40, 12, rank=2).curves
+        >>> model = BandedLowRankCovariance(12, rank=2, bandwidth=0).fit(curves)
+        >>> [ax.get_title() for ax in plot.covariances(model, curves)][:3]
+        ['sample, R', 'smooth, L', 'rough, B']
     """
     layout, units = layout_of(model), as_array(model.channel_scale).repeat(model.n_points)
     total = _sample_covariance(curves_for(model, curves).reshape(-1, layout.size))
@@ -82,10 +93,25 @@ def eigenfunctions(
     channel: int | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The leading eigenfunctions of the "smooth" or "rough" part, with their shares of variance.
+    """Draw the leading eigenfunctions of the smooth or rough part, with their shares of variance.
 
-    By default these are all of the smooth part, or three of the rough part. Channels stand
-    side by side in units of `model.channel_scale`, unless `channel` picks one, in its own units.
+    Args:
+        model: A fitted model.
+        part: "smooth" or "rough".
+        n_components: How many to draw; by default all of the smooth part, or three of the rough.
+        channel: Draw only this channel, in its own units. By default the channels stand side by
+            side, in units of `model.channel_scale`.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> from torchfda import BandedLowRankCovariance, datasets, plot
+        >>> curves = datasets.simulate("white", 40, 12, rank=2).curves
+        >>> model = BandedLowRankCovariance(12, rank=2, bandwidth=0).fit(curves)
+        >>> plot.eigenfunctions(model, "rough").get_title()
+        'eigenfunctions of the rough part'
     """
     channels = chosen_channels(model.channels, channel)
     check_choice(part, "part", ("smooth", "rough"))
@@ -127,17 +153,30 @@ def modes(
     channel: int | None = None,
     axes: Sequence[Axes] | None = None,
 ) -> tuple[Axes, ...]:
-    """Each leading mode as the mean plus and minus two standard deviations of its component.
+    """Draw each mode of variation: the mean plus and minus two standard deviations of a component.
 
-    It takes one axes for each of `n_components` modes, or of all if the rank is lower, and a row
-    of those for each channel, unless `channel` picks one. `rotation="varimax"` rotates the modes
-    that are shown.
+    Args:
+        model: A fitted model.
+        n_components: How many modes to draw, or all if the rank is lower.
+        rotation: "varimax" rotates the modes that are shown.
+        channel: Draw only this channel; by default each gets a row of axes.
+        axes: An axes for each channel and mode, row by row; by default those of a new figure.
+
+    Returns:
+        The axes, row by row.
+
+    Example:
+        >>> from torchfda import BandedLowRankCovariance, datasets, plot
+        >>> curves = datasets.simulate("white", 40, 12, rank=2).curves
+        >>> model = BandedLowRankCovariance(12, rank=2, bandwidth=0).fit(curves)
+        >>> len(plot.modes(model))
+        2
     """
     channels, grid = chosen_channels(model.channels, channel), as_array(model.grid)
     found = model.smooth_components(n_components=n_components, rotation=rotation)
     mean, count = as_array(model.mean).reshape(-1, len(grid)), len(found.eigenvalues)
-    swings = as_array(found.eigenfunctions).reshape(count, *mean.shape)
-    swings = 2 * np.sqrt(as_array(found.eigenvalues))[:, None, None] * swings
+    offsets = as_array(found.eigenfunctions).reshape(count, *mean.shape)
+    offsets = 2 * np.sqrt(as_array(found.eigenvalues))[:, None, None] * offsets
     rows, columns = len(channels), max(count, 1)
     size = (1.5 + 2.5 * columns, 1 + 1.8 * rows)
     chosen = several_axes(
@@ -147,8 +186,8 @@ def modes(
         ax.plot(grid, mean[index], color=NEUTRAL, label="mean")
         title = "no modes: the rank is 0"
         if count:
-            ax.plot(grid, mean[index] + swings[mode, index], color="tab:red", label="plus")
-            ax.plot(grid, mean[index] - swings[mode, index], "--", color=SMOOTH, label="minus")
+            ax.plot(grid, mean[index] + offsets[mode, index], color="tab:red", label="plus")
+            ax.plot(grid, mean[index] - offsets[mode, index], "--", color=SMOOTH, label="minus")
             title = f"mode {mode + 1}: {float(found.explained_variance_ratio[mode]):.1%}"
         if index == channels[0]:
             ax.set_title(title)
@@ -167,10 +206,21 @@ def coefficient(
     channel: int | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The coefficient of a regression head: a function for each output, or a surface.
+    """Draw the coefficient β of a linear regression: a function for each output, or a surface.
 
-    It takes the result of `fit_regression` or `fit_classifier` with `linear=True` too.
-    With channels, `channel` picks one. Functions show all by default; a surface needs the choice.
+    Args:
+        head: A `FunctionalLinear`, a `FunctionToFunction`, or the result of `fit_regression` or
+            `fit_classifier` with `linear=True`.
+        channel: Draw only this channel. Functions show all by default; a surface needs the choice.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> from torchfda import FunctionalLinear, plot
+        >>> plot.coefficient(FunctionalLinear(20)).get_ylabel()
+        'β(t)'
     """
     if not isinstance(head, FunctionalLinear | FunctionalPredictor | FunctionToFunction):
         raise TypeError(f"head must be a regression head, got {type(head).__name__}.")
@@ -201,8 +251,75 @@ def coefficient(
     return ax
 
 
+def scree(fits: TensorLike, rank: int | None = None, *, ax: Axes | None = None) -> Axes:
+    """Draw the misfit beyond the band against the rank. It levels out at the true rank.
+
+    Args:
+        fits: The misfits f(1), f(2), ... that `torchfda.scree` gives.
+        rank: A rank to mark with a line.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> from torchfda import plot
+        >>> plot.scree([9.0, 2.0, 0.1, 0.09], rank=3).get_xlabel()
+        'rank i'
+    """
+    values = _as_fits(fits, 1)
+    return _against_rank(values, rank, "off-band misfit f(i)", ax)
+
+
+def scree_ratios(fits: TensorLike, rank: int | None = None, *, ax: Axes | None = None) -> Axes:
+    """Draw the ratios f(i) / f(i + 1) of the scree, which stay near 1 from the true rank on.
+
+    Args:
+        fits: The misfits f(1), f(2), ... that `torchfda.scree` gives.
+        rank: A rank to mark with a line.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> from torchfda import plot
+        >>> plot.scree_ratios([9.0, 2.0, 0.1, 0.09]).get_ylabel()
+        'f(i) / f(i + 1)'
+    """
+    values = _as_fits(fits, 2)
+    ratios = values[:-1] / np.where(values[1:] > 0, values[1:], np.nan)
+    ax = _against_rank(ratios, rank, "f(i) / f(i + 1)", ax)
+    ax.axhline(1, color=NEUTRAL, linewidth=0.8)
+    return ax
+
+
+def _against_rank(values: np.ndarray, rank: int | None, label: str, ax: Axes | None) -> Axes:
+    if rank is not None:
+        check_count(rank, "rank")
+    ax = one_axes(ax)
+    ax.plot(np.arange(1, len(values) + 1), values, marker="o")
+    if rank is not None:
+        ax.axvline(rank, color=NEUTRAL, linestyle=":", label=f"rank {rank}")
+        ax.legend()
+    if (values > 0).all() and values.max() > 30 * values.min():
+        ax.set_yscale("log")
+    ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+    ax.set(xlabel="rank i", ylabel=label)
+    return ax
+
+
+def _as_fits(fits: TensorLike, minimum: int) -> np.ndarray:
+    values = as_array(as_float_tensor(fits, "fits"))
+    if values.ndim != 1 or len(values) < minimum:
+        raise ValueError(
+            f"fits must be {minimum} or more values from torchfda.scree, got shape {values.shape}."
+        )
+    return values
+
+
 def _sample_covariance(curves: Tensor) -> np.ndarray:
-    """Each entry from the curves in which both of its points were seen; NaN if there is none."""
+    """The covariance by pairwise deletion, with NaN for two points that no curve has both of."""
     values = np.ma.masked_invalid(as_array(curves).reshape(-1, curves.shape[-1]))
     if len(values) < 2:
         raise ValueError(f"A covariance needs at least 2 curves, got {len(values)}.")

@@ -118,7 +118,7 @@ def _has_header(table: Table, options: Options) -> bool:
     if not _is_nearly_monotone(points) and not (len(points) > 4 and is_even(np.sort(points))):
         return False
     # A few cells of each row show whether it is evenly spaced too.
-    rows = (below.rows[n].cells for n in range(len(below.rows)))
+    rows = (row.cells for row in below.rows)
     others = (np.array([table.format.parse(row[i]) for i in columns[:30]], float) for row in rows)
     if is_even(points) and not any(map(is_even, others)):
         return True

@@ -15,14 +15,7 @@ from torchfda.datasets._reading.options import Options
 from torchfda.datasets._reading.origin import Origin
 from torchfda.datasets._reading.periods import Periods, cut
 from torchfda.datasets._reading.table import Table
-from torchfda.datasets._reading.times import (
-    Place,
-    Times,
-    cycle_point,
-    is_date,
-    is_time,
-    parse_stamps,
-)
+from torchfda.datasets._reading.times import Times, cycle_point, is_date, is_time, parse_stamps
 
 _SENSORS = "sensor|station|site|device|meter|subject|patient|series|curve"
 _SENSOR_NAME = re.compile(rf"id|({_SENSORS}|.*serial)[ _.]?(id|name|no|number|code)?")
@@ -45,11 +38,9 @@ def read_log(table: Table, options: Options) -> tuple[CurveSet, Origin]:
     cells = [table.text(column) for column in timed] or [[""] * len(table.rows)]
     stamps = list(map(_joined, *cells)) if len(cells) > 1 else cells[0]
     clock, ahead = _read_clock(table, timed, stamps, options)
-    shown = clock
-    if options.timezone and clock.dtype.kind == "M":
-        clock, ahead = _in_zone(
-            shown, ahead, options.timezone, partial(table.place, column=timed[0])
-        )
+    shown, dated = clock, clock.dtype.kind == "M"
+    if options.timezone and dated:
+        clock, ahead = _in_zone(table, timed[0], shown, ahead, options.timezone)
     free = [column for column in free if column not in timed]
     if options.ids is None:
         keys = _sensor_columns(table, free, clock)
@@ -84,12 +75,9 @@ def read_log(table: Table, options: Options) -> tuple[CurveSet, Origin]:
         ids = [f"{channel} {name}" for channel in channels for name in ids]
         targets = [x._replace(values=np.tile(x.values, len(channels))) for x in targets]
         curves, channels = np.concatenate(curves.swapaxes(0, 1)), []
-    times = Times(clock.to_numpy(float))
-    if clock.dtype.kind == "M":
-        points, ahead = (
-            (x / pd.Timedelta(1, "us")).to_numpy() for x in (clock - pd.Timestamp(0), ahead)
-        )
-        times = Times(points, "microseconds", pd.DatetimeIndex(shown), ahead=ahead)
+    points, offsets = (x.to_numpy() for x in (clock, ahead / pd.Timedelta(1, "us")))
+    points = (points.astype("M8[us]") if dated else points).astype(float)
+    times = Times(points, "microseconds", pd.DatetimeIndex(shown) if dated else None, None, offsets)
     origin = Origin("long", table, keys, timed, columns, times, owners, places, periods)
     return assemble(curves, periods.grid, targets, ids, channels), origin
 
@@ -185,7 +173,7 @@ def _read_clock(
 
 
 def _in_zone(
-    clock: pd.Series, ahead: pd.Series, zone: str, place: Place
+    table: Table, column: int, clock: pd.Series, ahead: pd.Series, zone: str
 ) -> tuple[pd.Series, pd.Series]:
     """Move stamps with an offset to the clock of `zone`. The others are taken to show it."""
     instants = (clock - ahead).dt.tz_localize("UTC")
@@ -196,8 +184,8 @@ def _in_zone(
     placed = partial(local.dt.tz_localize, zone, nonexistent="NaT")
     for position in np.flatnonzero(placed(ambiguous=np.ones(len(local), bool)).isna()).tolist():
         raise ValueError(
-            f"{place(position)}: the clocks of {zone} skip {local[position]}. If the stamps are in "
-            "UTC, name their column like 'time (UTC)'. Otherwise leave out timezone=."
+            f"{table.place(position, column)}: the clocks of {zone} skip {local[position]}. If the "
+            "stamps are in UTC, name their column like 'time (UTC)'. Otherwise leave out timezone=."
         )
     return local, local - placed(ambiguous="NaT").dt.tz_convert(None)
 

@@ -9,7 +9,7 @@ import datetime
 import io
 import itertools
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import pandas as pd
@@ -125,6 +125,9 @@ class FrameRows:
     def __getitem__(self, position: int) -> Row:
         values = self.frame.iloc[[position]].astype(object).to_numpy()[0]
         return Row.of(int(self.frame.index[position]), (as_text(x, self.decimal) for x in values))
+
+    def __iter__(self) -> Iterator[Row]:
+        return map(Row.of, self.lines(), zip(*map(self.column, self.frame), strict=True))
 
     def take(self, positions: Iterable[int]) -> "FrameRows":
         return FrameRows(self.frame.iloc[list(positions)], self.decimal)

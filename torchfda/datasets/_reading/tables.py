@@ -29,9 +29,7 @@ def read_table(source: Path | pd.DataFrame, options: Options) -> tuple[CurveSet,
     if isinstance(source, pd.DataFrame | pd.Series):
         return _read(sources.frame_table(pd.DataFrame(source), options), options)
     if not isinstance(source, Path):
-        raise TypeError(
-            f"Curves are read from a file or a data frame, got {type(source).__name__}."
-        )
+        raise TypeError(f"path must be a file or a data frame, got {type(source).__name__}.")
     if source.is_dir():
         return _read_folder(source, options)
     content, guessed = _load(source, options)
@@ -78,33 +76,31 @@ def _read_folder(folder: Path, options: Options) -> tuple[CurveSet, Origin]:
     suffix = Counter(path.suffix.lower() for path in files).most_common(1)[0][0]
     if others := [path.name for path in files if path.suffix.lower() != suffix]:
         warn(f"Only the *{suffix} files are read, and not {', '.join(others[:5])}.", UserWarning)
-    rows, first = TextRows(), None
+    rows, tables = TextRows(), []
     for path in (path for path in files if path.name not in others):
         try:
-            table = _load(path, options)[0]
-            if not isinstance(table, Table):
-                raise ValueError("it is no table. Read it by itself.")
-            named = not any(map(is_number, table.rows[0].cells)) and options.period is None
-            header = named if options.header is None and options.period is None else options.header
-            table = split_header(table, replace(options, header=header))
-            first = first or table
-            if table.names != first.names or (
-                options.period is None and table.width > len(table.rows)
-            ):
-                raise ValueError(
-                    f"its columns ({', '.join(table.names[:6])}) must be a time and the values "
-                    "at that time, with the same names in all files."
-                )
-            table.numbers([i for i in range(table.width) if table.holds_quantity(i)] or [0])
+            tables.append(table := _table_of_folder(path, options))
+            if table.names != tables[0].names:
+                raise ValueError(f"all files need the same names of columns: {tables[0].names}.")
         except ValueError as error:
             raise ValueError(f"{path.name}: {error}") from None
         name = as_text(Path(path.name.removesuffix(".gz")).stem)
-        own = (table.rows[i] for i in range(len(table.rows)))
-        rows += (Row.of(row.line, [row.text, name]) for row in own)
-    assert first is not None
-    table = Table(rows, first.format, header=Row.of(first.line, [*first.names, "file"]))
+        rows += (Row.of(row.line, [row.text, name]) for row in table.rows)
+    table = Table(rows, table.format, header=Row.of(table.line, [*table.names, "file"]))
     if options.period is not None:
         return read_log(table, options)
     options.refuse(["layout"], "a folder")
     time = options.time or tuple(table.named[:1])
     return read_long(table, replace(options, ids=options.ids or (-1,), time=time))
+
+
+def _table_of_folder(path: Path, options: Options) -> Table:
+    table = _load(path, options)[0]
+    if not isinstance(table, Table) or (table.width > len(table.rows) and not options.period):
+        raise ValueError("a file of a folder must be a table with a row for each time.")
+    if options.header is None:  # rows of a time and a value are no grid
+        options = replace(options, header=not any(map(is_number, table.rows[0].cells)))
+    table = split_header(table, options)
+    # Once the files are stacked, an error could not tell in which one a bad number stands.
+    table.numbers(list(filter(table.holds_quantity, range(table.width))) or [0])
+    return table
