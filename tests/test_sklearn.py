@@ -5,10 +5,11 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
 import torch
 from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import Ridge
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, GroupKFold, cross_validate
 from sklearn.pipeline import make_pipeline
 from sklearn.utils import estimator_checks
 from support import with_gaps
@@ -103,6 +104,18 @@ def test_the_classifier_is_fit_classifier_with_missing_labels(model, labelled):
     expected = fit_classifier(model, CURVES, codes, linear=True)(CURVES).detach().softmax(1).numpy()
     assert_close(classifier.predict_proba(X), expected)
     assert classifier.score(X, labelled(codes)) == (expected.argmax(1) == codes)[codes >= 0].mean()
+
+
+@pytest.mark.parametrize(("kind", "y"), [(CurveRegressor, Y), (CurveClassifier, Y > 0)])
+def test_groups_are_routed_to_the_splitter_and_to_fit(kind, y):
+    groups = np.array([f"subject {rank // 3}" for rank in Y.argsort().argsort()])
+    estimator = kind(**CHEAPEST, linear=True)
+    with sklearn.config_context(enable_metadata_routing=True):
+        options = {"params": {"groups": groups}, "return_estimator": True, "return_indices": True}
+        result = cross_validate(make_pipeline(estimator), X, y, cv=GroupKFold(2), **options)
+    routed, train = result["estimator"][0][0].network_(X), result["indices"]["train"][0]
+    assert_close(routed, estimator.fit(X[train], y[train], groups[train]).network_(X))
+    assert not torch.allclose(routed, estimator.fit(X[train], y[train]).network_(X))
 
 
 def test_channels_may_be_flat_and_masks_are_gaps():

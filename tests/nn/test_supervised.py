@@ -26,7 +26,7 @@ from torch.testing import assert_close
 
 from torchfda import BandedLowRankCovariance, FunctionalPredictor, fit_classifier, fit_regression
 from torchfda.datasets import read_curves
-from torchfda.nn._regression import averaging, posteriors
+from torchfda.nn._regression import averaging, groups, posteriors
 
 
 def new_curves(count, seed=1):
@@ -62,7 +62,7 @@ def test_the_normal_posterior_is_that_of_dense_algebra(size):
         hats.append(eye - inverse + 1 / 12)
     hat = torch.tensordot(torch.stack(evidence).softmax(0), torch.stack(hats), 1)
     left_out = ((eye - hat) @ targets)[:, 0] / (1 - hat.diagonal())
-    slopes, intercept, score = posteriors.for_measurements(features, targets)
+    slopes, intercept, score = posteriors.for_measurements(features, targets, torch.arange(12))
     assert relative_error(features @ slopes + intercept, hat @ targets) < 1e-6
     expected = torch.stack(evidence).logsumexp(0) - 6 * left_out.square().sum().log()
     assert float(score) == pytest.approx(float(expected), abs=1e-4)
@@ -212,6 +212,7 @@ def test_many_labels_make_nothing_quadratic(monkeypatch):
         "_MOST_DIRECTIONS": 20,
     }.items():
         monkeypatch.setattr(averaging, name, value)
+    monkeypatch.setattr(groups, "_BLOCK", 200)
     model, curves, scores = new_curves(1500)
     targets = torch.stack([scores.prod(1), scores[:, 0]], 1)
     given = targets.clone()

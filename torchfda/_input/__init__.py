@@ -36,6 +36,7 @@ from torchfda._input.settings import (
 )
 from torchfda._input.targets import (
     FEWEST_LABELS,
+    as_groups,
     as_labels,
     as_targets,
     check_classes,

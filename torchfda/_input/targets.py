@@ -30,7 +30,7 @@ def as_targets(targets: TensorLike, leading: Sequence[int]) -> Tensor:
     return targets
 
 
-def encode_labels(labels: Any) -> tuple[np.ndarray, np.ndarray]:
+def encode_labels(labels: Any, name: str = "labels") -> tuple[np.ndarray, np.ndarray]:
     """Number the distinct labels in sorted order, as scikit-learn's `LabelEncoder` does.
 
     Labels are all text or all numbers, in a tensor, an array, a series or a list. NaN, None, NA and
@@ -45,7 +45,7 @@ def encode_labels(labels: Any) -> tuple[np.ndarray, np.ndarray]:
     values = [x.item() if isinstance(x, Tensor | np.generic) else x for x in cells.ravel().tolist()]
     if any(isinstance(x, str) for x in values):
         if any(isinstance(x, int | float) and x >= 0 for x in values):
-            raise TypeError("labels must be all names or all numbers, but hold both.")
+            raise TypeError(f"{name} must be all names or all numbers, but hold both.")
         known = [isinstance(x, str) for x in values]
     else:
         known = [x is not None and (x == x) is True for x in values]  # NA == NA is NA
@@ -87,6 +87,16 @@ def as_labels(labels: Any, leading: Sequence[int]) -> tuple[Tensor, tuple[Any, .
             classes = np.arange(classes[-1] + 1)
             check_classes(indices, classes)
     return torch.from_numpy(indices.ravel()), tuple(classes.tolist())
+
+
+def as_groups(groups: Any, leading: Sequence[int]) -> Tensor:
+    """Number each curve's group, (n,). A curve whose group is missing is a group of its own."""
+    indices = encode_labels(groups, "groups")[0]
+    if indices.shape not in (tuple(leading), (*leading, 1)):
+        raise _wrong_shape("groups", leading, indices.shape)
+    return torch.from_numpy(
+        np.where(indices.ravel() < 0, ~np.arange(indices.size), indices.ravel())
+    )
 
 
 def _not_a_class(label: float, bound: str = "") -> ValueError:

@@ -50,7 +50,7 @@ class CurveEstimator(BaseEstimator):
 
     def _start_fit(self, X: Any) -> tuple[BandedLowRankCovariance, Tensor]:
         """A model for `X` that is not fitted yet, and `X` as its curves."""
-        self.__dict__.pop("model_", None)  # should the fit fail, the old one has lost its columns
+        self.__dict__.pop("model_", None)  # validation resets the columns that it was fitted to
         rows, channels = self._rows(X, self.channels, reset=True)
         if channels is not None and rows.shape[1] % check_count(channels, "channels", 1):
             raise ValueError(f"X has {rows.shape[1]} columns, which {channels=} does not divide.")

@@ -1,7 +1,7 @@
 """`fit_regression` and `fit_classifier` as estimators."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import torch
@@ -20,6 +20,9 @@ if TYPE_CHECKING:
 
 
 class _Supervised(CurveEstimator):
+    # As group splitters do, so that routing groups to one of those needs no further setting.
+    __metadata_request__fit: ClassVar = {"groups": True}
+
     def __init__(
         self,
         rank: int | Auto = "auto",
@@ -35,11 +38,13 @@ class _Supervised(CurveEstimator):
         super().__init__(rank, bandwidth, smoothing, channels, grid, refine, robust)
         self.linear = linear
 
-    def _fit(self, fit_head: Callable[..., nn.Module], X: Any, targets: np.ndarray) -> None:
+    def _fit(
+        self, fit_head: Callable[..., nn.Module], X: Any, targets: np.ndarray, groups: Any
+    ) -> None:
         model, curves = self._start_fit(X)
-        check_consistent_length(curves, targets)
+        check_consistent_length(curves, targets, groups)
         self._fit_model(model, curves)
-        self.network_ = fit_head(model, curves, torch.tensor(targets), linear=self.linear).eval()
+        self.network_ = fit_head(model, curves, targets, linear=self.linear, groups=groups).eval()
         self.model_ = model
 
     def _outputs(self, X: Any) -> Tensor:
@@ -59,28 +64,62 @@ class CurveRegressor(MultiOutputMixin, RegressorMixin, _Supervised):
     """Predict one or several numbers from curves with gaps, by `torchfda.fit_regression`.
 
     Args:
-        linear: Keep the prediction linear in the curves.
-
-    The other arguments are those of `BandedLowRankCovariance` and its `fit`. X is (n, K) with NaN
-    at gaps. With channels it is (n, c, K), or (n, c K) channel by channel. A curve whose target is
-    NaN still informs the model.
+        rank: The number of smooth components, or "auto" to choose it.
+        bandwidth: The reach of the rough part's correlation in grid steps, or "auto".
+        smoothing: The roughness penalty of the components, or "auto".
+        channels: The number c of channels, if X is (n, c K), channel by channel.
+        grid: The K monotone grid points; by default equally spaced.
+        refine: Whether to maximise the likelihood, starting from the moment estimate.
+        robust: Whether to keep spikes and outlying curves out of the covariance.
+        linear: Whether to keep the prediction linear in the curves.
 
     Attributes:
         model_: The fitted `BandedLowRankCovariance`.
         network_: The torch module from curves to predictions.
+
+    Example:
+        >>> from torchfda.datasets import simulate
+        >>> X = simulate("A", 40, 30, rank=2).curves.numpy()
+        >>> CurveRegressor(2, 2).fit(X, X.mean(1)).predict(X).shape
+        (40,)
     """
 
-    def fit(self, X: Any, y: Any) -> "Self":
-        """Fit the model to all curves, and the head to those with targets, (n,) or (n, m)."""
-        self._fit(fit_regression, X, self._targets(y))
+    def fit(self, X: Any, y: Any, groups: Any = None) -> "Self":
+        """Fit the covariance model to all curves, and the regression to those with targets.
+
+        Args:
+            X: Curves, (n, K), (n, c, K) or (n, c K), with NaN at gaps.
+            y: Targets, (n,) or (n, m), with NaN where missing.
+            groups: The subject or sample of each curve, (n,). By default replicates are found.
+
+        Returns:
+            The estimator itself.
+        """
+        self._fit(fit_regression, X, self._targets(y), groups)
         return self
 
     def predict(self, X: Any) -> np.ndarray:
-        """Predictions, shaped like the targets."""
+        """Predict the targets of curves.
+
+        Args:
+            X: Curves, (n, K), (n, c, K) or (n, c K), with NaN at gaps.
+
+        Returns:
+            Predictions, (n,) or (n, m), as the targets were.
+        """
         return self._outputs(X).numpy()
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """The mean over the outputs of R², each on the curves that have that target."""
+        """Compute the coefficient of determination, R², of the predictions.
+
+        Args:
+            X: Curves, (n, K), (n, c, K) or (n, c K), with NaN at gaps.
+            y: Targets, (n,) or (n, m), with NaN where missing.
+            sample_weight: The weight of each curve, (n,).
+
+        Returns:
+            The mean over the outputs of R², each on the curves that have that target.
+        """
         predicted, y = self.predict(X), self._targets(y)
         check_consistent_length(predicted, y, sample_weight)
         weights = np.ones(len(y)) if sample_weight is None else np.asarray(sample_weight)
@@ -98,43 +137,102 @@ class CurveRegressor(MultiOutputMixin, RegressorMixin, _Supervised):
 class CurveClassifier(ClassifierMixin, _Supervised):
     """Predict classes from curves with gaps, by `torchfda.fit_classifier`.
 
-    It takes the arguments and the X of `CurveRegressor`. Labels may be numbers or text. A curve
-    whose label is NaN or None still informs the model; -1 is a class like any other.
+    Args:
+        rank: The number of smooth components, or "auto" to choose it.
+        bandwidth: The reach of the rough part's correlation in grid steps, or "auto".
+        smoothing: The roughness penalty of the components, or "auto".
+        channels: The number c of channels, if X is (n, c K), channel by channel.
+        grid: The K monotone grid points; by default equally spaced.
+        refine: Whether to maximise the likelihood, starting from the moment estimate.
+        robust: Whether to keep spikes and outlying curves out of the covariance.
+        linear: Whether to keep the logits linear in the curves.
 
     Attributes:
         classes_: The sorted labels, in the order of the columns of `predict_proba`.
         model_: The fitted `BandedLowRankCovariance`.
         network_: The torch module from curves to logits.
+
+    Example:
+        >>> from torchfda.datasets import simulate
+        >>> X = simulate("A", 40, 30, rank=2).curves.numpy()
+        >>> CurveClassifier(2, 2, linear=True).fit(X, X.mean(1) > 0).predict_proba(X).shape
+        (40, 2)
     """
 
-    def fit(self, X: Any, y: Any) -> "Self":
-        """Fit the model to all curves, and the head to those with labels."""
+    def fit(self, X: Any, y: Any, groups: Any = None) -> "Self":
+        """Fit the covariance model to all curves, and the classifier to those with labels.
+
+        Args:
+            X: Curves, (n, K), (n, c, K) or (n, c K), with NaN at gaps.
+            y: Labels, (n,), as numbers or text, with NaN or None where missing. -1 is a class.
+            groups: The subject or sample of each curve, (n,). By default replicates are found.
+
+        Returns:
+            The estimator itself.
+        """
         indices, classes = self._encoded(y)
         check_classes(indices, classes)
-        self._fit(fit_classifier, X, indices)
+        self._fit(fit_classifier, X, indices, groups)
         self.classes_ = classes
         return self
 
     def decision_function(self, X: Any) -> np.ndarray:
-        """The logits, (n, n_classes); with two classes, the log-odds of the second, (n,)."""
+        """Compute the logits of the classes.
+
+        Args:
+            X: Curves, (n, K), (n, c, K) or (n, c K), with NaN at gaps.
+
+        Returns:
+            The logits, (n, n_classes); with two classes, the log-odds of the second, (n,).
+        """
         logits = self._outputs(X).numpy()
         return logits[:, 1] - logits[:, 0] if logits.shape[1] == 2 else logits
 
     def predict_log_proba(self, X: Any) -> np.ndarray:
-        """The log-probability of each class."""
+        """Predict the log-probability of each class.
+
+        Args:
+            X: Curves, (n, K), (n, c, K) or (n, c K), with NaN at gaps.
+
+        Returns:
+            An array (n, n_classes), with columns in the order of `classes_`.
+        """
         return self._outputs(X).log_softmax(1).numpy()
 
     def predict_proba(self, X: Any) -> np.ndarray:
-        """The probability of each class."""
+        """Predict the probability of each class.
+
+        Args:
+            X: Curves, (n, K), (n, c, K) or (n, c K), with NaN at gaps.
+
+        Returns:
+            An array (n, n_classes), with columns in the order of `classes_`.
+        """
         return self._outputs(X).softmax(1).numpy()
 
     def predict(self, X: Any) -> np.ndarray:
-        """The most probable class."""
+        """Predict the most probable class of each curve.
+
+        Args:
+            X: Curves, (n, K), (n, c, K) or (n, c K), with NaN at gaps.
+
+        Returns:
+            Labels from `classes_`, (n,).
+        """
         best = self._outputs(X).argmax(1).numpy()
         return self.classes_[best]
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """The accuracy on the curves that have a label."""
+        """Compute the accuracy of the predictions.
+
+        Args:
+            X: Curves, (n, K), (n, c, K) or (n, c K), with NaN at gaps.
+            y: Labels, (n,), as numbers or text, with NaN or None where missing. -1 is a class.
+            sample_weight: The weight of each curve, (n,).
+
+        Returns:
+            The share of the labelled curves that are classified correctly.
+        """
         predicted, (indices, classes) = self.predict(X), self._encoded(y)
         check_consistent_length(predicted, indices, sample_weight)
         known = indices >= 0

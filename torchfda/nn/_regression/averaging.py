@@ -1,15 +1,15 @@
 """Bayesian model averaging over linear and Gaussian-kernel fits to each view of the curves."""
 
-from collections.abc import Callable, Iterable, Iterator
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchfda._input import FEWEST_LABELS
-from torchfda.nn._regression.posteriors import LinearPosterior
-
-Likelihood = Callable[[Tensor, Tensor], LinearPosterior]
+from torchfda.nn._regression.posteriors import LinearPosterior, for_classes, for_measurements
 
 _MOST_CENTRES = 512  # of a kernel, which keeps the time linear in the labels
 _MOST_DIRECTIONS = 2048  # likewise, of the plain curves
@@ -17,15 +17,10 @@ _WIDTHS = (16, 2, 1 / 4, 1 / 32)  # of a kernel, over the mean squared distance 
 _SCREENING_LABELS, _FINALISTS = 1000, 6  # the best fits to a subsample are refitted to all
 # No candidate is the true model, so the weights are tempered. Values from 4 to 8 do equally well.
 _TEMPERATURE = 6
+# Class labels tell too little to choose among fifty candidates, so these have prior odds. The plain
+# curves weigh as the dozen views together, and a view's four kernels as half of its linear fit.
+_PLAIN_ODDS, _KERNEL_ODDS = 12, 1 / 8
 _NEGLIGIBLE = 0.01  # a kernel of less weight is not worth evaluating
-
-
-class Candidate(NamedTuple):
-    """A view, (N, d), or None for the plain curves, and the width of a kernel on it, if any."""
-
-    name: str
-    view: Tensor | None
-    width: float | None = None
 
 
 class ModelAverage(NamedTuple):
@@ -38,10 +33,17 @@ class ModelAverage(NamedTuple):
     weights: Tensor  # (e, m, q)
 
 
+class _Candidate(NamedTuple):
+    name: str
+    view: Tensor | None  # (N, d), or None for the plain curves
+    width: float | None = None  # of the kernel, or None for a linear fit
+
+
 class _FittedCandidate(NamedTuple):
-    candidate: Candidate
+    candidate: _Candidate
     posterior: LinearPosterior  # with slopes on the rows, or on the kernel's values
-    scale: float = 1.0  # of the view's features under a kernel
+    log_weight: Tensor  # (q,), up to a constant
+    scale: float  # of the view's features under a kernel
 
 
 def kernel(features: Tensor, centres: Tensor) -> Tensor:
@@ -53,22 +55,23 @@ def kernel(features: Tensor, centres: Tensor) -> Tensor:
 def averaged(
     rows: Tensor,
     targets: Tensor,
-    views: Iterable[tuple[str, Tensor]],
-    likelihood: Likelihood,
+    groups: Tensor,
+    views: dict[str, Tensor],
+    *,
+    classes: bool,
     linear: bool,
 ) -> tuple[ModelAverage, dict[str, float]]:
-    """Fit centred rows, (n, N), to targets, (n, q). Also return the weight of each candidate."""
-    plain = Candidate("filled curve", None)
+    """Fit centred rows, (n, N), to targets, (n, q). Also return the weight of each view."""
     few = _subsample(targets, _SCREENING_LABELS)
     anchors = rows[_subsample(targets, _MOST_CENTRES)]
-    screening = rows[few], targets[few], anchors, likelihood
-    fits = [_fitted(plain, *screening)]
-    for name, view in views:
-        fits += _on_view(Candidate(name, view), *screening, linear)
+    screen = partial(_fitted, rows[few], targets[few], groups[few], anchors, classes)
+    fits = [screen(_Candidate("filled curve", None))]
+    for name, view in views.items():
+        fits += _on_view(_Candidate(name, view), screen, linear)
     if len(few) < len(rows):
         best = _model_weights(fits)[1:].amax(1).argsort(descending=True, stable=True)[:_FINALISTS]
-        finalists = [plain, *(fits[1 + index].candidate for index in best.tolist())]
-        fits = [_fitted(candidate, rows, targets, anchors, likelihood) for candidate in finalists]
+        finalists = (fits[index].candidate for index in (0, *(1 + best).tolist()))
+        fits = [_fitted(rows, targets, groups, anchors, classes, x) for x in finalists]
     fits = [
         fit
         for fit, share in zip(fits, _model_weights(fits), strict=True)
@@ -78,51 +81,51 @@ def averaged(
 
 
 def _on_view(
-    candidate: Candidate,
-    rows: Tensor,
-    targets: Tensor,
-    anchors: Tensor,
-    likelihood: Likelihood,
-    linear: bool,
+    candidate: _Candidate, fitted: Callable[[_Candidate], _FittedCandidate], linear: bool
 ) -> Iterator[_FittedCandidate]:
     """The linear fit, and ever narrower kernels until the score stops rising."""
-    yield (last := _fitted(candidate, rows, targets, anchors, likelihood))
+    yield (last := fitted(candidate))
     for width in () if linear else _WIDTHS:
-        yield (fit := _fitted(candidate._replace(width=width), rows, targets, anchors, likelihood))
+        yield (fit := fitted(candidate._replace(width=width)))
         if width != _WIDTHS[0] and (fit.posterior.score <= last.posterior.score).all():
             break
         last = fit
 
 
 def _fitted(
-    candidate: Candidate, rows: Tensor, targets: Tensor, anchors: Tensor, likelihood: Likelihood
+    rows: Tensor,
+    targets: Tensor,
+    groups: Tensor,
+    anchors: Tensor,
+    classes: bool,
+    candidate: _Candidate,
 ) -> _FittedCandidate:
-    view, scale = candidate.view, 1.0
-    if view is None and min(rows.shape) <= _MOST_DIRECTIONS:
-        return _FittedCandidate(candidate, likelihood(rows, targets))
-    if view is None:
+    (_, view, width), scale = candidate, 1.0
+    odds = _PLAIN_ODDS if view is None else _KERNEL_ODDS if width else 1
+    if view is None and min(rows.shape) > _MOST_DIRECTIONS:
         view = torch.linalg.qr(rows[_subsample(targets, _MOST_DIRECTIONS)].mT).Q
-    features, to_features = rows @ view, view
-    if candidate.width is not None:
+    features, to_features = rows if view is None else rows @ view, view
+    if view is not None and width is not None:
         centres = anchors @ view
         distance = 2 * float(centres.var(0, correction=0).sum())
         varies = distance > torch.finfo(rows.dtype).eps * float(centres.square().mean())
-        scale = (candidate.width * distance) ** -0.5 if varies else 0.0
+        scale = (width * distance) ** -0.5 if varies else 0.0
         # Nyström's features, which are exact when every curve is a centre.
         gram = kernel(scale * centres, scale * centres) + 1
         gram.diagonal().add_(100 * len(gram) * torch.finfo(gram.dtype).eps)
-        eye = torch.ones_like(gram[0]).diag()
-        to_features = torch.linalg.solve_triangular(
-            torch.linalg.cholesky(gram), eye, upper=False
-        ).mT
+        root, eye = torch.linalg.cholesky(gram), torch.ones_like(gram[0]).diag()
+        to_features = torch.linalg.solve_triangular(root, eye, upper=False).mT
         features = kernel(scale * features, scale * centres) @ to_features
-    found = likelihood(features, targets)
-    return _FittedCandidate(candidate, found._replace(slopes=to_features @ found.slopes), scale)
+    found = (for_classes if classes else for_measurements)(features, targets, groups)
+    if to_features is not None:
+        found = found._replace(slopes=to_features @ found.slopes)
+    log_weight = found.score / _TEMPERATURE + classes * math.log(odds)
+    return _FittedCandidate(candidate, found, log_weight, scale)
 
 
 def _model_weights(fits: list[_FittedCandidate]) -> Tensor:
     """The weight of each fit for each output."""
-    return (torch.stack([fit.posterior.score for fit in fits]) / _TEMPERATURE).softmax(0)
+    return torch.stack([fit.log_weight for fit in fits]).softmax(0)
 
 
 def _combined(
@@ -132,7 +135,7 @@ def _combined(
     intercept, slopes = torch.zeros_like(plain.intercept), torch.zeros_like(plain.slopes)
     projections, weights = [], []
     evidence: dict[str, float] = {}
-    for ((name, view, width), posterior, scale), share in zip(
+    for ((name, view, width), posterior, _, scale), share in zip(
         fits, _model_weights(fits), strict=True
     ):
         intercept += share * posterior.intercept

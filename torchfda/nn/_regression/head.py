@@ -262,7 +262,7 @@ def fit_logits(head: Head, curves: Tensor, labels: Tensor) -> tuple[float, Tenso
     """
     assert head.bias is not None
     count, n_classes = len(labels), len(head.bias)
-    indicators = nn.functional.one_hot(labels, n_classes).to(curves)
+    indicators = (labels[:, None] == torch.arange(n_classes, device=labels.device)).to(curves)
     residuals = head.fit(curves, indicators)(curves) - indicators
     # The precision of the residuals, as in discriminant analysis; the 2 is one imagined mistake.
     scale = count * (n_classes - 1) / (float(residuals.square().sum()) + 2)
@@ -271,8 +271,10 @@ def fit_logits(head: Head, curves: Tensor, labels: Tensor) -> tuple[float, Tenso
     design = nn.functional.pad(features, (1, 0), value=1)
     prior = nn.functional.pad(scale**2 / (2 * count * weights.flatten(1)), (1, 0), value=1e6).mT
     start = scale * torch.column_stack([head.bias, head.weight.flatten(1)]).mT
-    problem = (to_working_dtype(for_fitting(x)) for x in (design, indicators, prior, start))
-    mode = (softmax_mode(*problem)[0] / scale).to(head.weight.dtype)
+    design, indicators, prior, start = (
+        to_working_dtype(for_fitting(x)) for x in (design, indicators, prior, start)
+    )
+    mode = (softmax_mode(design, indicators, prior, start)[0] / scale).to(head.weight.dtype)
     head.bias.copy_(mode[0])
     head.weight.copy_(mode[1:].mT.reshape(head.weight.shape))
     return scale, weights

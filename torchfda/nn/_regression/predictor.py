@@ -37,7 +37,8 @@ class FunctionalPredictor(StoredModule):
             not part of the `state_dict`.
 
     Example:
-        >>> from torchfda import fit_regression
+        >>> import torch
+        >>> from torchfda import BandedLowRankCovariance, fit_regression
         >>> curves = torch.randn(30, 12, generator=torch.Generator().manual_seed(0))
         >>> model = BandedLowRankCovariance(12, 0, 0).fit(curves)
         >>> state = fit_regression(model, curves, curves.mean(1), linear=True).state_dict()

@@ -7,7 +7,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from torchfda._input import FEWEST_LABELS, Layout, TensorLike, as_labels, as_targets, checked_names
+from torchfda._input import (
+    FEWEST_LABELS,
+    Layout,
+    TensorLike,
+    as_groups,
+    as_labels,
+    as_targets,
+    checked_names,
+)
 from torchfda._linalg import (
     fixed_noise,
     for_fitting,
@@ -17,8 +25,8 @@ from torchfda._linalg import (
     to_working_dtype,
 )
 from torchfda.nn._covariance import BandedLowRankCovariance
-from torchfda.nn._regression.averaging import Likelihood, ModelAverage, averaged
-from torchfda.nn._regression.posteriors import for_classes, for_measurements
+from torchfda.nn._regression.averaging import ModelAverage, averaged
+from torchfda.nn._regression.groups import find_replicates, without_nested_replicates
 from torchfda.nn._regression.predictor import FunctionalPredictor, assembled
 from torchfda.nn._regression.views import views
 
@@ -26,9 +34,14 @@ _NEVER = -20.0  # the logit of a class without a labelled curve, where the other
 
 
 def fit_regression(
-    model: BandedLowRankCovariance, curves: TensorLike, targets: TensorLike, *, linear: bool = False
+    model: BandedLowRankCovariance,
+    curves: TensorLike,
+    targets: TensorLike,
+    *,
+    linear: bool = False,
+    groups: Any = None,
 ) -> FunctionalPredictor:
-    """Predict measurements from curves, weighing several views of them by the evidence.
+    """Predict measurements from curves, by Bayesian averaging over several views of them.
 
     The views are the filled curves, their smooth and rough parts, their scores and their smoothed
     derivatives. Each gets a linear fit and fits with Gaussian kernels.
@@ -38,15 +51,21 @@ def fit_regression(
         curves: (..., K) or (..., channels, K), with NaN at gaps.
         targets: (...) or (..., q), with NaN where missing. Predictions have the same form.
         linear: Leave the kernels out, so that the result has a `coefficient()` function.
+        groups: The subject or sample of each curve, (...), as names or numbers. The fit is then
+            made for new subjects. By default, exact and near replicates are found and grouped.
 
-    >>> from torchfda.datasets import simulate
-    >>> sample = simulate("A", rank=2, noise_variance=0.05)
-    >>> model = BandedLowRankCovariance(100, 2, 5).fit(sample.curves)
-    >>> network = fit_regression(model, sample.curves[:40], sample.smooth[:40].mean(1))
-    >>> network(sample.curves).shape
-    torch.Size([300])
+    Returns:
+        A module that maps curves with gaps to predictions.
+
+    Example:
+        >>> from torchfda.datasets import simulate
+        >>> sample = simulate("A", rank=2, noise_variance=0.05)
+        >>> model = BandedLowRankCovariance(100, 2, 5).fit(sample.curves)
+        >>> network = fit_regression(model, sample.curves[:40], sample.smooth[:40].mean(1))
+        >>> network(sample.curves).shape
+        torch.Size([300])
     """
-    data = _TrainingSet(model, curves)
+    data = _TrainingSet(model, curves, groups)
     targets = as_targets(targets, data.leading)
     with no_grad_no_autocast(data.rows.device), threads_for(data.rows.numel()):
         columns = to_working_dtype(targets, data.rows.device).reshape(len(data.rows), -1)
@@ -55,30 +74,54 @@ def fit_regression(
         varies = unit > torch.finfo(unit.dtype).eps * level.abs()
         unit = unit.where(varies, 1)
         standard = (columns - level) / unit * varies
-        # A repeated record would pass for proof that there is no noise.
         chosen = data.in_order(standard, ~columns.isnan().all(1), distinct=True)
-        average, evidence = data.solve(chosen, standard[chosen], for_measurements, linear)
+        average, evidence = data.fit(chosen, standard[chosen], linear, classes=False)
         average = average._replace(intercept=average.intercept + level / unit)
         return data.module(average, unit.reshape(targets.shape[len(data.leading) :]), evidence)
 
 
 def fit_classifier(
-    model: BandedLowRankCovariance, curves: TensorLike, labels: Any, *, linear: bool = False
+    model: BandedLowRankCovariance,
+    curves: TensorLike,
+    labels: Any,
+    *,
+    linear: bool = False,
+    groups: Any = None,
 ) -> FunctionalPredictor:
-    """Predict classes from curves, weighing several views of them by the evidence.
+    """Predict classes from curves, by Bayesian averaging over several views of them.
+
+    Each view of `fit_regression` gets a softmax model and a linear discriminant, with and without
+    Gaussian kernels.
 
     Args:
-        labels: (...), either whole numbers, of which j gets the logit j, or names, which are sorted
-            into the result's `classes`. NaN, None or a negative number marks a missing one.
+        model: Fitted, best to unlabelled curves as well. The result holds a copy.
+        curves: (..., K) or (..., channels, K), with NaN at gaps.
+        labels: (...), with NaN or None where missing. Among whole numbers, j gets the logit j, and
+            a negative one beside two other classes is missing. Names, or -1 and +1, are sorted
+            into the result's `classes`.
+        linear: Leave the kernels out, so that the result has a `coefficient()` function.
+        groups: The subject or sample of each curve, (...), as names or numbers. The fit is then
+            made for new subjects. By default, exact and near replicates are found and grouped.
+
+    Returns:
+        A module that maps curves with gaps to logits, (..., len(classes)).
+
+    Example:
+        >>> from torchfda.datasets import simulate
+        >>> sample = simulate("A", 40, 30, rank=2)
+        >>> model = BandedLowRankCovariance(30, 2, 2).fit(sample.curves)
+        >>> labels = sample.smooth.mean(1).sign()
+        >>> fit_classifier(model, sample.curves, labels, linear=True).classes
+        (-1, 1)
     """
-    data = _TrainingSet(model, curves)
+    data = _TrainingSet(model, curves, groups)
     indices, classes = as_labels(labels, data.leading)
     with no_grad_no_autocast(data.rows.device), threads_for(data.rows.numel()):
         indices = indices.to(data.rows.device)
         chosen = data.in_order(indices[:, None].to(data.rows), indices >= 0, distinct=False)
         present, among = indices[chosen].unique(return_inverse=True)
         targets = one_hot(among).to(data.rows)
-        average, evidence = data.solve(chosen, targets, for_classes, linear)
+        average, evidence = data.fit(chosen, targets, linear, classes=True)
         to_all = one_hot(present, len(classes)).to(targets)
         average = average._replace(
             intercept=(average.intercept @ to_all).where(to_all.any(0), _NEVER),
@@ -91,7 +134,7 @@ def fit_classifier(
 class _TrainingSet:
     """A copy of the model, and the curves as filled, centred rows with a variance of about 1."""
 
-    def __init__(self, model: BandedLowRankCovariance, curves: TensorLike) -> None:
+    def __init__(self, model: BandedLowRankCovariance, curves: TensorLike, groups: Any) -> None:
         if not isinstance(model, BandedLowRankCovariance):
             raise TypeError(f"model must be a BandedLowRankCovariance, got {type(model).__name__}.")
         with no_grad_no_autocast(model.mean.device):
@@ -100,6 +143,7 @@ class _TrainingSet:
             filled = for_fitting(model.impute(curves))
             self.names = checked_names(curves, {}, channels=model.channels)
             self.leading, device = layout.leading(filled), filled.device
+            self.groups = None if groups is None else as_groups(groups, self.leading).to(device)
             self.centre = to_working_dtype(model.mean, device)
             factor, band = (
                 to_working_dtype(x, device)
@@ -114,7 +158,10 @@ class _TrainingSet:
             self.factor, self.band = factor / each[:, None], scaled_band(band, 1 / each)
 
     def in_order(self, targets: Tensor, labelled: Tensor, *, distinct: bool) -> Tensor:
-        """The labelled rows in an order of their own, so that the caller's does not matter."""
+        """The labelled rows, sorted so that the caller's order does not matter.
+
+        With `distinct`, a repeated record is taken once, as long as enough labels remain.
+        """
         places = labelled.nonzero()[:, 0]
         probe = fixed_noise(self.rows.shape[1], like=self.rows)
         keys = torch.column_stack(
@@ -125,11 +172,21 @@ class _TrainingSet:
         enough = (~targets[each_once].isnan()).sum(0).min() >= FEWEST_LABELS
         return each_once if distinct and enough else places[order]
 
-    def solve(
-        self, chosen: Tensor, targets: Tensor, likelihood: Likelihood, linear: bool
+    def fit(
+        self, chosen: Tensor, targets: Tensor, linear: bool, *, classes: bool
     ) -> tuple[ModelAverage, dict[str, float]]:
-        each = views(self.factor, self.band, self.model.grid.to(self.rows))
-        return averaged(self.rows[chosen], targets, each, likelihood, linear)
+        rows, each = (
+            self.rows[chosen],
+            dict(views(self.factor, self.band, self.model.grid.to(self.rows))),
+        )
+        groups = find_replicates(rows, targets, [*each.values()], classes=classes)
+        if self.groups is not None:
+            replicates, groups = groups, self.groups[chosen]
+            if len(groups.unique()) < 2:
+                raise ValueError("The labelled curves must fall into two groups or more, got one.")
+            kept = without_nested_replicates(groups, replicates, targets)
+            rows, targets, groups = rows[kept], targets[kept], groups[kept]
+        return averaged(rows, targets, groups, each, classes=classes, linear=linear)
 
     def module(
         self,
