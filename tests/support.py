@@ -160,6 +160,8 @@ class _MpsPlacement(TorchFunctionMode):
             return answers.get(func.__self__.__name__, func(*args))
         if there and name in ("numpy", "__array__"):
             raise TypeError("A tensor on MPS cannot be converted to NumPy.")
+        if there and name == "__deepcopy__":
+            return self._made(True, lambda: func(*args))
         if name in ("to", "cpu"):
             device, dtype = "cpu", None
             if name == "to":

@@ -13,6 +13,7 @@ STAGES = [
     "completion",
     "likelihood",
     "selection",
+    "calibration",
     "fit",
     "finishing",
     "robust",

@@ -17,7 +17,7 @@ _MOVED: dict[str, dict[str, str | None]] = {
     "_estimation.moments": dict.fromkeys(
         ["DenseCovariance", "ThinCovariance"], "_estimation.moments.covariance"
     ),
-    "_estimation.selection": {"Settings": "_estimation.selection.rank_search"},
+    "_estimation.selection": {"Settings": "_estimation.selection"},
     "_functions": {"Scree": "nn._covariance.masked_loss"},
     "nn._axis": {"Axis": "nn._regression.axis"},
     "nn._denoiser": {"Denoiser": "nn._covariance", "_resize_axes": None},

@@ -13,7 +13,10 @@ class RankTest(NamedTuple):
 
 
 class BandwidthTrial(NamedTuple):
-    """Akaike's criterion of a trial fit, up to a constant. Lower is better."""
+    """A trial fit, and its log error on gaps in held-out curves plus a small price for its size.
+
+    Lower is better.
+    """
 
     rank: int
     bandwidth: int
@@ -35,8 +38,8 @@ class FitReport:
         bandwidth: The reach of the rough part, in grid steps.
         smoothing: The wavelength, as a share of the domain, that the penalty halves; 0 for none.
             If chosen automatically it differs between components, and this is the median.
-        rank_evidence: Every test of an automatic rank, in order.
-        bandwidth_evidence: Every trial of an automatic bandwidth, in order.
+        rank_evidence: The paper's off-band tests of an automatic rank; evidence only.
+        bandwidth_evidence: Every trial fit of an automatic rank or bandwidth, in order.
         smoothing_evidence: The degrees of freedom that smoothing left to each component.
         stale: Whether training has moved the factor since, so that the rest describes an earlier
             model. `fit_rough` brings it up to date.
@@ -72,7 +75,7 @@ class FitReport:
             rank += f" (off-band test: p = {', '.join(shown)})" * bool(shown)
         if self.bandwidth_evidence:
             tried = sorted({trial.bandwidth for trial in self.bandwidth_evidence})
-            bandwidth += f" (by Akaike's criterion, of {', '.join(map(str, tried))})"
+            bandwidth += f" (best of {', '.join(map(str, tried))} tried)"
         if self.smoothing_evidence:
             least, most = min(self.smoothing_evidence), max(self.smoothing_evidence)
             smoothing += f" ({least:.0f} to {most:.0f} degrees of freedom a component)"

@@ -1,6 +1,6 @@
 """Given μ, C and B: conditioning, densities, samples and components."""
 
-from torchfda._gaussian.calibration import Calibration, own_scale
+from torchfda._gaussian.calibration import Calibration, gap_lengths, gap_widening, own_scale
 from torchfda._gaussian.components import (
     Components,
     Metric,
@@ -31,5 +31,5 @@ from torchfda._gaussian.outliers import (
     split_distances,
 )
 from torchfda._gaussian.pointwise import gap_variance, gap_variance_by, standardised_residuals
-from torchfda._gaussian.restriction import MaskedBand, is_worth_inverting
+from torchfda._gaussian.restriction import MaskedBand, Restriction, is_worth_inverting, restrictions
 from torchfda._gaussian.rough import RoughCovariance, resolvable

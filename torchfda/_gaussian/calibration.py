@@ -1,31 +1,53 @@
 """How far new curves stray from what a fitted Gaussian model expects of them."""
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchfda._gaussian.outliers import DistanceLaw
 
-_MOST_TAILS = 30.0  # a curve's own values always have a say in its scale
+_MOST_STUDENT_DOF = 30.0  # so that a curve's own values always have a say in its scale
+_LONGEST_SHORT_GAP = 32  # points; on a long grid, longer gaps would not feel a narrow band
 
 
 class Calibration(NamedTuple):
-    """The defaults take the model as known, and the curves as Gaussian."""
+    """What held-out curves showed. The defaults take the model as known, and curves as Gaussian."""
 
     function_variance: Tensor  # (K,): of the error in the mean, and in each column of C
     smooth: DistanceLaw = DistanceLaw()
     rough: DistanceLaw = DistanceLaw()
     leverage: float = 0.0  # the error of C in a prediction, as a share of its variance, per score²
     live: float = 1.0  # the share of directions that vary at all; a repeated channel adds none
+    widening: tuple[float, float] | None = None  # of intervals at short and long gaps, if measured
+    jitter: float = 1.0  # the multiple of the default jitter that B holds
+
+
+def gap_lengths(n_times: int) -> tuple[int, int]:
+    """The lengths of the short and the long gaps on which models are chosen and calibrated."""
+    return min(max(round(n_times / 25), 1), _LONGEST_SHORT_GAP), max(n_times // 4, 1)
+
+
+def gap_widening(widening: tuple[float, float], missing: Tensor, like: Tensor) -> Tensor:
+    """The factor at each point of (..., K), interpolated by the log length of the gap around it."""
+    n_times = missing.shape[-1]
+    places = torch.arange(1, n_times + 1, device=missing.device)
+    since, until = (places - (places * ~x).cummax(-1).values for x in (missing, missing.flip(-1)))
+    lengths = (since + until.flip(-1) - 1).clamp_min(1).to(like)
+    (short, long), (at_short, at_long) = gap_lengths(n_times), widening
+    share = ((lengths / short).log() / math.log(max(long / short, 2))).clamp(0, 1)
+    return at_short * (at_long / at_short) ** share
 
 
 def own_scale(
-    scale: Tensor, weight: Tensor, live: Tensor, distance: Tensor, missing: Tensor
+    scale: Any, inverse_dof: Any, live: Any, distance: Tensor, n_seen: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The squared scale and the degrees of freedom of each curve's Student law: (n,), (n,).
+    """The squared scale and the degrees of freedom of each curve's Student law, given its values.
 
-    `scale` and `weight`, which is 1 / tails, are those of the rough `DistanceLaw`.
+    The conjugate prior has the `scale` and the degrees of freedom of the rough `DistanceLaw`. Those
+    and `live` are numbers, or tensors that are not read on the host.
     """
-    student_dof = 1 / weight.clamp_min(1 / _MOST_TAILS)
-    dof = student_dof + (~missing).sum(1)
-    return (student_dof * scale + distance) / (live * dof), dof
+    prior_dof = 1 / (distance.new_zeros(()) + inverse_dof).clamp_min(1 / _MOST_STUDENT_DOF)
+    dof = prior_dof + n_seen
+    return (prior_dof * scale + distance) / (live * dof), dof

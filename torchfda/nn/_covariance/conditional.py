@@ -8,7 +8,14 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from torchfda._gaussian import condition, draw, gap_variance, own_scale, standard_normal
+from torchfda._gaussian import (
+    condition,
+    draw,
+    gap_variance,
+    gap_widening,
+    own_scale,
+    standard_normal,
+)
 from torchfda._input import check_count, check_level
 from torchfda._linalg import without_autocast
 from torchfda.nn._covariance.predictor import Predictor, safe_root
@@ -25,17 +32,19 @@ class Conditional:
         self._predictor, self._rough = predictor, predictor.rough()
         self._missing, posterior = predictor.curves.isnan(), predictor.posterior(fill=True)
         self._filled = predictor.filled(posterior.filled)
-        _, _, spread, leverage, live = predictor.calibration()
-        law = posterior.distance.new_tensor([spread.scale, 1 / spread.student_dof, live])
-        squared_scale, self._dof = own_scale(
-            law[0], law[1], law[2], posterior.distance, self._missing
-        )
-        # A curve's distance shows the error of C around short gaps, but not across a quarter of it.
-        unseen = (4 * self._missing.to(law).mean(1)).clamp_max(1)
-        squared_scale = squared_scale * (
-            1 + unseen * leverage * (1 + posterior.latent.square().sum(1))
-        )
-        self._scale = squared_scale.sqrt()[:, None]
+        calibration, n_seen = predictor.calibration(), (~self._missing).sum(1)
+        prior = calibration.rough.scale, 1 / calibration.rough.student_dof, calibration.live
+        variance, self._dof = own_scale(*prior, posterior.distance, n_seen)
+        if calibration.widening is None:
+            # Without held-out curves, allow for the error of C to first order. A curve's distance
+            # shows that error around short gaps, but not across a quarter of the curve.
+            unseen = (4 * self._missing.to(variance).mean(1)).clamp_max(1)
+            error = unseen * calibration.leverage * (1 + posterior.latent.square().sum(1))
+            widening = (1 + error).sqrt()[:, None]
+        else:
+            by_channel = self._missing.unflatten(1, (-1, predictor.channels)).mT
+            widening = gap_widening(calibration.widening, by_channel, variance).mT.flatten(1)
+        self._scale = variance.sqrt()[:, None] * widening
 
     @property
     def mean(self) -> Tensor:

@@ -775,8 +775,7 @@ class BandedLowRankCovariance(ModelStorage):
         self._project()
         curves = self._as_curves(curves)
         with without_autocast(curves.device):
-            names = "mean", "factor", "rough_band", "function_variance", "calibration_scalars"
-            tensors = {name: getattr(self, name) for name in names}
+            tensors = {name: getattr(self, name) for name in state.PREDICTOR_ENTRIES}
             return result(Predictor(tensors, self._layout, self._cache, curves))
 
     def _warn_if_stale(self) -> None:

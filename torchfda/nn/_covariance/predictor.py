@@ -39,7 +39,7 @@ from torchfda.nn._covariance.operators import (
     traced_gain,
     traced_spikes,
 )
-from torchfda.nn._covariance.state import calibration_of, require_fit
+from torchfda.nn._covariance.state import CALIBRATION_SCALARS, calibration_of, require_fit
 
 
 class Separation(NamedTuple):
@@ -77,7 +77,7 @@ class Predictor:
             layout.columns(state["factor"]),
             state["rough_band"],
         )
-        self._state, self._layout = state, layout
+        self._state, self._layout, self.channels = state, layout, layout.width
         # The view keeps these values for a backward pass, whatever the model learns meanwhile.
         self.mean, self.factor, self._band = (
             to_working_dtype(x, curves.device) for x in (mean, factor.view_as(factor), band)
@@ -107,9 +107,8 @@ class Predictor:
 
     def calibration(self) -> Calibration:
         variance = to_working_dtype(self._state["function_variance"], self.mean.device)
-        return calibration_of(variance, self._state["calibration_scalars"].tolist()) or Calibration(
-            variance
-        )
+        scalars = torch.cat([self._state[name] for name in CALIBRATION_SCALARS]).tolist()
+        return calibration_of(variance, scalars) or Calibration(variance)
 
     def spikes(self) -> Tensor:
         """Flags at the spikes, (n, K)."""
@@ -234,7 +233,7 @@ class Predictor:
             self._state["calibration_scalars"], device
         )[2:]
         live, squares = live.where(scale > 0, 1), 1 + posterior.latent.square().sum(1)
-        own = own_scale(scale, weight, live, posterior.distance, self.curves.isnan())[0]
+        own = own_scale(scale, weight, live, posterior.distance, (~self.curves.isnan()).sum(1))[0]
         # Where new curves are farther than B says, the predictor relies on that B, and errs doubly.
         widening = own * (scale / live).clamp_min(1) * (1 + leverage * squares)
         of_functions = squares[:, None] * to_working_dtype(self._state["function_variance"], device)

@@ -34,17 +34,21 @@ VERSION = 3
 FIT_ENTRIES = (
     "rough_band",
     "summary",  # the report, as numbers
-    "history_counts",  # weight, unsolved weight
+    "history_counts",  # the weight of all curves, and of those since the last full solve
     "history_mean",
     "history_matrix",
     "history_band",
-    "refinement_lower",
-    "refinement_stiffness",
+    "refinement_lower",  # a banded root of B
+    "refinement_stiffness",  # the weights of the stationarity penalty
     "refinement_scalars",  # floor, kurtosis, smoothing or -1 for "auto"
     "function_variance",
-    "calibration_scalars",  # scale and 1 / tails of both spreads, leverage, live
+    "calibration_scalars",  # scale and 1 / dof of both distance laws, leverage, live
+    "calibration_gaps",  # the widening at short and at long gaps, and the multiple of the jitter
     "channel_scale",  # the units of the history and the refinement
 )
+
+CALIBRATION_SCALARS = "calibration_scalars", "calibration_gaps"
+PREDICTOR_ENTRIES = "mean", "factor", "rough_band", "function_variance", *CALIBRATION_SCALARS
 
 _METHODS = (None, "lbfgs", "adam", "stream", "external")
 _N_SCALARS = 12
@@ -80,6 +84,7 @@ def blank(layout: Layout, rank: int, bandwidth: int | None, device: Any) -> dict
         (3,),
         (n_points,),
         (6,),
+        (3,),
         (channels,),
     )
     like = to_working_dtype(torch.empty(0, device=device))
@@ -88,16 +93,16 @@ def blank(layout: Layout, rank: int, bandwidth: int | None, device: Any) -> dict
 
 
 def encode(fit: Fit, scale: Tensor) -> dict[str, Tensor]:
-    """The entries of a fit in units of `scale`, with no `rough_band` while that is put off."""
+    """The entries of a fit in units of `scale`, with no `rough_band` until that is projected."""
     fit, history, size = rescaled(fit, scale), fit.history, len(scale) * (fit.report.bandwidth + 1)
     spare_rows = sketch_size(fit.report.rank) - len(history.matrix) if history.is_sketch else 0
     like = history.mean
     lower, stationarity, floor, kurtosis, smoothing = fit.refinement or RefinementState(
         like.new_zeros(size, len(like)), like.new_zeros(len(scale) * size), 0, 0, 0
     )
-    variance, scalars = torch.zeros_like(like), [0.0] * 6
+    variance, scalars = torch.zeros_like(like), [0.0] * 9
     if fit.calibration is not None:
-        variance, smooth, rough, leverage, live = fit.calibration
+        variance, smooth, rough, leverage, live, widening, jitter = fit.calibration
         scalars = [
             smooth.scale,
             1 / smooth.student_dof,
@@ -105,13 +110,16 @@ def encode(fit: Fit, scale: Tensor) -> dict[str, Tensor]:
             1 / rough.student_dof,
             leverage,
             live,
+            *(widening or (0, 0)),
+            jitter,
         ]
     entries = {
         "factor": fit.factor,
         "mean": fit.mean,
         "channel_scale": scale,
         "function_variance": variance,
-        "calibration_scalars": like.new_tensor(scalars),
+        "calibration_scalars": like.new_tensor(scalars[:6]),
+        "calibration_gaps": like.new_tensor(scalars[6:]),
         "summary": summary_of(fit.report, like),
         "history_counts": like.new_tensor([history.weight, fit.unsolved]),
         "history_mean": history.mean,
@@ -130,7 +138,7 @@ def encode(fit: Fit, scale: Tensor) -> dict[str, Tensor]:
 
 def decode(entries: Mapping[str, Tensor], report: FitReport) -> Fit:
     """The fit that `entries` hold, with a flat `factor` and `mean`, in units of their scale."""
-    scalars = [entries[x] for x in ("history_counts", "refinement_scalars", "calibration_scalars")]
+    scalars = [entries[x] for x in ("history_counts", "refinement_scalars", *CALIBRATION_SCALARS)]
     weight, unsolved, floor, kurtosis, smoothing, *of_calibration = torch.cat(scalars).tolist()
     matrix, band = entries["history_matrix"], entries["history_band"]
     if len(band):
@@ -160,14 +168,17 @@ def decode(entries: Mapping[str, Tensor], report: FitReport) -> Fit:
 
 def calibration_of(function_variance: Tensor, scalars: list[float]) -> Calibration | None:
     """Read the calibration, unless it is blank."""
-    smooth_scale, smooth_weight, rough_scale, rough_weight, leverage, live = scalars
-    if min(smooth_scale, smooth_weight, rough_scale, rough_weight) <= 0:
+    smooth_scale, smooth_inverse_dof, rough_scale, rough_inverse_dof, leverage, live = scalars[:6]
+    short, long, jitter = scalars[6:]
+    if min(smooth_scale, smooth_inverse_dof, rough_scale, rough_inverse_dof) <= 0:
         return None
-    spreads = (
-        DistanceLaw(smooth_scale, 1 / smooth_weight),
-        DistanceLaw(rough_scale, 1 / rough_weight),
+    laws = (
+        DistanceLaw(smooth_scale, 1 / smooth_inverse_dof),
+        DistanceLaw(rough_scale, 1 / rough_inverse_dof),
     )
-    return Calibration(function_variance, *spreads, leverage, live)
+    return Calibration(
+        function_variance, *laws, leverage, live, (short, long) if short else None, jitter or 1.0
+    )
 
 
 def report_of(summary: Tensor) -> FitReport | None:

@@ -257,7 +257,10 @@ class ModelStorage(StoredModule):
         else:
             entries = dict(self.named_buffers(recurse=False, remove_duplicate=False)) | own
             migrate(entries, version, self.n_points)
-            self._put({name: x for name, x in entries.items() if name not in own})
+            # In the order of a new model, since DDP and weight averaging pair buffers by position.
+            for name in (*state.FIT_ENTRIES, "fitted_factor"):
+                self._buffers.pop(name, None)
+                self._buffers[name] = entries[name]
 
 
 def _smooth_start(grid: Tensor, layout: Layout, rank: int) -> Tensor:
