@@ -39,6 +39,11 @@ def test_an_unchecked_failure_gives_nan_and_spares_its_neighbours():
     matrices = torch.stack([random_banded(5, 1), -random_banded(5, 1)])
     assert cholesky(matrices).isnan().flatten(1).any(1).tolist() == [False, True]
     assert LapackBandCholesky(to_band(matrices[1], 1)).log_det().isnan()
+    assert LapackBandCholesky(to_band(matrices[1], 1)).solve(randn(5, 3)).isnan().all()
+    both = LapackBandCholesky(to_band(matrices, 1))
+    for result in (both.log_det(), both.solve(randn(2, 5, 3)), both.inverse_band(1)):
+        assert result[0].isfinite().all()
+        assert result[1].isnan().all()
 
 
 @pytest.mark.parametrize("kind", [LapackTridiagonal, CyclicTridiagonal])

@@ -4,7 +4,7 @@ It is sequential, which suits a CPU: on a narrow band it is several times as fas
 reduction (`python -m benchmarks.routes`). It has no gradient, and no tracer sees it.
 """
 
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -18,30 +18,35 @@ from torchfda._linalg.precision import without_autocast
 _WIDEST = 48  # on wider bands it gains little
 
 
+@cache
+def _routines(dtype: np.dtype) -> Any:
+    from scipy import linalg  # here, to keep `import torchfda` quick
+
+    return linalg.get_lapack_funcs(("pbtrf", "tbtrs"), dtype=dtype)
+
+
 class LapackBandCholesky:
     """A = F Fᵀ from a band, (..., b + 1, K), with the methods of `BandCholesky`.
 
-    A batch is laid end to end as one long band, so columns must have its leading dimensions, and a
-    failure gives NaN throughout.
+    A batch is solved end to end as one long band, so columns must have its leading dimensions, and
+    be finite. A matrix that is not positive definite gives NaN in solves and determinants.
     """
 
     dense_factor = None
 
-    def __init__(self, band: Tensor) -> None:
-        from scipy import linalg  # here, to keep `import torchfda` quick
-
-        array = band.mT.flatten(0, -2).numpy().T
-        factor, self._solve = linalg.get_lapack_funcs(("pbtrf", "tbtrs"), (array,))
-        self._root, failed = factor(array, lower=True)
-        self.root, self.n_white = (
-            torch.from_numpy(self._root.T).view(band.mT.shape).mT,
-            band.shape[-1],
-        )
-        if failed:
-            self.root.fill_(torch.nan)
+    def __init__(self, band: Tensor, *, overwrite: bool = False) -> None:
+        rows = np.array(band.numpy().swapaxes(-1, -2), order="C", copy=not overwrite)
+        factor, self._solve = _routines(rows.dtype)
+        for matrix in rows.reshape(-1, *rows.shape[-2:]):
+            if factor(matrix.T, lower=True, overwrite_ab=True)[1]:
+                matrix.fill(np.nan)
+        self._root, self.root = rows.reshape(-1, rows.shape[-1]).T, torch.from_numpy(rows).mT
+        self.n_white, self._failed = rows.shape[-2], None
+        if rows.ndim > 2 and (failed := np.isnan(rows[..., 0].sum(-1))).any():
+            rows[failed], self._failed = np.eye(1, rows.shape[-1]), failed  # or NaN would spread
 
     def log_det(self) -> Tensor:
-        return 2 * self.root[..., 0, :].log().sum(-1)
+        return self._marked(2 * self.root[..., 0, :].log().sum(-1))
 
     def whiten(self, columns: Tensor) -> Tensor:
         if columns.shape[-1] <= len(self._root):
@@ -54,7 +59,7 @@ class LapackBandCholesky:
         return self._substituted(white / self.root.mT[..., :1], self._unit[1], "U", "N", "U", True)
 
     def solve(self, columns: Tensor) -> Tensor:
-        return self.whiten_transposed(self.whiten(columns))
+        return self._marked(self.whiten_transposed(self.whiten(columns)))
 
     def inverse_band(self, bandwidth: int) -> Tensor:
         """Takahashi's recurrence over blocks, `S[i] = W[i] W[i]ᵀ + M[i] S[i + 1] M[i]ᵀ`.
@@ -70,10 +75,8 @@ class LapackBandCholesky:
         backwards = blocks[-2::-1], blocks[::-1], gains[-2::-1], beside[-2::-1]
         for block, after, gain, product in zip(*backwards, strict=False):
             block += np.matmul(gain, after, out=product) @ gain.swapaxes(-1, -2)
-        strips = torch.cat([torch.from_numpy(blocks), -torch.from_numpy(beside)], dim=-1)
-        return (
-            unshear(strips.movedim(0, -3), bandwidth + 1).flatten(-3, -2)[..., : self.n_white, :].mT
-        )
+        strips = torch.from_numpy(np.concatenate([blocks, -beside], -1)).movedim(0, -3)
+        return self._marked(unshear(strips, bandwidth + 1).flatten(-3, -2).mT[..., : self.n_white])
 
     @cached_property
     def _unit(self) -> tuple[Any, Any]:
@@ -86,8 +89,13 @@ class LapackBandCholesky:
         """Call `tbtrs`, with the options `uplo`, `trans`, `diag` and `overwrite_b`."""
         if columns.numel() == 0:
             return columns
-        solved, _ = self._solve(band, columns.detach().flatten(0, -2).numpy(), *options)
-        return torch.from_numpy(solved).view(columns.shape)
+        stacked = columns.detach().numpy().reshape(-1, columns.shape[-1])
+        return torch.from_numpy(self._solve(band, stacked, *options)[0].reshape(columns.shape))
+
+    def _marked(self, results: Tensor) -> Tensor:
+        if self._failed is not None:
+            results[torch.from_numpy(self._failed)] = torch.nan
+        return results
 
 
 def fastest_cholesky(band: Tensor) -> BandCholesky | LapackBandCholesky:

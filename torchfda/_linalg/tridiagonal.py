@@ -63,7 +63,7 @@ class LapackTridiagonal:
         band *= blocks.new_ones(size, size + 1).triu(1).flip(1)
         band[..., 0] += at_both_ends(links, 1)
         band[..., -1] = -self._links
-        self._cholesky = LapackBandCholesky(band.flatten(0, 2).mT)
+        self._cholesky = LapackBandCholesky(band.flatten(0, 2).mT, overwrite=True)
 
     def solve(self, vectors: Tensor) -> Tensor:
         return self._cholesky.solve(vectors.reshape(-1, 1)).view(vectors.shape)

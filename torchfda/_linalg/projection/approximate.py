@@ -8,7 +8,7 @@ products. U is held as N tiles of s rows, (N, s, s + b), whose squares are overl
 import torch
 from torch import Tensor
 
-from torchfda._linalg.band import add_diagonal, block_pattern, pad, shear, unshear
+from torchfda._linalg.band import add_diagonal, block_pattern, pad, shear, square_of_lower, unshear
 from torchfda._linalg.precision import check_finite, without_autocast
 from torchfda._linalg.projection.cone import small_shifts, typical_eigenvalue
 from torchfda._linalg.resources import check_memory
@@ -45,7 +45,8 @@ def approximate_projection(band: Tensor, block: int = 1) -> Tensor:
         step_size = _STEP_SIZE
         while (root := _descend(blocks, bandwidth, block, step_size)) is None:
             step_size /= 2
-        return scale * inside * _square(root.to(band.dtype))[:, :n_points]
+        lower = unshear(root.to(band.dtype), bandwidth + 1).flatten(0, 1)[:n_points].mT
+        return scale * inside * square_of_lower(lower)
 
 
 def _to_blocks(band: Tensor, block: int) -> Tensor:
@@ -57,14 +58,6 @@ def _to_blocks(band: Tensor, block: int) -> Tensor:
     band = add_diagonal(pad(band, (0, extra)), pad(band.new_ones(extra), (n_points, 0)))
     upper = pad(shear(band.mT.unflatten(0, (n_tiles, tile))), (0, 0, 0, bandwidth))
     return upper + upper.triu(1).mT
-
-
-def _square(root: Tensor) -> Tensor:
-    """The band of UᵀU: (N, s, s + b) -> (b + 1, N s)."""
-    tile, size = root.shape[1:]
-    blocks = root.mT @ root
-    _add_overlaps(blocks[1:, : size - tile, : size - tile], blocks[:-1, tile:, tile:], tile)
-    return unshear(blocks[:, :tile], size - tile + 1).flatten(0, 1).mT
 
 
 def _add_overlaps(heads: Tensor, tails: Tensor, tile: int) -> None:

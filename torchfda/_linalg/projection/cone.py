@@ -5,10 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfda._linalg.band import add_diagonal, both_sides, inner, pad, shear
-from torchfda._linalg.cholesky import BandCholesky
-
-_MOST_POINTS_DENSE = 100  # beyond, a dense factorisation costs more than the calls of a banded one
+from torchfda._linalg.band import add_diagonal, both_sides, inner, pad
+from torchfda._linalg.lapack import fastest_cholesky
 
 
 class Projected(NamedTuple):
@@ -58,10 +56,7 @@ def small_shifts(bands: Tensor, limit: float) -> Tensor:
 
 
 def _are_definite(bands: Tensor, shift: float) -> Tensor:
-    shifted = add_diagonal(bands, shift)
-    if bands.shape[-1] <= _MOST_POINTS_DENSE:
-        return torch.linalg.cholesky_ex(shear(shifted.mT)[..., : bands.shape[-1]].mT).info == 0
-    return BandCholesky.of_band(shifted, check=False).log_det().isfinite()
+    return fastest_cholesky(add_diagonal(bands, shift)).log_det().isfinite()
 
 
 def round_into_cone(band: Tensor, dtype: torch.dtype) -> Tensor:
