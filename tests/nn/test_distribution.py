@@ -358,7 +358,7 @@ def test_a_bad_parameter_is_named(place, value, message):
     given = parameters(batch=EACH)
     given[place] = value
     with pytest.raises(ValueError, match=message):
-        BandedLowRankNormal(*given)
+        BandedLowRankNormal(*given, validate_args=True)  # torch.compile turns the default off
 
 
 @pytest.mark.parametrize(
@@ -372,4 +372,4 @@ def test_a_bad_parameter_is_named(place, value, message):
 @pytest.mark.parametrize("method", ["log_prob", "condition"])
 def test_bad_curves_are_refused(curves, message, method):
     with pytest.raises(ValueError, match=message):
-        getattr(BandedLowRankNormal(*parameters(batch=EACH)), method)(curves)
+        getattr(BandedLowRankNormal(*parameters(batch=EACH), validate_args=True), method)(curves)
