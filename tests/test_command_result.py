@@ -171,6 +171,14 @@ def test_a_long_table_keeps_its_names_and_times(times):
     assert np.flatnonzero(result["weight_was_filled"]).tolist() == LOST[:2] + LOST[-3:]
 
 
+def test_times_between_the_dates_of_a_file_repeat_none_of_them():
+    table = pd.DataFrame(
+        {"id": list("aabb"), "date": ["2024-03-01", "2024-03-02"] * 2, "y": range(4)}
+    )
+    dates = own_rows(table, grid=3)["date"]
+    assert dates.tolist() == ["2024-03-01", "2024-03-01 12:00:00", "2024-03-02"] * 2
+
+
 def test_irregular_times_can_be_joined_on():
     rng = np.random.default_rng(0)
     table = pd.DataFrame(

@@ -339,6 +339,13 @@ def test_a_merged_label_belongs_to_all_of_its_rows(read):
     assert_array_equal(read(*saved(long, "a.xlsx")).curves, frame[::2])
 
 
+def test_the_names_below_a_header_of_two_levels_are_no_curve(read):
+    columns = pd.MultiIndex.from_product([["value"], [1, 2, 3]], names=[None, "time"])
+    data = read(*saved(pd.DataFrame(CURVES, pd.Index(list("pqr"), name="id"), columns), "a.xlsx"))
+    assert_array_equal(data.curves, CURVES)
+    assert (data.grid.tolist(), data.ids) == ([1, 2, 3], ("p", "q", "r"))
+
+
 def test_negative_time_offsets_are_grid_points():
     data = read_curves(pd.DataFrame(CURVES, columns=pd.to_timedelta([-90, -30, 15], "min")))
     assert_array_equal(data.curves, CURVES)

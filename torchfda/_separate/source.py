@@ -130,7 +130,7 @@ def _copied(origin: Origin, column: int) -> np.ndarray:
     if column not in origin.ids and (table.format.decimal == "," or table.format.grouped):
         numbers = np.array([table.format.parse(cell) for cell in cells], float)
         written = np.array(["," in cell or "." in cell for cell in cells]) & ~np.isnan(numbers)
-        cells[written] = plain(numbers[written])
+        cells[written] = [*map(str, plain(numbers[written]))]
     return cells
 
 
@@ -157,7 +157,8 @@ def _of_rows(data: CurveSet, origin: Origin) -> Source:
 
     keys = sorted(origin.ids + origin.time)
     copied = {i: _copied(origin, i) for i in keys}
-    added = {i: copied[i][same_id] for i in origin.ids} | _new_times(origin, copied, at, near)
+    added = {i: copied[i][same_id] for i in origin.ids}
+    added |= _new_times(origin, copied, added, at, near)
     slots, at = np.r_[slots[own], new], np.r_[times.points[own], at]
     order = np.lexsort((at, slots))
     cells = [np.r_[copied[i][own], added[i]][order] for i in keys]
@@ -214,9 +215,16 @@ def _log_gaps(origin: Origin, slots: np.ndarray, grid: np.ndarray) -> tuple[np.n
 
 
 def _new_times(
-    origin: Origin, copied: dict[int, np.ndarray], at: np.ndarray, near: np.ndarray
+    origin: Origin,
+    copied: dict[int, np.ndarray],
+    ids: dict[int, np.ndarray],
+    at: np.ndarray,
+    near: np.ndarray,
 ) -> dict[int, np.ndarray]:
-    """The cells of the time columns for the times `at`, modelled on the rows `near` them."""
+    """The cells of the time columns for the times `at`, modelled on the rows `near` them.
+
+    `copied` holds the file's id and time columns, and `ids` the id columns of the new rows.
+    """
     times = origin.times
     assert times is not None
     if times.shown is None or not len(at):
@@ -231,8 +239,7 @@ def _new_times(
     cells = {i: stamps_like(copied[i], times.shown, wanted, near, closing) for i in origin.time}
     # If the file's format is too coarse for the new times, or was not understood, they get ISO's.
     same = np.all([cells[i] == copied[i][near] for i in origin.time], axis=0) & (steps != 0)
-    twins = pd.DataFrame({"near": near} | {f"{i}": x for i, x in cells.items()})
-    twins = twins.assign(at=at).groupby(list(twins))["at"].transform("nunique") > 1
-    if same.any() or twins.any():
+    keys = pd.DataFrame({i: np.r_[copied[i], x] for i, x in (ids | cells).items()}, dtype=object)
+    if same.any() or keys.duplicated()[-len(at) :].any():
         cells[origin.time[0]] = np.array(wanted.astype(str), object)
     return cells

@@ -9,13 +9,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchfda._input import as_float_tensor
 from torchfda._linalg import check_memory
 from torchfda.datasets._curve_set import CurveSet, Target, assemble, class_target
 from torchfda.datasets._reading.options import Column, Options, check_size, loading
+from torchfda.nn import read_tensors
 
 ARRAY_SUFFIXES = (".npy", ".npz", ".pt", ".pth", ".mat")
 
@@ -47,7 +47,7 @@ def read_arrays(path: Path, options: Options) -> CurveSet:
     """Read a lone array as the curves, or named arrays as the curves, grid, targets and ids."""
     options.refuse(vars(options).keys() - {*_USUAL_KEYS, "first_date"}, "an array file")
     suffix = path.suffix.lower()
-    loaders = {".pt": _load_torch, ".pth": _load_torch, ".mat": _load_matlab}
+    loaders = {".pt": read_tensors, ".pth": read_tensors, ".mat": _load_matlab}
     content = loaders.get(suffix, _load_numpy)(path)
     if isinstance(content, Tensor | np.ndarray):
         content = {"curves": content}
@@ -93,11 +93,6 @@ def _load_numpy(path: Path) -> Any:
         size = sum(member.file_size for member in content.zip.infolist())
         check_memory(size / 8, f"Unpacking {path}", "Save the curves as .npy.")
         return dict(content)
-
-
-def _load_torch(path: Path) -> Any:
-    with path.open("rb") as file, loading(f"{_NOT_PLAIN} Save a tensor or a dict of tensors."):
-        return torch.load(file, map_location="cpu", weights_only=True)
 
 
 def _load_matlab(path: Path) -> dict[str, np.ndarray]:

@@ -1,4 +1,7 @@
-"""Tables with one observation a row: curve, time, and a value for each channel."""
+"""Tables with one observation a row: curve, time, and a value for each channel.
+
+Here and for logs, `owners` numbers each row's curve, and `places` gives its position on the grid.
+"""
 
 import numbers
 
@@ -119,6 +122,7 @@ def _natural_grid(owners: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np
     clashes = earlier.where(earlier < which).groupby(which).max().fillna(-1).to_numpy()
 
     def merged(starts: list[int]) -> tuple[np.ndarray, np.ndarray]:
+        """The grid whose points are the means of the runs of times that begin at `starts`."""
         places = np.searchsorted(np.sort(starts), which, "right") - 1
         return np.bincount(places, times) / np.bincount(places), places
 

@@ -104,16 +104,27 @@ def _sheet_rows(page: Any, options: Options) -> list[Row]:
             check_size(width * len(sheet))
     padded = [(*values, *[None] * width)[:width] for values in sheet.values()]
     frame = pd.DataFrame(padded, list(sheet), dtype=object).iloc[:, margin:]
-    # The label of merged cells stands only in the top one. A read-only sheet does not list them.
-    with page._get_source() as source:
-        merged = re.findall(rb'mergeCell ref="([A-Z]+)(\d+):[A-Z]+(\d+)"', source.read())
-    for letters, top, bottom in merged:
-        column = sum(26**i * (letter - 64) for i, letter in enumerate(letters[::-1])) - 1
-        if column in frame and int(top) in sheet:
-            frame.loc[int(top) : int(bottom), column] = frame.at[int(top), column]
+    frame = _unmerged(frame, page)
     rows = frame.to_numpy().copy()
     for values in rows:  # after other clock times, Excel's first day stands for 24:00
         if any(isinstance(value, datetime.time) for value in values):
             values[1:][values[1:] == datetime.datetime(1900, 1, 1)] = "24:00"
     columns = (column_text(values, options.decimal) for values in rows.T)
-    return list(map(Row.of, sheet, zip(*columns, strict=True)))
+    return list(map(Row.of, frame.index, zip(*columns, strict=True)))
+
+
+def _unmerged(frame: pd.DataFrame, page: Any) -> pd.DataFrame:
+    """Undo the merged cells of a sheet, in which pandas writes a `MultiIndex`."""
+    with page._get_source() as source:  # a read-only sheet does not list them
+        merged = re.findall(rb'mergeCell ref="([A-Z]+)(\d+):[A-Z]+(\d+)"', source.read())
+    for letters, *lines in merged:
+        column = sum(26**i * (letter - 64) for i, letter in enumerate(letters[::-1])) - 1
+        top, bottom = map(int, lines)
+        if column in frame and top in frame.index:
+            frame.loc[top:bottom, column] = frame.at[top, column]
+            # Below a header of two levels, the names of the index have a row to themselves.
+            below = frame.loc[top + 1 : top + 2]
+            if top == bottom and len(below) == 2 and below.loc[top + 2, column:].isna().all():
+                frame.loc[top + 1, : column - 1] = below.loc[top + 2, : column - 1]
+                frame = frame.drop(top + 2)
+    return frame

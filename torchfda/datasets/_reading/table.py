@@ -159,7 +159,7 @@ class Table:
         return class_target(self.names[column], labels)
 
     def sample(self, column: int) -> Sequence[str]:
-        """Some hundred cells from all over a column that are not missing, the first one first."""
+        """Cells of a column that are not missing: of a long table, some hundred from all over."""
         few = self.rows.take(spread(range(len(self.rows)), 500)) if len(self.rows) > 1000 else None
         filled = list(filter(self.format.has_value, few.column(column) if few else ()))
         return filled or list(filter(self.format.has_value, self.text(column)))
