@@ -1,7 +1,7 @@
-# Two processes on this machine. For several machines, see docs/lightning.md.
+# Adam with smooth steps, in two processes on this machine. For more, see docs/lightning.md.
 model:
   class_path: torchfda.lightning.CovarianceModule
-  init_args: {rank: 3, bandwidth: 9, optimizer: adam, refine: true}
+  init_args: {rank: 3, bandwidth: 9, optimizer: adam, refine: rough}
 data:
   source: simulation
   options: {scenario: D, n_curves: 1001, delta: 0.1, noise_variance: 0.05}
@@ -11,7 +11,7 @@ trainer:
   strategy: ddp
   accelerator: cpu
   devices: 2
-  max_epochs: 1
+  max_epochs: 3
   default_root_dir: runs/ddp
   logger:
     class_path: CSVLogger

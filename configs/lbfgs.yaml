@@ -1,4 +1,4 @@
-# L-BFGS on the bundled humidity curves, which have gaps. For your own, set source to a file.
+# The estimator of `fit`, in one epoch, on the bundled humidity curves. For your own, set source to a file.
 model:
   class_path: torchfda.lightning.CovarianceModule
   init_args: {rank: 3, bandwidth: 24, optimizer: lbfgs, refine: true}

@@ -1,7 +1,7 @@
-# Adam on three correlated channels. Their number comes from the data, and their units do not matter.
+# Three correlated channels. Their number comes from the data, and their units do not matter.
 model:
   class_path: torchfda.lightning.CovarianceModule
-  init_args: {rank: 3, bandwidth: 3, optimizer: adam, refine: true}
+  init_args: {rank: 3, bandwidth: 3, refine: true}
 data:
   source: simulation
   options: {scenario: D, n_curves: 1000, n_points: 40, channels: 3, delta: 0.1, noise_variance: 0.05}

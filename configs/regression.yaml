@@ -1,7 +1,7 @@
 # Predict a week's temperature and precipitation from the smooth part of its humidity curve.
 model:
   class_path: torchfda.lightning.RegressionModule
-  init_args: {rank: 3, bandwidth: 24, features: smooth, joint: true}
+  init_args: {rank: 3, bandwidth: 24, features: smooth, joint: true, regularizer: likelihood}
 data:
   source: humidity
   batch_size: 32

@@ -12,12 +12,12 @@ def test_pooling_gives_the_covariance_of_all_curves(counts):
     generator = torch.Generator().manual_seed(0)
     curves = torch.randn(sum(counts), 6, generator=generator, dtype=torch.float64) + 1e5
     curves[torch.rand(curves.shape, generator=generator) < 0.2] = torch.nan
-    total = PooledCovariance(curves[0], 1)
+    total = PooledCovariance(1)
     for share in curves.split(counts):
-        part = PooledCovariance(curves[0], 1)
+        part = PooledCovariance(1)
         for batch in share.split(7):
             part.add(batch)
-        total.merge(part.state())
+        total.merge(part.state(), curves.device)
     found, expected = total.covariance(), moments_of_curves(curves)[1]
     assert total.count == len(curves)
     assert_close((found.matrix, found.pair_share), (expected.matrix, expected.pair_share))

@@ -46,6 +46,8 @@ def covariance_module(optimizer, **options):
 
 
 def new_module(kind, **options):
+    if kind == "rough":
+        return covariance_module("adam", refine="rough", **options)
     if kind != "regression":
         return covariance_module(kind, **options)
     return RegressionModule(**({"rank": RANK, "bandwidth": BANDWIDTH, "joint": True} | options))

@@ -63,8 +63,8 @@ def run_all(index=0, count=1):
     record(
         "dataset", covariance_module("adam"), CurveDataModule(items, batch_size=31, validation=0.25)
     )
-    for name, joint in (("frozen", False), ("joint", True)):
-        module = RegressionModule(rank=RANK, bandwidth=BANDWIDTH, joint=joint)
+    for name, settings in (("frozen", {}), ("joint", {"joint": True, "regularizer": "likelihood"})):
+        module = RegressionModule(rank=RANK, bandwidth=BANDWIDTH, **settings)
         record(name, module, arrays())
     trainer(callbacks=[PredictionWriter(f"predicted_by_{count}")], **options).predict(
         module, arrays()
@@ -72,7 +72,7 @@ def run_all(index=0, count=1):
     # `record` now predicts these. The last batch has shares of 0 and 1.
     curves, targets = labelled_channels(84)
     curves = curves * torch.tensor([[1], [10], [0.01]])
-    for kind in (*OPTIMIZERS, "regression"):
+    for kind in (*OPTIMIZERS, "rough", "regression"):
         record(f"channels {kind}", new_module(kind, bandwidth=2), arrays())
     try:
         trainer(**options).fit(covariance_module("adam"), DataLoader(curves, 64))

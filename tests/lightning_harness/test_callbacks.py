@@ -25,7 +25,8 @@ from support import relative_error
 from torchfda.lightning import CurveDataModule
 
 CURVES, TARGETS = labelled()
-KINDS = [*OPTIMIZERS, "regression"]
+KINDS = [*OPTIMIZERS, "rough", "regression"]
+pytestmark = pytest.mark.filterwarnings("ignore:.*has no effect")
 AVERAGING = {
     "ema": lambda: EMAWeightAveraging(decay=0.9),
     "mean": WeightAveraging,
@@ -56,8 +57,8 @@ def test_an_averaged_run_ends_with_a_consistent_model_and_saves_it(kind, averagi
         assert_same_model(module.model, plain.model)
     else:
         assert 1e-5 < relative_error(module.model.factor, plain.model.factor.detach()) < 0.1
-    if kind == "adam":
-        assert_same_model(module.model, deepcopy(module.model).fit_rough(CURVES))
+        refitted = deepcopy(module.model).fit_rough(CURVES, refine=kind != "adam")
+        assert_same_model(module.model, refitted)
     run.save_checkpoint("averaged.ckpt")
     loaded = type(module).load_from_checkpoint("averaged.ckpt")
     assert_same_model(loaded.model, module.model)
@@ -82,10 +83,9 @@ def test_an_averaged_run_resumes_from_a_checkpoint_that_holds_the_mean_so_far(ki
     fitted(resumed, WeightAveraging(), ckpt_path="early.ckpt")
     torch.testing.assert_close(resumed(CURVES), whole(CURVES))
     saved = type(whole).load_from_checkpoint("early.ckpt").model
-    if kind in ("adam", "regression"):
+    if kind in ("adam", "rough", "regression"):
         torch.testing.assert_close(saved.factor.detach(), torch.stack(factors[:3]).mean(0))
-    if kind == "adam":
-        assert_same_model(saved, deepcopy(saved).fit_rough(CURVES))
+        assert_same_model(saved, deepcopy(saved).fit_rough(CURVES, refine=kind != "adam"))
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -105,9 +105,9 @@ def test_after_a_search_the_run_is_that_of_the_rate_it_found(kind, by):
     trainer(max_epochs=8).fit(expected, data(scale=100))
     assert_same_model(module.model, expected.model)
     torch.testing.assert_close(module(CURVES), expected(CURVES))
-    if kind in ("adam", "regression"):
+    if kind in ("adam", "rough", "regression"):
         assert rate != new_module(kind).hparams["learning_rate"]
-        assert 1e-5 < rate < 0.5
+        assert 1e-5 < rate < (0.9 if kind == "rough" else 0.5)  # its steps are smaller
 
 
 def test_a_search_does_not_use_up_a_generator():

@@ -15,9 +15,9 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from torchfda import BandedLowRankCovariance
 from torchfda.lightning import CurveDataModule, PredictionWriter
-from torchfda.lightning._objective import BatchObjective
+from torchfda.nn._covariance import MinibatchLoss
 
-each_kind = pytest.mark.parametrize("kind", [*OPTIMIZERS, "regression"])
+each_kind = pytest.mark.parametrize("kind", [*OPTIMIZERS, "rough", "regression"])
 CURVES, TARGETS = labelled_channels()
 UNITS = torch.tensor([[1e-9], [1], [1e9]], dtype=torch.float64)
 
@@ -61,15 +61,15 @@ def test_lbfgs_and_the_losses_are_those_of_the_model():
         < 1e-3
     )
     assert float(run.callback_metrics["val_loss"]) == pytest.approx(float(model.loss(curves[:50])))
-    objective = BatchObjective(curves)
-    loss = objective.loss(model.factor, curves, 2) * objective.scale**4
+    objective = MinibatchLoss(model, curves)
+    loss = objective(model.factor, curves, 2) * objective.deviation**4
     torch.testing.assert_close(loss, model.loss(curves))
 
 
 def test_the_variance_bound_holds_in_each_channel():
     curves = CURVES.nan_to_num() * UNITS
     factor = torch.full((3, 12, 2), 1e12, dtype=torch.float64)
-    BatchObjective(curves).clip(factor)
+    MinibatchLoss(BandedLowRankCovariance(12, channels=3), curves).clip(factor)
     torch.testing.assert_close(
         factor.square().sum(2), curves.var(0, correction=0), atol=0, rtol=1e-6
     )

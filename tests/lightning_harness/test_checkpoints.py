@@ -23,7 +23,7 @@ from torchfda.lightning import CovarianceModule, CurveDataModule, PredictionWrit
 STORED = ROOT / "tests" / "stored" / "covariance_v1.ckpt"
 
 
-@pytest.mark.parametrize("kind", [*OPTIMIZERS, "regression"])
+@pytest.mark.parametrize("kind", [*OPTIMIZERS, "rough", "regression"])
 def test_resuming_equals_never_stopping(kind):
     curves, targets = labelled()
 
@@ -48,7 +48,7 @@ def test_a_checkpoint_in_mid_epoch_has_the_rough_part_of_its_own_factor():
     run = trainer(callbacks=[saver], enable_checkpointing=True)
     run.fit(covariance_module("adam"), CurveDataModule(curves, validation=0))
     saved, refitted = (CovarianceModule.load_from_checkpoint("step=3.ckpt").model for _ in range(2))
-    assert_same_model(saved, refitted.fit_rough(curves))
+    assert_same_model(saved, refitted.fit_rough(curves, refine=False))
 
 
 def test_a_checkpoint_holds_primitives_and_outlives_the_pretrained_file():

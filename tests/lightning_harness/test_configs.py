@@ -39,6 +39,7 @@ def test_a_config_runs_as_it_is(name):
     kind = module_of(name)
     module = kind.load_from_checkpoint(f"runs/{name}/checkpoints/model.ckpt")
     assert module.model.report.refined
+    assert not module.model.report.stale
     assert "val_loss" in Path(f"runs/{name}/logs/version_0/metrics.csv").read_text()
     assert {path.name for path in Path().iterdir()} == {"configs", "tests", "runs"}
     if name not in ("lbfgs", "regression"):

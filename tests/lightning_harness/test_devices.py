@@ -14,22 +14,24 @@ from lightning_harness.harness import (
 from support import foreign_default_device, needs_cuda, relative_error
 from torch.utils.data import DataLoader, TensorDataset
 
+from torchfda import BandedLowRankCovariance
+from torchfda._estimation import PooledCovariance
 from torchfda.lightning import CurveDataModule
-from torchfda.lightning._moments import PassMoments
-from torchfda.lightning._objective import BatchObjective
+from torchfda.nn._covariance import MinibatchLoss
 
 
 @pytest.mark.parametrize("n_curves", [20, 200])
 def test_a_step_stays_on_the_device_of_the_curves(n_curves):
     complete = simulation(n_curves).curves
     curves, factor = with_gaps(complete), complete[:2].T.clone().requires_grad_()
+    model = BandedLowRankCovariance(curves.shape[1])
     with foreign_default_device():
-        objective = BatchObjective(curves)
-        objective.loss(factor, curves, BANDWIDTH).backward()
+        objective = MinibatchLoss(model, curves)
+        objective(factor, curves, BANDWIDTH).backward()
         objective.clip(factor)
-        moments = PassMoments(objective.mean)
+        moments = PooledCovariance(1)
         moments.add(curves)
-        variance = moments.pooled().variance()
+        variance = moments.covariance().variance()
     assert factor.grad.device == variance.device == curves.device
 
 

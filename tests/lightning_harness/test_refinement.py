@@ -17,7 +17,7 @@ from lightning_harness.harness import (
 from support import LargestTensor, relative_error
 from torch.utils.data import DataLoader
 
-from torchfda import BandedLowRankCovariance
+from torchfda import BandedLowRankCovariance, ConvergenceWarning
 from torchfda.lightning import CovarianceModule, CurveDataModule
 
 each_mode = pytest.mark.parametrize("optimizer", OPTIMIZERS)
@@ -139,6 +139,24 @@ def test_a_refined_stream_forgets(start):
     assert all(model.report.refined for model in models)
     assert models[0].report.n_curves == pytest.approx(100 / torch.tensor(2).log(), rel=0.25)
     assert recent < everything / 5
+
+
+def test_a_stream_that_starts_flat_is_refined_once_it_can_be():
+    with pytest.warns(UserWarning, match="cannot be refined"):
+        model = refined("streaming", torch.cat([0 * CURVES[:100], CURVES[:100]]), sample_size=100)
+    assert_same_model(model, fit(CURVES[:100]))
+
+
+def test_a_chunk_with_many_gaps_grows_to_the_size_of_a_curve():
+    curves = with_gaps(CURVES[:N_POINTS], 0.4)
+    assert_same_model(refined("streaming", curves, sample_size=10), fit(curves))
+
+
+def test_a_chunk_with_many_gaps_that_cannot_grow_warns(monkeypatch):
+    monkeypatch.setattr("torchfda.nn._covariance.chunks._MOST_VALUES", 100)
+    monkeypatch.setattr("torchfda.nn._covariance.chunks._FEWEST_CURVES", 20)
+    with pytest.warns(ConvergenceWarning, match="20 curves.*so many gaps"):
+        refined("streaming", with_gaps(CURVES[:30], 0.4))
 
 
 def test_a_stream_that_is_too_short_to_refine_says_so():

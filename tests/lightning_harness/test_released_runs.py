@@ -48,6 +48,9 @@ def test_a_run_resumes_from_mid_epoch_and_ends_as_it_did(version, name, key):
     assert before.isfinite().all()
     if name.endswith("refine=True") or name == "classifier":  # the likelihood's priors may change
         assert relative_error(after, run["output"]) < 0.02
+    elif (version, name) in ((1, "regression"), (2, "joint")):  # these left B stale
+        assert relative_error(after, run["output"]) < 0.05
+        assert not module.model.report.stale
     else:
         torch.testing.assert_close(after, run["output"], atol=1e-5, rtol=1e-5)
     if name.endswith("refine=True"):

@@ -1,64 +1,135 @@
-"""Batches that are the same whatever the number of processes: each takes a slice, unpadded."""
+"""Batches of curves, which do not depend on the number of processes: each takes a slice."""
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sized
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, DistributedSampler
+from torch.utils.data import DataLoader, DistributedSampler
 
-from torchfda.lightning._batch import Batch, affordable, as_batch, first_curves
-from torchfda.lightning._processes import ALONE, Processes
+from torchfda._input import as_float_tensor
+from torchfda._linalg import to_working_dtype
+from torchfda.lightning._processes import Processes
+from torchfda.nn._covariance import affordable
+
+
+class Batch(NamedTuple):
+    """Curves, (n, K) or (n, c, K), and their targets, (n, m), if they have any."""
+
+    curves: Tensor
+    targets: Tensor | None = None
+
+    def map(self, change: Callable[[Tensor], Tensor]) -> "Batch":
+        return Batch(change(self.curves), None if self.targets is None else change(self.targets))
+
+    def take(self, rows: slice) -> "Batch":
+        return self.map(lambda values: values[rows])
+
+    def suited_to(self, device: torch.device) -> "Batch":
+        """Cast to float32 if `device` lacks float64. Nothing is moved."""
+        return self if has_float64(device) else self.map(Tensor.float)
+
+
+def has_float64(device: torch.device) -> bool:
+    return to_working_dtype(torch.empty(0, device=device)).dtype == torch.float64
+
+
+def as_batch(item: Any, channels: int | None = None) -> Batch:
+    """Accept a curve or a batch, alone or with targets. With `channels`, a matrix is one curve."""
+    paired = isinstance(item, tuple | list) and len(item) in (1, 2) and np.ndim(item[0]) > 0
+    targets = item[1] if paired and len(item) == 2 else None
+    curves = torch.atleast_2d(as_float_tensor(item[0] if paired else item, "curves"))
+    if curves.ndim > 3:
+        raise ValueError(
+            f"A batch of curves must have shape (n, K) or (n, c, K), got {tuple(curves.shape)}."
+        )
+    if channels is not None:
+        if curves.shape[-2] != channels:
+            raise ValueError(
+                f"With channels={channels}, curves must have shape (..., {channels}, K), got "
+                f"{tuple(curves.shape)}."
+            )
+        curves = curves if curves.ndim == 3 else curves[None]
+    if curves.isinf().any():
+        raise ValueError("curves hold an infinity. Mark a missing value with NaN.")
+    curves = curves.to(torch.promote_types(curves.dtype, torch.float32))
+    if targets is None:
+        return Batch(curves)
+    targets = as_float_tensor(targets, "targets", curves.device)
+    if targets.ndim < 2:
+        targets = targets.reshape(1, -1) if len(curves) == 1 else targets.reshape(-1, 1)
+    if targets.ndim != 2 or len(targets) != len(curves):
+        raise ValueError(
+            f"targets must have one row for each of {len(curves)} curves, got shape "
+            f"{tuple(targets.shape)}."
+        )
+    if targets.isinf().any():
+        raise ValueError("targets hold an infinity. Mark a missing label with NaN.")
+    return Batch(curves, targets)
+
+
+def first_curves(batches: Iterable[Batch], size: int) -> Batch:
+    """Join batches until they hold `size` curves, or fewer on a long grid."""
+    taken, count = [], 0
+    for batch in batches:
+        taken.append(batch)
+        count += len(batch.curves)
+        size = affordable(size, batch.curves)
+        if count >= size:
+            break
+    if count == 0:
+        raise ValueError("The training data hold no curves.")
+    return joined(taken).take(slice(size))
+
+
+def joined(batches: list[Batch]) -> Batch:
+    if len(shapes := {tuple(batch.curves.shape[1:-1]) for batch in batches}) > 1:
+        raise ValueError(f"All curves must have the same channels, got axes {sorted(shapes)}.")
+    if len(sizes := {batch.curves.shape[-1] for batch in batches}) > 1:
+        raise ValueError(f"All curves must have one length, got {sorted(sizes)}. Pad with NaN.")
+    targets = [batch.targets for batch in batches if batch.targets is not None]
+    curves = torch.cat([batch.curves for batch in batches])
+    return as_batch((curves, torch.cat(targets) if targets else None))
 
 
 class ArrayBatches:
-    """Batches of some rows of a source with random access, which `read` fetches.
+    """Batches of some `rows` of a source, which gives a `Batch` when indexed by an array of rows.
 
     A batch depends only on how many came before it, so `position` is all that a resumed run needs.
     """
 
-    processes: Processes = ALONE
+    processes = Processes()
 
     def __init__(
-        self,
-        read: Callable[[np.ndarray], Batch],
-        rows: np.ndarray,
-        batch_size: int,
-        seed: int | None = None,
-        loading: dict[str, Any] | None = None,
+        self, source: Any, rows: np.ndarray, batch_size: int, seed: int | None, loading: Any
     ) -> None:
-        self._read, self._rows = read, rows
-        self._batch_size, self._seed = batch_size, seed
+        self._source, self._rows, self._batch_size, self._seed = source, rows, batch_size, seed
         self.n_curves, self.position = len(rows), 0
-        self._workers: DataLoader[Any] | None = None
-        if loading is not None:
-            self._workers = DataLoader(
-                _Reads(read), None, sampler=_Again(self._shares), collate_fn=_as_it_is, **loading
-            )
+        self._epoch: list[np.ndarray] = []  # the sampler of the workers
+        self._workers = loading and DataLoader(source, None, sampler=self._epoch, **loading)
 
     def __len__(self) -> int:
         return -(-len(self._rows) // self._batch_size)
 
     def __iter__(self) -> Iterator[Batch]:
         if self._workers is None:
-            yield from map(self._read, self._shares())
-        else:
-            # It seeds the workers, whose draws must differ by epoch and by process.
-            seed = hash((self._seed or 0, self.position, self.processes.own)) % 2**63
-            self._workers.generator = torch.Generator().manual_seed(seed)
-            yield from self._workers
+            yield from (self._source[rows] for rows in self._shares())
+            return
+        # It seeds the workers, whose draws must differ by epoch and by process.
+        seed = hash((self._seed or 0, self.position, self.processes.own)) % 2**63
+        self._epoch[:] = self._shares()
+        self._workers.generator = torch.Generator().manual_seed(seed)
+        yield from self._workers
 
     def sample(self, size: int) -> Batch:
         """Evenly spaced rows, or all if they are few. Every process gets the same."""
         if self.n_curves == 0:
             raise ValueError("No curves are left for training. Lower `validation` or `test`.")
-        with torch.random.fork_rng(devices=[]):  # a Dataset may draw, and differently in each
-            size = min(affordable(size, self._read(self._rows[:1])), self.n_curves)
-            rows = self._rows[np.arange(size) * self.n_curves // size]
-            return self._read(rows[self.processes.share(size)]).map(self.processes.gathered)
+        size = affordable(min(size, self.n_curves), self._source[self._rows[:1]].curves)
+        rows = self._rows[np.arange(size) * self.n_curves // size]
+        return self._source[rows[self.processes.share(size)]].map(self.processes.gathered)
 
     def state_dict(self) -> dict[str, int]:
         return {"position": self.position}
@@ -79,37 +150,15 @@ class ArrayBatches:
             yield rows[self.processes.share(len(rows))]
 
 
-@dataclass
-class _Reads(Dataset[Batch]):
-    read: Callable[[np.ndarray], Batch]
-
-    def __getitem__(self, rows: np.ndarray) -> Batch:
-        return self.read(rows)
-
-
-@dataclass
-class _Again:
-    """A generator that starts afresh in each epoch."""
-
-    start: Callable[[], Iterator[np.ndarray]]
-
-    def __iter__(self) -> Iterator[np.ndarray]:
-        return self.start()
-
-
-def _as_it_is(batch: Any) -> Any:
-    return batch
-
-
 class StreamBatches:
     """The items of the first process's iterable, or if it is `sharded` those of every process."""
 
-    processes: Processes = ALONE
+    processes = Processes()
 
     def __init__(self, items: Iterable[Any], sharded: bool = False) -> None:
         self._items, self._sharded = items, sharded
-        self.one_shot = isinstance(items, Iterator)
-        self._ahead: list[Batch] = []  # drawn from a one-shot iterator for the sample
+        self.is_iterator = isinstance(items, Iterator)
+        self._ahead: list[Batch] = []  # what the sample took from an iterator
         self._empty: Batch | None = None
 
     def __iter__(self) -> Iterator[Batch]:
@@ -122,12 +171,11 @@ class StreamBatches:
         def whole_batches() -> Iterator[Batch]:
             yield from (share.map(self.processes.gathered) for share in list(self._ahead))
             for share in self._shares():
-                if self.one_shot:
+                if self.is_iterator:
                     self._ahead.append(share)
                 yield share.map(self.processes.gathered)
 
-        with torch.random.fork_rng(devices=[]):  # a DataLoader draws a seed
-            return first_curves(whole_batches(), size)
+        return first_curves(whole_batches(), size)
 
     def _shares(self) -> Iterator[Batch]:
         processes = self.processes
@@ -143,7 +191,8 @@ class StreamBatches:
         else:
             # One process reads for all: each would shuffle a loader in its own way.
             batches = map(as_batch, self._items if processes.own == 0 else ())
-            copies = (batch.map(_detached_copy) for batch in batches)
+            # A view would be sent with all of its base.
+            copies = (batch.map(lambda x: x.detach().to("cpu", copy=True)) for batch in batches)
             while (batch := processes.of_first(next(copies, None))) is not None:
                 yield batch.take(processes.share(len(batch.curves)))
 
@@ -160,12 +209,8 @@ class StreamBatches:
                 raise ValueError("With sharded=True, every process needs at least one batch.")
 
 
-def comes_again(loader: Any, by_default: bool) -> bool:
+def repeats_its_curves(loader: Any, by_default: bool) -> bool:
     """Whether each epoch brings the same curves. An iterable without a length does not tell."""
     items = loader._items if isinstance(loader, StreamBatches) else loader
     items = items.dataset if isinstance(items, DataLoader) else items
     return not isinstance(items, Iterator) and (isinstance(items, Sized) or by_default)
-
-
-def _detached_copy(values: Tensor) -> Tensor:
-    return values.detach().to("cpu", copy=True)  # a view would be sent with all of its base

@@ -2,18 +2,19 @@
 
 import logging
 import warnings
+from itertools import count
 from pathlib import Path
 from typing import Any
 
-import torch
-from lightning.pytorch import Callback, LightningModule
+from lightning.pytorch import Callback
 from lightning.pytorch.callbacks import ModelCheckpoint, StochasticWeightAveraging
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
 from torchfda.lightning._base import CurveModule, choose_optimization
-from torchfda.lightning._checkpoints import check_checkpoint, read_file
+from torchfda.lightning._checkpoints import check_checkpoint
 from torchfda.lightning._data import CurveDataModule, plain_settings
 from torchfda.lightning._writer import PredictionWriter
+from torchfda.nn import read_tensors
 
 _DESCRIPTION = "Separate smooth and rough curves."
 
@@ -22,9 +23,11 @@ class CommandLine(LightningCLI):
     """`fit`, `validate`, `test` and `predict`, for either module."""
 
     def __init__(self, args: list[str] | None = None) -> None:
+        self._command_parsers: list[LightningArgumentParser] = []
+        self._last_save = _SaveAtTheEnd()
         with _HeldNotices() as notices:
             # An epoch may have only a few steps.
-            defaults = {"log_every_n_steps": 1, "callbacks": [notices, _SaveAtTheEnd()]}
+            defaults = {"log_every_n_steps": 1, "callbacks": [notices, self._last_save]}
             super().__init__(
                 CurveModule,
                 CurveDataModule,
@@ -45,11 +48,17 @@ class CommandLine(LightningCLI):
         parser.set_defaults({"model": {"class_path": "torchfda.lightning.CovarianceModule"}})
         parser.add_optimizer_args()
         parser.add_lr_scheduler_args()
+        self._command_parsers.append(parser)
 
     def after_instantiate_classes(self) -> None:
         config = self.config[self.subcommand]
         given = {name: config.get(name) for name in ("optimizer", "lr_scheduler")}
         choose_optimization(self.model, {name: x.as_dict() for name, x in given.items() if x})
+        callbacks = config.trainer.callbacks or []
+        self._last_save.overwrites = any(
+            callback.get("init_args.enable_version_counter") is False
+            for callback in (callbacks if isinstance(callbacks, list) else [callbacks])
+        )
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         try:
@@ -59,7 +68,11 @@ class CommandLine(LightningCLI):
                 "The --config file is not text. A checkpoint is a --ckpt_path."
             ) from error
         command = self.config.subcommand
-        defaults = self._parser(command).set_defaults
+
+        def defaults(values: dict[str, Any]) -> None:
+            for command_parser in self._command_parsers:
+                command_parser.set_defaults(values)
+
         # Or the module would inherit the defaults of a CovarianceModule that it replaced.
         defaults({"model": {"class_path": self.config[command].model.class_path}})
         if (path := self.config[command].ckpt_path) is not None:
@@ -75,7 +88,7 @@ def _data_defaults(path: str, given: Any) -> dict[str, Any]:
     """The data settings of the run that wrote a checkpoint, unless the user has other curves."""
     stored = None
     if is_file := Path(path).is_file():
-        check_checkpoint(checkpoint := read_file(path))
+        check_checkpoint(checkpoint := read_tensors(path))
         stored = plain_settings(checkpoint.get(CurveDataModule.__name__, {}).get("settings"))
     if given.source is not None:
         same = stored is not None and plain_settings(stored | {"source": given.source}) == stored
@@ -97,11 +110,8 @@ class _HeldNotices(Callback):
 
     def __enter__(self) -> "_HeldNotices":
         held: list[tuple[Any, ...]] = []
-        self._held, self._show, self._level = (
-            held,
-            warnings.showwarning,
-            logging.root.manager.disable,
-        )
+        self._held, self._show = held, warnings.showwarning
+        self._level = logging.root.manager.disable
         warnings.showwarning = lambda *warning: held.append(warning)
         logging.disable(max(self._level, logging.INFO))
         return self
@@ -127,13 +137,27 @@ class _HeldNotices(Callback):
 class _SaveAtTheEnd(Callback):
     """`ModelCheckpoint` may wait for a validation that never comes, and saves before SWA ends."""
 
-    def on_fit_end(self, trainer: Any, pl_module: LightningModule) -> None:
-        saver = trainer.checkpoint_callback
+    overwrites = False  # a file of the same name from another run
+    _saved_step: int | None = None
+
+    def on_save_checkpoint(self, trainer: Any, *_: Any) -> None:
+        self._saved_step = trainer.global_step
+
+    def on_fit_end(self, trainer: Any, *_: Any) -> None:
+        saver, step = trainer.checkpoint_callback, trainer.global_step
         if not isinstance(saver, ModelCheckpoint) or saver.save_top_k == 0 or trainer.fast_dev_run:
             return
         averaged = any(isinstance(other, StochasticWeightAveraging) for other in trainer.callbacks)
-        # Lightning has no public way to save under the callback's own rules for names.
-        behind = averaged or saver._last_global_step_saved != trainer.global_step
-        if not saver.best_model_path or (behind and saver.monitor is None):
-            epoch = {"epoch": torch.tensor(max(trainer.current_epoch - 1, 0))}
-            saver._save_none_monitor_checkpoint(trainer, saver._monitor_candidates(trainer) | epoch)
+        old, is_saved = saver.best_model_path, step == self._saved_step and not averaged
+        if old and (saver.monitor or is_saved):
+            return
+        values = {**trainer.callback_metrics, "step": step}
+        values["epoch"] = max(trainer.current_epoch - 1, 0)
+        names = (saver.format_checkpoint_name(values, ver=version or None) for version in count())
+        replaces = saver.save_top_k == 1 and self._saved_step is not None
+        saver.best_model_path = next(
+            x for x in names if self.overwrites or x == old or not saver.file_exists(x, trainer)
+        )
+        trainer.save_checkpoint(saver.best_model_path, saver.save_weights_only)
+        if replaces and old not in ("", saver.best_model_path, str(trainer.ckpt_path)):
+            trainer.strategy.remove_checkpoint(old)

@@ -1,58 +1,76 @@
-"""Training the covariance model by Adam, by L-BFGS or on a stream."""
+"""The module that trains the covariance model alone."""
 
-from collections.abc import Mapping
-from copy import deepcopy
-from typing import Any
+from typing import Any, Literal
 
 import torch
+from lightning.pytorch import Callback
+from lightning.pytorch.callbacks import (
+    LearningRateFinder,
+    StochasticWeightAveraging,
+    WeightAveraging,
+)
 from torch import Tensor
 
 from torchfda import BandedLowRankCovariance
-from torchfda._estimation import Completion
+from torchfda._estimation import PooledCovariance
 from torchfda._input import check_choice, check_count, check_half_life, check_number
 from torchfda._linalg import for_fitting, to_working_dtype, without_autocast
-from torchfda._warnings import ConvergenceWarning, warn
+from torchfda._warnings import warn
+from torchfda.lightning import _modes as modes
 from torchfda.lightning._base import CurveModule
-from torchfda.lightning._batch import Batch
-from torchfda.lightning._checkpoints import ENTRY, model_of
-from torchfda.lightning._held_out import HeldOut
-from torchfda.lightning._model import model_settings, pretrained_model, unfitted_like
-from torchfda.lightning._moments import PassMoments
-from torchfda.lightning._refinement import Refinement
+from torchfda.lightning._batches import Batch
+from torchfda.lightning._model import model_settings, pretrained_model
+from torchfda.nn._covariance import Units
+
+# By `optimizer` and `refine`.
+_MODES: dict[tuple[str, bool | str], type[modes.Mode]] = {
+    ("adam", True): modes.RefinedPass,
+    ("lbfgs", True): modes.RefinedPass,
+    ("streaming", True): modes.RefinedStream,
+    ("adam", "rough"): modes.RoughGradient,
+    ("adam", False): modes.PlainGradient,
+    ("lbfgs", False): modes.PooledLbfgs,
+    ("streaming", False): modes.Streaming,
+}
 
 
 class CovarianceModule(CurveModule):
-    """Trains `model`, a `BandedLowRankCovariance`, and saves it complete with its rough part.
+    """Trains a `BandedLowRankCovariance`, and saves it complete with its rough part.
 
     It logs `val_loss`, the masked loss of all held-out curves together, and `val_log_prob`, their
-    mean log-density; likewise `test_loss` and `test_log_prob`.
+    mean log-density; likewise `test_loss` and `test_log_prob`. A setting that has no effect in the
+    chosen mode warns when training starts.
 
     Args:
-        n_points: The number of grid points; by default that of the data.
+        n_points: The number K of grid points; by default that of the data.
         rank: An integer, or "auto" to choose it from the sample.
         bandwidth: Likewise.
         channels: The number c of channels in batches (n, c, K); by default that of the data.
-        optimizer: "adam" takes a step for each batch. "lbfgs" pools the moments of one epoch,
-            solves and stops. "streaming" calls `partial_fit` on each batch.
-        learning_rate: Adam's first steps, relative to the scale of the data. They then shrink.
-        half_life: For streaming, the number of curves after which a curve counts half.
-        refine: True validates, saves and ends with the estimator of the model's `fit`, on the
-            curves so far. False stays with the published estimator.
-        sample_size: The most training curves to hold in one piece. They settle what is "auto".
-            Unrefined, Adam and L-BFGS take the mean and the rough part from them.
+        optimizer: "adam" trains for as long as the trainer says, and "lbfgs" stops after one epoch.
+            "streaming" uses only the curves that have passed, and continues a pretrained model.
+        learning_rate: The size of Adam's first steps, relative to the scale of the data. It then
+            shrinks. Only "adam" with `refine="rough"` or `refine=False` takes such steps.
+        half_life: For "streaming", the number of curves after which a curve counts half.
+        refine: True gives the estimator of the model's `fit`, with no gradient steps. "rough" lets
+            the optimiser train C by smooth steps, and takes B from the likelihood. False gives the
+            published estimator.
+        sample_size: The most training curves to hold in memory. This sample settles what is
+            "auto", and gives the mean and B where the mode estimates only C.
         pretrained: A checkpoint or a saved `state_dict`, whose model is the start.
-    """
 
-    _OF_A_RUN = (
-        *CurveModule._OF_A_RUN,
-        *("_stale", "_pass", "_refinement", "_saved", "_held_out", "_own"),
-    )
-    _stale = False  # whether training has moved on since the model was last completed
-    _pass: PassMoments | None = None
-    _refinement: Refinement | None = None
-    _saved: Mapping[str, Any] = {}  # our entry of the checkpoint that training resumes
-    _held_out: HeldOut | None = None
-    _own: dict[str, Tensor] | None = None  # the model's state before a callback could average it
+    Attributes:
+        model: The `BandedLowRankCovariance`, once a run has started or a checkpoint is loaded.
+
+    Example:
+        >>> from lightning.pytorch import Trainer
+        >>> from torchfda.lightning import CurveDataModule
+        >>> module = CovarianceModule(rank=3, bandwidth=2)
+        >>> quiet = {"enable_progress_bar": False, "enable_model_summary": False, "logger": False}
+        >>> trainer = Trainer(max_epochs=1, enable_checkpointing=False, **quiet)
+        >>> trainer.fit(module, CurveDataModule("simulation", options={"n_points": 20}))
+        >>> module.model.factor.shape
+        torch.Size([20, 3])
+    """
 
     def __init__(
         self,
@@ -64,230 +82,157 @@ class CovarianceModule(CurveModule):
         optimizer: str = "adam",
         learning_rate: float = 0.05,
         half_life: float | None = None,
-        refine: bool = True,
+        refine: bool | Literal["rough"] = True,
         sample_size: int = 4096,
         pretrained: str | None = None,
     ) -> None:
         super().__init__()
-        n_points, rank, bandwidth, pretrained = model_settings(
-            n_points, rank, bandwidth, pretrained
+        n_points, rank, bandwidth, channels, pretrained = model_settings(
+            n_points, rank, bandwidth, channels, pretrained
         )
         check_choice(optimizer, "optimizer", ("adam", "lbfgs", "streaming"))
-        optimizer, refine = str(optimizer), bool(refine)
+        if isinstance(refine, str):
+            check_choice(refine, "refine, if not True or False,", ("rough",))
+        optimizer, refine = str(optimizer), "rough" if isinstance(refine, str) else bool(refine)
+        if (optimizer, refine) not in _MODES:
+            raise ValueError(f"refine='rough' needs optimizer='adam', got {optimizer!r}.")
         learning_rate = check_number(learning_rate, "learning_rate", positive=True)
         sample_size = check_count(sample_size, "sample_size", 2)
-        half_life = check_half_life(half_life)
-        if half_life is not None and optimizer != "streaming":
+        if (half_life := check_half_life(half_life)) is not None and optimizer != "streaming":
             raise ValueError(f"half_life needs optimizer='streaming', got {optimizer!r}.")
-        channels = None if channels is None else check_count(channels, "channels", 1)
         self.save_hyperparameters()
-        self._optimizer = optimizer
 
     def forward(self, curves: Tensor) -> Tensor:
-        """The smooth parts of curves, (..., K) or (..., c, K)."""
+        """Predict the smooth parts of curves.
+
+        Args:
+            curves: (..., K) or (..., c, K), with NaN at gaps.
+
+        Returns:
+            The smooth parts with the mean, in the same shape.
+        """
         self._require_model()
         return self.model(curves)
 
-    def configure_optimizers(self) -> Any:
-        if self._optimizer == "adam":
-            if self._optimization and self.hparams["refine"]:
-                warn(
-                    "The refined estimate does not depend on the optimizer or the lr_scheduler. "
-                    "Set refine=False to keep the factor that they train.",
-                    UserWarning,
-                )
-            return self._optimization_of([self._objective.parameter_group(self.model.factor)])
-        if self._optimization:
-            raise ValueError(
-                f"The mode {self._optimizer!r} takes no gradient steps, so it has no use for an "
-                "optimizer or an lr_scheduler. Set the model's `optimizer` to 'adam'."
-            )
-        # It moves nothing, but Lightning counts steps, and times checkpoints, by an optimiser.
-        return torch.optim.SGD([self.model.factor], lr=0)
+    def __getattr__(self, name: str) -> Any:
+        """A refined run fits nothing ahead of need, so asking for `model` may start its fit."""
+        value = super().__getattr__(name)
+        if name == "model" and "_mode" in vars(self) and not self._model.is_fitted:
+            self._mode.update_model()
+        return value
 
-    def on_train_start(self) -> None:
-        if self._refinement is not None:
-            self._refinement.begin(self.model, self._saved.get("refinement"))
-        elif "pass" in self._saved:
-            self._current_pass().restore(self._saved["pass"])
+    def configure_callbacks(self) -> list[Callback]:
+        if self.trainer.state.fn == "fit" and not self._takes_steps():
+            self._warn_of_gradient_settings()
+            for callback in self._callbacks_of(WeightAveraging, StochasticWeightAveraging):
+                self._callbacks().remove(callback)  # an average of fits is no fit
+        return super().configure_callbacks()
+
+    def configure_optimizers(self) -> Any:
+        if isinstance(self._mode, modes.PlainGradient):
+            return self._optimization_of([self._mode.parameter_group()])
+        # Lightning's loop and tools want an optimiser to exist. This one has no step to take.
+        return torch.optim.Optimizer([self._model.factor], {"lr": 0.0})
 
     def training_step(self, batch: Any) -> Tensor:
-        batch = self._checked(batch)
-        refinement, streaming = self._refinement, self._optimizer == "streaming"
-        self._stale = refinement is not None or not streaming
-        learning = streaming if refinement is None else refinement.is_open
-        if learning:
-            curves = self._processes().gathered(batch.curves)
-            if refinement is not None:
-                refinement.add(curves, self.trainer.is_last_batch)
-            if streaming:  # which keeps the model current between refinements
-                self._track(curves, self.hparams["half_life"])
-        if self._optimizer == "adam":
-            return self._step(batch)
-        if self._optimizer == "lbfgs" and refinement is None:
-            with without_autocast(self.device):
-                self._current_pass().add(self._objective.units.rows(for_fitting(batch.curves)))
-        return 0 * self.model.factor.sum()  # DDP waits for a gradient
+        if self._takes_steps():
+            return super().training_step(batch)
+        self._mode.learn(self._checked(batch).curves)
+        if self.hparams["optimizer"] == "lbfgs" and self.trainer.is_last_batch:
+            self.trainer.should_stop = True
+        return torch.zeros((), device=self.device)  # DDP refuses None
 
-    def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
-        super().optimizer_step(*args, **kwargs)
-        if self._optimizer == "adam":
-            self._objective.clip(self.model.factor)
+    def backward(self, *args: Any, **kwargs: Any) -> None:
+        if self._takes_steps():
+            super().backward(*args, **kwargs)
+
+    def optimizer_step(
+        self, epoch: int, batch_idx: int, optimizer: Any, optimizer_closure: Any = None
+    ) -> None:
+        if self._takes_steps():
+            super().optimizer_step(epoch, batch_idx, optimizer, optimizer_closure)
+        else:
+            optimizer_closure()  # which runs `training_step`
 
     def on_train_epoch_end(self) -> None:
-        if self._optimizer == "lbfgs" and (self._pass or self._refinement) is not None:
-            self._complete()
-            self._pass, self.trainer.should_stop = None, True
-
-    def on_train_end(self) -> None:
-        self._complete()
-        self._after_averaging()
-
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        super().on_save_checkpoint(checkpoint)
-        self._complete()
-        # `WeightAveraging` has moved the module's own state, and put the average in its place.
-        averaged = "current_model_state" in checkpoint
-        checkpoint["current_model_state" if averaged else "state_dict"] = self.state_dict()
-        if averaged:
-            model = self.model
-            if self._keeps_average():
-                model = model_of(checkpoint["state_dict"], "model.")
-                self._fit_rough(model)
-            checkpoint["state_dict"].update(model.state_dict(prefix="model."))
-        if self._pass is not None and not self.trainer.is_last_batch:
-            checkpoint[ENTRY]["pass"] = self._pass.state()
-        if self._refinement is not None and "optimizer_states" in checkpoint:  # it can resume
-            checkpoint[ENTRY]["refinement"] = self._refinement.state()
-
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        super().on_load_checkpoint(checkpoint)
-        self._stale, self._pass, self._saved = False, None, checkpoint[ENTRY]
-
-    def on_validation_start(self) -> None:
-        self._require_model()
-        self._before_averaging()
-        self._held_out = None
-
-    def on_validation_epoch_start(self) -> None:
-        self._after_averaging()
+        if not self._takes_steps():
+            self._mode.update_model()
+            if (report := self.model.report) is not None:
+                self.log("train_loss", report.loss, sync_dist=True)
 
     def validation_step(self, batch: Any) -> None:
         curves = self._checked(batch).curves
-        if self.trainer.sanity_checking and not self.model.is_fitted:
-            return
-        with without_autocast(self.device):
-            self._held_out = self._held_out or HeldOut(self.model, self._processes())
-            self._held_out.add(curves)
+        if self._model.is_fitted or not self.trainer.sanity_checking:
+            with without_autocast(self.device):
+                self._held_out = self._held_out or _HeldOut(self.model)
+                self._held_out.add(curves)
 
-    def on_validation_epoch_end(self) -> None:
-        self._log_held_out("val")
+    def _mode_class(self) -> type[modes.Mode]:
+        return _MODES[self.hparams["optimizer"], self.hparams["refine"]]
 
-    def on_test_start(self) -> None:
-        self._held_out = None
+    def _takes_steps(self) -> bool:
+        return issubclass(self._mode_class(), modes.PlainGradient)
 
-    def test_step(self, batch: Any) -> None:
-        self.validation_step(batch)
+    def _warn_of_gradient_settings(self) -> None:
+        trainer, optimizer = self.trainer, self.hparams["optimizer"]
+        reason = (
+            f"with optimizer={optimizer!r} and refine={self.hparams['refine']}, a mode that takes "
+            "no gradient steps. For those, set optimizer='adam' and refine='rough'"
+        )
+        if self._optimization and optimizer != "adam":
+            raise ValueError(f"An optimizer or an lr_scheduler has no use {reason}.")
+        self._warn_if_set(["learning_rate"], reason)
+        tools = self._callbacks_of(WeightAveraging, StochasticWeightAveraging, LearningRateFinder)
+        names = [*self._optimization, *(type(tool).__name__ for tool in tools)]
+        names += ["gradient_clip_val"] * bool(trainer.gradient_clip_val)
+        names += ["accumulate_grad_batches"] * (trainer.accumulate_grad_batches > 1)
+        for name in names:
+            warn(f"{name} has no effect {reason}.", UserWarning)
 
-    def on_test_epoch_end(self) -> None:
-        self._log_held_out("test")
+    def _sample_size(self) -> int:
+        """A stream looks ahead only to choose a rank or a bandwidth."""
+        settings = self.hparams
+        chooses = "auto" in (settings["rank"], settings["bandwidth"]) and not settings["pretrained"]
+        if chooses or settings["optimizer"] != "streaming":
+            return settings["sample_size"]
+        if not settings["refine"]:
+            self._warn_if_set(["sample_size"], "on an unrefined stream that has nothing to choose")
+        return 1
 
-    def _prepare_fit(self) -> None:
-        settings, streaming = self.hparams, self._optimizer == "streaming"
-        automatic = "auto" in (settings["rank"], settings["bandwidth"])
-        sampling = not streaming or (automatic and settings["pretrained"] is None)
-        curves = self._training_sample(settings["sample_size"] if sampling else 1).curves
-        self._build_model(curves)
-        model, fitted = self.model, None
-        if settings["refine"] and not streaming:
-            fitted = (unfitted_like(model) if model.is_fitted else deepcopy(model)).fit(curves)
-            if not model.is_fitted:
-                model.load_state_dict(fitted.state_dict())
-        elif automatic and not model.is_fitted:  # only the choices stay, so no curve counts twice
-            self.model = model = unfitted_like(model.fit(curves, refine=False))
-        model.factor.requires_grad_()
-        self._stale, self._pass, self._refinement, self._saved = False, None, None, {}
-        if settings["refine"]:
-            self._refinement = Refinement(
-                self._training_loader(),
-                curves,
-                fitted,
-                settings["sample_size"],
-                settings["half_life"],
-            )
-        if streaming:
-            return
-        self._sample = Batch(curves)
-        self._start_objective(curves)
-        if not model.is_fitted:
-            start = Completion(self._objective.covariance, int(model.bandwidth)).start(
-                int(model.rank)
-            )
-            with torch.no_grad():
-                model.factor.copy_(self._objective.units.factor(start))
-            self._objective.clip(model.factor)
-            model.fit_rough(curves)
-        self._objective.admit(model.factor)
+    def _start_mode(self, loader: Any) -> modes.Mode:
+        self._model.factor.requires_grad_()  # a regression may have frozen it
+        return self._mode_class()(self, self._sample.curves, loader)
 
     def _loss(self, batch: Batch) -> Tensor:
-        return self._masked_loss(batch.curves)
+        assert isinstance(self._mode, modes.PlainGradient)
+        return self._mode.loss(batch.curves)
 
-    def _log_held_out(self, stage: str) -> None:
-        held_out, self._held_out = self._held_out, None
-        if held_out is not None:
-            for name, value in held_out.metrics().items():
-                self._log_pooled(f"{stage}_{name}", value)
+    def _metrics(self, held_out: "_HeldOut") -> dict[str, Tensor]:
+        moments = self._processes().pooled(held_out.moments)
+        figures = {"log_prob": self._processes().summed(held_out.log_prob) / moments.count}
+        if moments.count > 1:
+            off_band = moments.covariance().off_band(int(self.model.bandwidth))
+            figures["loss"] = off_band.loss(held_out.factor.to(off_band.size.device))
+        return figures
 
     def _require_model(self) -> None:
-        if not hasattr(self, "model") and self.hparams["pretrained"] is not None:
+        if self._model is None and self.hparams["pretrained"] is not None:
             with torch.inference_mode(False):  # it may be trained later
                 self.model = self._suited(pretrained_model(self.hparams)).to(self.device)
         super()._require_model()
 
-    def _complete(self) -> None:
-        """Bring the model up to date with training. Every process must call this."""
-        if not self._stale:
-            return
-        if self._refinement is None:
-            self._solve_pass()
-            self._fit_rough(self.model)
-        elif (estimate := self._refinement.estimate()) is not None:
-            self.model.load_state_dict(estimate.state_dict())
-        self._stale = False
 
-    def _solve_pass(self) -> None:
-        if self._pass is not None and (covariance := self._pass.pooled()) is not None:
-            completion = Completion(covariance, int(self.model.bandwidth))
-            minimum = completion.solve(completion.start(int(self.model.rank)))
-            if not minimum.converged:
-                message = "L-BFGS stopped short. Try a lower rank or a wider band."
-                warn(message, ConvergenceWarning)
-            with torch.no_grad():
-                self.model.factor.copy_(self._objective.units.factor(minimum.point))
+class _HeldOut:
+    """The moments and the summed log-density of this process's held-out curves."""
 
-    def _fit_rough(self, model: BandedLowRankCovariance) -> None:
-        if hasattr(self, "_sample"):
-            model.fit_rough(self._sample.curves.to(self.device))
+    def __init__(self, model: BandedLowRankCovariance) -> None:
+        self._model, self._units = model, Units.of_model(model)
+        # Weight averaging swaps its factor out of the model again before the epoch ends.
+        self.factor = self._units.columns(for_fitting(model.factor.detach()))
+        self.moments = PooledCovariance(self._units.layout.width)
+        self.log_prob = to_working_dtype(model.mean.new_zeros(()))
 
-    def _current_pass(self) -> PassMoments:
-        if self._pass is None:
-            centre = to_working_dtype(self._objective.mean, self.device)
-            self._pass = PassMoments(centre, self._processes(), self.model.channels or 1)
-        return self._pass
-
-    def _before_averaging(self) -> None:
-        self._complete()
-        self._own = deepcopy(self.model.state_dict())
-
-    def _after_averaging(self) -> None:
-        own, self._own, now = self._own, None, self.model.state_dict()
-        if own is None or all(torch.equal(own[name], now[name]) for name in own):
-            return
-        if self._keeps_average():
-            self._fit_rough(self.model)
-        else:
-            self.model.load_state_dict(own)
-
-    def _keeps_average(self) -> bool:
-        """An average of fits is no fit, so only that of Adam's noisy factor is of use."""
-        return self._optimizer == "adam" and not self.hparams["refine"]
+    def add(self, curves: Tensor) -> None:
+        self.moments.add(self._units.rows(for_fitting(curves)))
+        if len(curves):
+            self.log_prob = self.log_prob + self._model.log_prob(to_working_dtype(curves)).sum()

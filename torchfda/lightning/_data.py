@@ -10,8 +10,7 @@ from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
 from torchfda._input import check_count, check_number
-from torchfda.lightning._batch import Batch
-from torchfda.lightning._batches import ArrayBatches, StreamBatches
+from torchfda.lightning._batches import ArrayBatches, Batch, StreamBatches
 from torchfda.lightning._checkpoints import unversioned, versioned
 from torchfda.lightning._processes import Processes
 from torchfda.lightning._sources import Arrays, Items, is_file, open_source
@@ -20,7 +19,6 @@ _DEFAULT_VALIDATION = 0.2
 _HELD_OUT_RUNS = 10
 
 Batches = ArrayBatches | StreamBatches
-_Arrays = Arrays  # its name in pickles of the first release
 
 
 class Labels(NamedTuple):
@@ -64,7 +62,7 @@ class CurveDataModule(LightningDataModule):
         [100, 22]
     """
 
-    # For pickles of the first release.
+    # Pickles of format version 1 may lack these.
     _channels: int | None = None
     _loading: dict[str, Any] | None = None
 
@@ -108,11 +106,12 @@ class CurveDataModule(LightningDataModule):
 
     @property
     def grid(self) -> Tensor | None:
-        """The grid of the source, if it has one."""
+        """The grid of the source, (K,), or None if it has none."""
         self.setup()
         return self._grid
 
     def setup(self, stage: str | None = None) -> None:
+        """Open and split the source, unless that is done. The loaders call this themselves."""
         if not self._loaders:
             self._loaders = self._build_loaders()
             self._settings = plain_settings(
@@ -124,18 +123,21 @@ class CurveDataModule(LightningDataModule):
             train.position = 0  # a resumed run restores it later
 
     def train_dataloader(self) -> Batches:
+        """The batches of the curves that are not held out, each with `curves` and `targets`."""
         return self._loader("train")
 
     def val_dataloader(self) -> Batches | list[Batch]:
+        """The batches of the validation curves, in order."""
         self.setup()
         fitting = self.trainer is not None and self.trainer.state.fn == "fit"
         return [] if fitting and "validation" not in self._loaders else self._loader("validation")
 
     def test_dataloader(self) -> Batches:
+        """The batches of the test curves, in order."""
         return self._loader("test")
 
     def predict_dataloader(self) -> Batches:
-        """Every curve of the source, held out or not, in its order."""
+        """The batches of all curves of the source, held out or not, in order."""
         if self._sharded:
             raise ValueError("Shards have no common order. Predict with sharded=False.")
         return self._loader("predict")
@@ -181,11 +183,12 @@ class CurveDataModule(LightningDataModule):
             if isinstance(held_out, int | float):
                 shares[name] = check_number(held_out, name)
             elif held_out is not None:
-                both_files = is_file(held_out) and is_file(self._source)
-                options = self._options if both_files else {}
-                loaders[name] = self._whole(
-                    self._coded(open_source(held_out, options, self._channels))
-                )
+                options = self._options if is_file(held_out) and is_file(self._source) else {}
+                own = open_source(held_out, options, self._channels)
+                if isinstance(own, Arrays) and own.class_names:  # each file numbers its classes
+                    own = own.coded_like(self._labels.class_names)
+                    self._labels = self._labels._replace(class_names=own.class_names)
+                loaders[name] = self._whole(own)
             elif name == "validation" and type(source) is Arrays:
                 shares[name] = _DEFAULT_VALIDATION
         loaders["predict"] = self._whole(source)
@@ -209,7 +212,7 @@ class CurveDataModule(LightningDataModule):
         self.setup()
         if name not in self._loaders:
             raise ValueError(f"There are no {name} curves. Set `{name}` to a share or a source.")
-        self._loaders[name].processes = Processes.of(self.trainer)
+        self._loaders[name].processes = Processes.of(self)
         return self._loaders[name]
 
     def _whole(self, source: Arrays | Iterable[Any]) -> Batches:
@@ -218,22 +221,23 @@ class CurveDataModule(LightningDataModule):
         return StreamBatches(source)
 
     def _batches(self, source: Arrays, rows: np.ndarray, seed: int | None = None) -> ArrayBatches:
-        return ArrayBatches(source.read, rows, self._batch_size, seed, self._loading)
-
-    def _coded(self, held_out: Arrays | Iterable[Any]) -> Arrays | Iterable[Any]:
-        """Each file numbers its own classes, and all loaders must agree."""
-        if isinstance(held_out, Arrays) and held_out.class_names:
-            held_out = held_out.coded_like(self._labels.class_names)
-            self._labels = self._labels._replace(class_names=held_out.class_names)
-        return held_out
+        return ArrayBatches(source, rows, self._batch_size, seed, self._loading)
 
 
-def labels_of(data: Any) -> Labels:
-    """Those of a data module. Other loaders tell nothing."""
-    if not isinstance(data, CurveDataModule):
-        return Labels()
-    data.setup()
-    return data._labels
+def labels_of(data: CurveDataModule | None) -> Labels:
+    """What a data module that is set up knows of its targets. Other loaders tell nothing."""
+    return Labels() if data is None else data._labels
+
+
+def reloaded_training_loader(trainer: Any) -> Any:
+    """Make Lightning set up a loader of the user's own at once, even if it has done so before."""
+    period = trainer.reload_dataloaders_every_n_epochs
+    trainer.reload_dataloaders_every_n_epochs = -1  # a reload is then always due
+    try:
+        trainer.fit_loop.setup_data()
+    finally:
+        trainer.reload_dataloaders_every_n_epochs = period
+    return trainer.train_dataloader or []
 
 
 def plain_settings(settings: Any) -> dict[str, Any] | None:

@@ -11,17 +11,9 @@ from torchfda._linalg import without_autocast
 from torchfda.lightning._base import CurveModule
 from torchfda.lightning._data import labels_of
 from torchfda.lightning._networks import count_outputs, outputs_of
-from torchfda.lightning._optimizers import Group, in_own_units
-from torchfda.lightning._tasks import (
-    Classes,
-    Classification,
-    Regression,
-    labelled_rows,
-    logit_steepness,
-)
-from torchfda.nn._regression import fitted_stiffness
-
-_START_STEPS = 100  # training goes on with the same loss, so the start need not converge
+from torchfda.lightning._optimizers import Group
+from torchfda.lightning._tasks import Classes, Classification, Regression, labelled_rows
+from torchfda.nn._regression import fit_logits, penalty_weights
 
 
 class HeadModule(CurveModule):
@@ -34,20 +26,30 @@ class HeadModule(CurveModule):
     _curve_scale: Tensor  # (channels, 1)
     _target_mean: Tensor  # (m,)
     _target_scale: Tensor  # (m,)
-    _stiffness: Tensor  # like the head's weight: the penalty that its `fit` chose
-    _output: str
-    _joint: bool
-    _classifies: bool
+    _stiffness: Tensor  # the penalty of each squared weight of the head, as its fit chose
+
+    @property
+    def _classifies(self) -> bool:
+        return self.hparams.get("task") == "classification"
 
     def forward(self, curves: Tensor) -> Tensor:
-        """The targets, or the logits of `classes`: (..., K) or (..., c, K) -> (..., m)."""
+        """Predict targets or classes from curves.
+
+        Args:
+            curves: (..., K) or (..., c, K), with NaN at gaps.
+
+        Returns:
+            The m targets in their own units, or a logit for each of the m `classes`: (..., m).
+        """
         self._require_model()
         return self._task().outputs(self._standard_outputs(curves))
 
     def coefficient(self) -> Tensor:
-        """β on the grid in the units of the data: (m, K), or (m, 2, K) for both parts.
+        """Evaluate the coefficient function β of the default head on the grid.
 
-        With c channels it is (m, c, K), or (m, 2 c, K) with the smooth parts first.
+        Returns:
+            β in the units of the data: (m, K), or (m, 2, K) for both parts. With c channels it is
+            (m, c, K), or (m, 2 c, K) with the smooth parts first.
         """
         self._require_model()
         if self.network is not None:
@@ -57,8 +59,8 @@ class HeadModule(CurveModule):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if not hasattr(self, "network"):  # a pickle of the first release
-            self.network, self._classifies = None, False
+        if not hasattr(self, "network"):  # pickles of format version 1 may lack it
+            self.network = None
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
@@ -98,18 +100,18 @@ class HeadModule(CurveModule):
         return [parameter for parameter in head.parameters() if parameter.requires_grad]
 
     def _head_group(self) -> Group:
-        """With scales that keep a stiff penalty from overturning a plain gradient step."""
+        """The head's parameters, scaled so that a strong penalty cannot make plain SGD diverge."""
         group: Group = {"params": self._head_parameters()}
         if self.network is None:
-            gentle = (1 + 2 * self._stiffness).rsqrt().tolist()
-            group["scales"] = [gentle if x is self.head.weight else 1.0 for x in group["params"]]
+            scale = (1 + 2 * self._stiffness).rsqrt().tolist()
+            group["scales"] = [scale if x is self.head.weight else 1.0 for x in group["params"]]
         return group
 
     def _build_head(self, n_outputs: int) -> None:
-        model, like = self.model, self.model.factor.detach()
-        channels = (model.channels or 1) * (2 if self._output == "both" else 1)
+        model, like, output = self.model, self.model.factor.detach(), self.hparams["features"]
+        channels = (model.channels or 1) * (2 if output == "both" else 1)
         # Outside the tree of modules, or every checkpoint would hold the model twice.
-        self.__dict__["denoiser"] = Denoiser(model, self._output, trainable=self._joint)
+        self.__dict__["denoiser"] = Denoiser(model, output, trainable=self.hparams["joint"])
         self.register_buffer("_curve_scale", like.new_ones(channels, 1))
         self.register_buffer("_target_mean", like.new_zeros(n_outputs))
         self.register_buffer("_target_scale", like.new_ones(n_outputs))
@@ -121,7 +123,8 @@ class HeadModule(CurveModule):
             self.register_buffer("_stiffness", torch.zeros_like(self.head.weight))
 
     @torch.no_grad()
-    def _start_head(self, curves: Tensor, targets: Tensor) -> None:
+    def _start_head(self, curves: Tensor, targets: Tensor, n_curves: int) -> None:
+        """Set the scales and fit the default head, on a sample of `n_curves` training curves."""
         self._build_head(len(self.classes) or targets.shape[1])
         features, rows = self._features(curves), labelled_rows(targets)
         self._curve_scale.copy_(_or_one(features.square().mean((0, 2)).sqrt())[:, None])
@@ -129,54 +132,29 @@ class HeadModule(CurveModule):
         if not self._classifies:
             self._target_mean.copy_(targets[rows].mean(0))
             self._target_scale.copy_(_or_one(targets[rows].std(0)))
-        wanted = self._task().wanted(targets[rows], labels_of(self._data()))
+        truth = self._task().encoded(targets[rows], labels_of(self._data()))
         if self.network is not None:
-            self._check_outputs(count_outputs(self.network, self._as_denoised(features[:3])))
+            count = count_outputs(self.network, self._as_denoised(features[:3]))
+            if count != (needed := len(self._target_mean)):
+                kind = f"classes, {self.classes}" if self._classifies else "targets"
+                raise ValueError(
+                    f"The network gives {count} values for a curve, but there are {needed} {kind}."
+                )
             return
         if self._classifies:
-            self._start_logits(features, wanted)
+            scale, weights = fit_logits(self.head, features, truth)
+            self._target_scale.fill_(scale)
         else:
-            self._stiffness.copy_(fitted_stiffness(self.head.fit(features, wanted)))
-        # The penalty is a prior, whose weight beside a mean falls as curves are added.
-        self._stiffness *= len(curves) / getattr(self._training_loader(), "n_curves", len(curves))
-
-    def _start_logits(self, features: Tensor, wanted: Tensor) -> None:
-        """Least squares chooses the penalty, but would lose a class between two others."""
-        indicators = nn.functional.one_hot(wanted, len(self.classes)).to(features)
-        steepness = logit_steepness(self.head.fit(features, indicators)(features), indicators)
-        self._target_scale.fill_(steepness)
-        # The cross-entropy is then about half the steepness times the squared error.
-        self._stiffness.copy_(steepness / 2 * fitted_stiffness(self.head))
-        solver = torch.optim.LBFGS(
-            [self._head_group()], max_iter=_START_STEPS, line_search_fn="strong_wolfe"
-        )
-
-        def loss() -> Tensor:
-            solver.zero_grad()
-            value = self._task().loss(self.head(features), wanted) / len(wanted) + self._penalty()
-            value.backward()
-            return value.detach()
-
-        with in_own_units(solver, loss) as closure:
-            solver.step(closure)
-        solver.zero_grad()
-
-    def _penalty(self) -> Tensor:
-        return (self._stiffness * self.head.weight.square()).sum()
-
-    def _check_outputs(self, count: int) -> None:
-        if count != (wanted := len(self._target_mean)):
-            kind = f"classes, {self.classes}" if self._classifies else "targets"
-            raise ValueError(
-                f"The network gives {count} values for a curve, but there are {wanted} {kind}."
-            )
+            weights = penalty_weights(self.head.fit(features, truth))
+        # The penalty is a prior, whose weight beside a mean loss falls as curves are added.
+        self._stiffness.copy_(weights * len(curves) / n_curves)
 
     def _features(self, curves: Tensor) -> Tensor:
         """The centred parts, as the head's channels: (..., channels, K)."""
         parts, width = self.denoiser(curves), self.model.channels or 1
-        if self._output != "both" and self.model.channels is None:
+        if self.denoiser.output != "both" and self.model.channels is None:
             parts = parts[..., None, :]
-        if self._output == "rough":
+        if self.denoiser.output == "rough":
             return parts
         first, rough = parts[..., :width, :], parts[..., width:, :]
         return torch.cat([first - self.model.mean.to(parts), rough], -2)

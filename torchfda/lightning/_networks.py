@@ -1,11 +1,31 @@
-"""The user's own network, of which nothing is known but that it takes a batch."""
+"""The user's own network, and the specs by which a config describes it or an optimiser."""
 
+from argparse import ArgumentError
+from copy import deepcopy
 from typing import Any
 
 import torch
+from jsonargparse import ArgumentParser
 from torch import Tensor, nn
 
-from torchfda.lightning._specs import built
+
+def is_spec(value: Any) -> bool:
+    """Whether `value` is a `class_path`, a dict of one and its `init_args`, or a list of those."""
+    if isinstance(value, list):
+        return all(map(is_spec, value))
+    return isinstance(value, str | dict)
+
+
+def built(value: Any, kind: Any, name: str) -> Any:
+    """The object of type `kind` that a spec describes. Anything else is returned as it is."""
+    if not is_spec(value):
+        return value
+    parser = ArgumentParser(exit_on_error=False)
+    parser.add_argument(f"--{name}", type=kind)
+    try:
+        return parser.instantiate_classes(parser.parse_object({name: deepcopy(value)}))[name]
+    except ArgumentError as error:
+        raise ValueError(f"Cannot build the {name}. {error}") from None
 
 
 def as_network(network: Any) -> nn.Module | None:
@@ -19,7 +39,7 @@ def as_network(network: Any) -> nn.Module | None:
 
 
 def outputs_of(network: nn.Module, features: Tensor) -> Tensor:
-    """(n, ...) -> (n, m), in the dtype of `features` whatever that of the network."""
+    """Apply the network, (n, ...) -> (n, m), with results in the dtype of `features`."""
     outputs = network(features.to(next(network.parameters(), features).dtype))
     if not isinstance(outputs, Tensor) or outputs.shape[:1] != features.shape[:1]:
         got = tuple(outputs.shape) if isinstance(outputs, Tensor) else type(outputs).__name__
@@ -32,7 +52,7 @@ def outputs_of(network: nn.Module, features: Tensor) -> Tensor:
 
 @torch.no_grad()
 def count_outputs(network: nn.Module, features: Tensor) -> int:
-    """By a trial, which also gives lazy layers their shapes before an optimiser takes them."""
+    """Run the network once, which also shapes its lazy layers before an optimiser takes them."""
     modes = {module: module.training for module in network.modules()}
     try:
         return outputs_of(network.eval(), features).shape[1]

@@ -1,6 +1,10 @@
-"""Optimisers whose rates do not depend on the units of the data, and their schedules."""
+"""Optimisers whose rates do not depend on the units of the data, and their schedules.
 
-from collections.abc import Callable, Iterator
+A parameter group may name the units in which its optimiser sees it: `channel_scale` for the factor,
+or `scales`, with an entry for each parameter.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -10,7 +14,7 @@ from lightning.pytorch.cli import LRSchedulerCallable, OptimizerCallable
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import MultiplicativeLR, ReduceLROnPlateau
 
-from torchfda.lightning._specs import built
+from torchfda.lightning._networks import built
 
 Group = dict[str, Any]
 
@@ -18,35 +22,23 @@ Group = dict[str, Any]
 _HALVING_STEPS = 50
 
 
-class RelativeAdam(torch.optim.Adam):
-    """Steps by `lr` times a group's `unit`, so that whatever sets `lr` need not know the units."""
-
-    def step(self, closure: Any = None) -> Any:
-        with torch.enable_grad():
-            loss = None if closure is None else closure()
-        rates = [group["lr"] for group in self.param_groups]
-        for group in self.param_groups:
-            group["lr"] = group["lr"] * group.get("unit", 1)  # older checkpoints have it in `lr`
-        try:
-            super().step()
-        finally:
-            for group, rate in zip(self.param_groups, rates, strict=True):
-                group["lr"] = rate
-        return loss
-
-
 def configured(
-    groups: list[Group], rate: float, chosen: dict[str, Any], trainer: Trainer, decaying: bool
+    groups: list[Group], rate: float, chosen: Mapping[str, Any], trainer: Trainer, decaying: bool
 ) -> dict[str, Any]:
     """The `optimizer` and `lr_scheduler` in `chosen`, as specs or callables, or else Adam's."""
     if "optimizer" in chosen:
-        make = built(chosen["optimizer"], OptimizerCallable, "optimizer")
-        optimizer = make([_for_any_optimizer(group) for group in groups])
-    else:
-        optimizer = RelativeAdam([_for_adam(group, rate) for group in groups])
+        optimizer = built(chosen["optimizer"], OptimizerCallable, "optimizer")(groups)
+    else:  # Adam finds the `scales` for itself
+        groups = [x | ({"eps": 1e-12} if "channel_scale" in x else {"scales": ()}) for x in groups]
+        optimizer = torch.optim.Adam(groups, rate)
     if "lr_scheduler" in chosen:
         scheduler = built(chosen["lr_scheduler"], LRSchedulerCallable, "lr_scheduler")(optimizer)
-        return {"optimizer": optimizer, "lr_scheduler": _by_epoch(scheduler, trainer)}
+        schedule = {"scheduler": scheduler}
+        if isinstance(scheduler, ReduceLROnPlateau):
+            monitor = getattr(scheduler, "monitor", "val_loss")  # only Lightning's subclass has one
+            epochs = trainer.check_val_every_n_epoch if monitor.startswith("val") else 1
+            schedule |= {"monitor": monitor, "frequency": epochs or 1}
+        return {"optimizer": optimizer, "lr_scheduler": schedule}
     if chosen or not decaying:
         return {"optimizer": optimizer}
     # Each rate follows from the last, so a run can be extended and a tuner's rate is kept.
@@ -55,27 +47,35 @@ def configured(
 
 
 @contextmanager
-def in_own_units(
-    optimizer: Optimizer, closure: Callable[[], Any] | None
-) -> Iterator[Callable[[], Any] | None]:
-    """Divide parameters by their scales, but not while the yielded closure runs.
-
-    A factor's group has a `channel_scale`. Any other may have `scales`, a list for each parameter.
-    """
+def in_own_units(optimizer: Optimizer, closure: Any) -> Iterator[Callable[[], Any] | None]:
+    """Divide the parameters by their scales, but not while the yielded closure runs."""
 
     def in_data_units() -> Any:
-        assert closure is not None
-        _rescale(optimizer, 1)
-        try:
+        with _rescaled(optimizer, 1):
             return closure()
-        finally:
-            _rescale(optimizer, -1)
 
-    _rescale(optimizer, -1)
-    try:
+    with _rescaled(optimizer, -1):
         yield closure and in_data_units
+
+
+def migrate_optimizer(state: dict[str, Any]) -> None:
+    """Convert a stored Adam that saw the factor in the data's units, and had a `unit` of steps."""
+    for group in state.get("param_groups", ()):
+        if (unit := group.pop("unit", None)) is not None:
+            group["channel_scale"] = [unit * scale for scale in group["channel_scale"]]
+            group["eps"] *= unit
+            if moments := state["state"].get(group["params"][0]):
+                moments["exp_avg"] = moments["exp_avg"] * unit
+                moments["exp_avg_sq"] = moments["exp_avg_sq"] * unit**2
+
+
+@contextmanager
+def _rescaled(optimizer: Optimizer, power: int) -> Iterator[None]:
+    _rescale(optimizer, power)
+    try:
+        yield
     finally:
-        _rescale(optimizer, 1)
+        _rescale(optimizer, -power)
 
 
 @torch.no_grad()
@@ -88,24 +88,3 @@ def _rescale(optimizer: Optimizer, power: int) -> None:
             parameter.mul_(scale)
             if parameter.grad is not None:
                 parameter.grad.div_(scale)
-
-
-def _for_adam(group: Group, rate: float) -> Group:
-    """It finds the `scales` for itself."""
-    return {key: value for key, value in group.items() if key != "scales"} | {"lr": rate}
-
-
-def _for_any_optimizer(group: Group) -> Group:
-    """It knows no `unit`, so it gets a factor whose entries are about 1."""
-    if "unit" not in group:
-        return group
-    scale = [group["unit"] * scale for scale in group["channel_scale"]]
-    return {"params": group["params"], "channel_scale": scale}
-
-
-def _by_epoch(scheduler: Any, trainer: Trainer) -> dict[str, Any]:
-    if not isinstance(scheduler, ReduceLROnPlateau):
-        return {"scheduler": scheduler}
-    monitor = getattr(scheduler, "monitor", "val_loss")  # only Lightning's subclass names one
-    epochs = trainer.check_val_every_n_epoch if monitor.startswith("val") else 1
-    return {"scheduler": scheduler, "monitor": monitor, "frequency": epochs or 1}

@@ -1,11 +1,12 @@
 """Exchanges between processes, whose shares of a batch may be unequal or empty."""
 
-from typing import NamedTuple, TypeVar
+from contextlib import suppress
+from typing import Any, NamedTuple, TypeVar
 
 import torch
-from lightning.pytorch import Trainer
 from torch import Tensor, distributed
 
+from torchfda._estimation import PooledCovariance
 from torchfda._linalg import gathered_shares
 
 T = TypeVar("T")
@@ -18,11 +19,12 @@ class Processes(NamedTuple):
     size: int = 1
 
     @classmethod
-    def of(cls, trainer: Trainer | None) -> "Processes":
-        """Ask the trainer, because torch's process group outlives the run that made it."""
-        if trainer is None or trainer.world_size == 1 or not distributed.is_initialized():
-            return cls()
-        return cls(trainer.global_rank, trainer.world_size)
+    def of(cls, owner: Any) -> "Processes":
+        """Ask a module's or a data module's trainer, as torch's process group outlives its run."""
+        with suppress(RuntimeError):  # a module may have no trainer
+            if (trainer := owner.trainer) and distributed.is_initialized():
+                return cls(trainer.global_rank, trainer.world_size)
+        return cls()
 
     def share(self, length: int) -> slice:
         """The consecutive rows of a batch that fall to this process."""
@@ -49,12 +51,20 @@ class Processes(NamedTuple):
         """The rows of all processes, in the order of the processes."""
         return rows if self.size == 1 else torch.cat(gathered_shares(rows))
 
+    def pooled(self, moments: PooledCovariance) -> PooledCovariance:
+        """The moments of the curves of all processes, on the CPU if there are several."""
+        if self.size == 1:
+            return moments
+        states: list[Any] = [None] * self.size
+        distributed.all_gather_object(states, moments.state())
+        total = PooledCovariance(moments.channels)
+        for state in states:
+            total.merge(state, torch.device("cpu"))
+        return total
+
     def of_first(self, value: T) -> T:
         """The value that the first process passes."""
         box = [value]
         if self.size > 1:
             distributed.broadcast_object_list(box)
         return box[0]
-
-
-ALONE = Processes()

@@ -8,13 +8,13 @@ from torch import Tensor, nn
 
 from torchfda._input import check_choice, check_count, check_half_life, check_number
 from torchfda._linalg import to_working_dtype
-from torchfda.lightning._base import CurveModule, choose_optimization
-from torchfda.lightning._batch import Batch
+from torchfda.lightning._base import choose_optimization
+from torchfda.lightning._batches import Batch
 from torchfda.lightning._data import labels_of
 from torchfda.lightning._head import HeadModule
 from torchfda.lightning._model import model_settings
-from torchfda.lightning._networks import as_network
-from torchfda.lightning._specs import is_spec
+from torchfda.lightning._modes import Mode, SmoothGradient, Streaming
+from torchfda.lightning._networks import as_network, is_spec
 from torchfda.lightning._tasks import check_enough, classes_of, labelled_rows
 
 
@@ -40,8 +40,11 @@ class RegressionModule(HeadModule):
             gives, and returns a value for each target or a logit for each class.
         features: What the head sees: the "smooth" part, the "rough" part, "both", or the "filled"
             curves.
-        joint: Whether the factor C is trained with the head. The rough covariance stays fixed.
-        covariance_weight: In joint training, the weight of the masked loss of standardised curves.
+        joint: Whether the factor C is trained with the head, by smooth steps. B follows it once an
+            epoch, and in every model that is validated or saved.
+        regularizer: What ties C to the curves in joint training: the "masked_loss" of standardised
+            curves, or the "likelihood", that is minus their log-density for each value.
+        covariance_weight: The weight of that term. A lower one serves the task at the model's cost.
         track: Whether the model learns from each training batch, by `partial_fit`.
         half_life: With `track`, the number of curves after which a curve counts half.
         learning_rate: That of the default optimiser, Adam. Without a network it then shrinks.
@@ -51,12 +54,21 @@ class RegressionModule(HeadModule):
         pretrained: A checkpoint or a saved `state_dict`, whose model is used in place of a fit.
 
     Attributes:
+        model: The `BandedLowRankCovariance`, once a run has started or a checkpoint is loaded.
         classes: The label of each logit; empty for a regression.
+
+    Example:
+        >>> from lightning.pytorch import Trainer
+        >>> from torchfda.datasets import simulate
+        >>> from torchfda.lightning import CurveDataModule
+        >>> curves = simulate("A", 100, 20, rank=2, noise_variance=0.05).curves
+        >>> module = RegressionModule(rank=2, bandwidth=2)
+        >>> quiet = {"enable_progress_bar": False, "enable_model_summary": False, "logger": False}
+        >>> trainer = Trainer(max_epochs=1, enable_checkpointing=False, **quiet)
+        >>> trainer.fit(module, CurveDataModule((curves, curves.mean(1))))
+        >>> module(curves).shape
+        torch.Size([100, 1])
     """
-
-    _OF_A_RUN = (*CurveModule._OF_A_RUN, "_held_out")
-
-    _held_out: list[tuple[Tensor, Tensor]]  # outputs, and what was wanted
 
     def __init__(
         self,
@@ -69,6 +81,7 @@ class RegressionModule(HeadModule):
         network: nn.Module | list[nn.Module] | None = None,
         features: str = "smooth",
         joint: bool = False,
+        regularizer: str = "masked_loss",
         covariance_weight: float = 1.0,
         track: bool = False,
         half_life: float | None = None,
@@ -79,13 +92,14 @@ class RegressionModule(HeadModule):
         pretrained: str | None = None,
     ) -> None:
         super().__init__()
-        n_points, rank, bandwidth, pretrained = model_settings(
-            n_points, rank, bandwidth, pretrained
+        n_points, rank, bandwidth, channels, pretrained = model_settings(
+            n_points, rank, bandwidth, channels, pretrained
         )
         check_choice(task, "task", ("regression", "classification"))
         check_choice(features, "features", ("smooth", "rough", "both", "filled"))
-        task, features, joint, track = str(task), str(features), bool(joint), bool(track)
-        half_life = check_half_life(half_life)
+        check_choice(regularizer, "regularizer", ("masked_loss", "likelihood"))
+        task, features, regularizer = str(task), str(features), str(regularizer)
+        joint, track, half_life = bool(joint), bool(track), check_half_life(half_life)
         if half_life is not None and not track:
             raise ValueError("half_life has no effect without track=True.")
         if joint and track:
@@ -93,69 +107,49 @@ class RegressionModule(HeadModule):
         covariance_weight = check_number(covariance_weight, "covariance_weight")
         learning_rate = check_number(learning_rate, "learning_rate", positive=True)
         sample_size = check_count(sample_size, "sample_size", 3)
-        channels = None if channels is None else check_count(channels, "channels", 1)
-        given: dict[str, Any] = {
-            "network": network,
-            "optimizer": optimizer,
-            "lr_scheduler": lr_scheduler,
-        }
+        given: dict[str, Any] = {"optimizer": optimizer, "lr_scheduler": lr_scheduler}
+        given["network"] = network
         # A checkpoint can hold these only as specs, which the command line puts in their place.
-        network, optimizer, lr_scheduler = (x if is_spec(x) else None for x in given.values())
+        optimizer, lr_scheduler, network = (x if is_spec(x) else None for x in given.values())
         self.save_hyperparameters()
-        self.remove_ignored_hparams([name for name in given if self.hparams.get(name) is None])
+        for name in given:
+            if self.hparams.get(name) is None:
+                self.hparams.pop(name, None)
         self.network = as_network(given.pop("network"))
         choose_optimization(self, {name: self.hparams.get(name, x) for name, x in given.items()})
-        self._output, self._joint, self._classifies = features, joint, task == "classification"
 
     def configure_optimizers(self) -> Any:
         groups = [self._head_group()]
-        if self._joint:
-            groups.append(self._objective.parameter_group(self.model.factor))
+        if isinstance(self._mode, SmoothGradient):
+            groups.append(self._mode.parameter_group())
         # A network starts far from its optimum, and would stall under a shrinking rate.
         return self._optimization_of(groups, decaying=self.network is None)
 
-    def training_step(self, batch: Any) -> Tensor:
-        batch = self._checked(batch)
-        if self.hparams.get("track"):
-            self._track(self._processes().gathered(batch.curves), self.hparams["half_life"])
-        return self._step(batch)
-
-    def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
-        super().optimizer_step(*args, **kwargs)
-        if self._joint:
-            self._objective.clip(self.model.factor)
-
     def on_validation_start(self) -> None:
-        self._require_model()
-        self._held_out = []
         if self.network is not None and self._processes().size > 1:
             # Each process has its own batch statistics, and those of the first are saved.
             for buffer in self.network.buffers():
                 buffer.copy_(self._processes().of_first(buffer.cpu()))
 
+    on_test_start = on_validation_start
+
     def validation_step(self, batch: Any) -> None:
-        self._held_out.append(self._outputs_and_wanted(self._checked(batch)))
-
-    def on_validation_epoch_end(self) -> None:
-        self._log_metrics("val")
-
-    def on_test_start(self) -> None:
-        self.on_validation_start()
-
-    def test_step(self, batch: Any) -> None:
-        self.validation_step(batch)
-
-    def on_test_epoch_end(self) -> None:
-        self._log_metrics("test")
+        self._held_out = self._held_out or []
+        self._held_out.append(self._outputs_and_truth(self._checked(batch)))
 
     def predict_step(self, batch: Any) -> dict[str, Any]:
-        """With the `prediction`, and for classes the `probabilities` and likeliest `labels`."""
+        """Separate a batch and apply the head, for `Trainer.predict`.
+
+        Returns:
+            The `smooth` and `rough` curves, the `scores` and the `prediction`; for classes also
+            the `probabilities` and the likeliest `labels`.
+        """
         results = super().predict_step(batch)
         return results | self._task().predictions(results["prediction"])
 
-    def _prepare_fit(self) -> None:
-        self._sample = sample = self._training_sample(self.hparams["sample_size"])
-        targets, labels = self._targets(sample), labels_of(self._data())
+    def _start_mode(self, loader: Any) -> Mode:
+        curves, settings = self._sample.curves, self.hparams
+        targets, labels = self._targets(self._sample), labels_of(self._data())
         if labels.text_targets and not self._classifies:
             raise ValueError(
                 f"The target {labels.text_targets[0]!r} is text, which squared error does not "
@@ -165,50 +159,47 @@ class RegressionModule(HeadModule):
         if starting := not hasattr(self, "denoiser"):
             check_enough(labelled := targets[labelled_rows(targets)], len(targets))
             self.classes = classes_of(labelled, labels) if self._classifies else ()
-        self._build_model(sample.curves)
         if not self.model.is_fitted:
-            self.model.fit(sample.curves)
+            self.model.fit(curves)
         if starting:
+            n_curves = getattr(loader, "n_curves", len(curves))
             try:
-                self._start_head(sample.curves, to_working_dtype(targets))
+                self._start_head(curves, to_working_dtype(targets), n_curves)
             except ValueError:
                 del self.denoiser  # so that another run starts afresh
                 raise
-        if self._joint:
-            self._start_objective(sample.curves)
-            self._objective.admit(self.model.factor)
+        if settings["joint"]:
+            return SmoothGradient(self, curves, loader)
+        self._warn_if_set(["regularizer", "covariance_weight"], "without joint=True")
+        return (Streaming if settings.get("track") else Mode)(self, curves, loader)
 
     def _loss(self, batch: Batch) -> Tensor:
-        outputs, wanted = self._outputs_and_wanted(batch)
-        count = len(wanted)
-        loss = self._processes().weight(count) * self._task().loss(outputs, wanted) / max(count, 1)
+        outputs, truth = self._outputs_and_truth(batch)
+        count = len(truth)
+        loss = self._processes().weight(count) * self._task().loss(outputs, truth) / max(count, 1)
         if self.network is None:
-            loss = loss + self._penalty()
+            loss = loss + (self._stiffness * self.head.weight.square()).sum()
         if count == 0:  # DDP waits for a gradient of every parameter
             loss = loss + 0 * sum(parameter.sum() for parameter in self._head_parameters())
-        if self._joint:
-            loss = loss + self.hparams["covariance_weight"] * self._masked_loss(batch.curves)
+        if isinstance(self._mode, SmoothGradient):
+            loss = loss + self.hparams["covariance_weight"] * self._mode.loss(batch.curves)
         return loss
 
-    def _log_metrics(self, stage: str) -> None:
-        if not self._held_out:
-            return
-        parts, self._held_out = zip(*self._held_out, strict=True), []
-        pooled = [self._processes().gathered(torch.cat(part)) for part in parts]
-        for name, value in self._task().metrics(*pooled).items():
-            self._log_pooled(f"{stage}_{name}", value)
+    def _metrics(self, held_out: list[tuple[Tensor, Tensor]]) -> dict[str, Tensor]:
+        parts = (torch.cat(part) for part in zip(*held_out, strict=True))
+        return self._task().metrics(*map(self._processes().gathered, parts))
 
     def _predictions(self, curves: Tensor) -> dict[str, Tensor]:
         return super()._predictions(curves) | {"prediction": self(curves)}
 
-    def _outputs_and_wanted(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        """Of the labelled curves."""
+    def _outputs_and_truth(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        """The standardised outputs and the encoded targets of the labelled curves."""
         targets = self._targets(batch)
         rows = labelled_rows(targets)
-        wanted = self._task().wanted(targets[rows], labels_of(self._data()))
-        if len(wanted) == 0:  # some kernels refuse an empty batch
-            return batch.curves.new_zeros(0, len(self._target_mean)), wanted
-        return self._standard_outputs(batch.curves[rows]), wanted
+        truth = self._task().encoded(targets[rows], labels_of(self._data()))
+        if len(truth) == 0:  # some kernels refuse an empty batch
+            return batch.curves.new_zeros(0, len(self._target_mean)), truth
+        return self._standard_outputs(batch.curves[rows]), truth
 
     def _targets(self, batch: Batch) -> Tensor:
         if batch.targets is None:

@@ -3,8 +3,9 @@
 import inspect
 import os
 from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,13 +13,14 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset, IterableDataset
 
-from torchfda._input import MAX_CHANNELS, as_float_tensor
+from torchfda._input import MAX_CHANNELS, as_float_tensor, encode_labels
 from torchfda._warnings import warn
 from torchfda.datasets import CurveSet, Simulation, load_humidity, map_npy, read_curves, simulate
-from torchfda.lightning._batch import Batch, as_batch, joined
+from torchfda.lightning._batches import Batch, as_batch, joined
 
 
-class Arrays(NamedTuple):
+@dataclass
+class Arrays:
     """Curves with random access. A target that is text holds positions among `class_names`."""
 
     curves: Any
@@ -28,23 +30,23 @@ class Arrays(NamedTuple):
     channels: int | None = None
     class_names: tuple[str, ...] = ()
 
-    def read(self, rows: np.ndarray) -> Batch:
+    def __getitem__(self, rows: np.ndarray) -> Batch:
         return as_batch((self.curves[rows], None if self.targets is None else self.targets[rows]))
 
     def coded_like(self, names: tuple[str, ...]) -> "Arrays":
-        """With `names` in their places, and any other classes after them."""
+        """Renumber the classes to begin with `names`, and put any others after them."""
         if not self.class_names or self.targets.shape[1] > 1:
             return self
         names += tuple(name for name in self.class_names if name not in names)
         places = self.targets.new_tensor([names.index(name) for name in self.class_names])
         targets = places[self.targets.nan_to_num().long()].where(~self.targets.isnan(), torch.nan)
-        return self._replace(targets=targets, class_names=names)
+        return replace(self, targets=targets, class_names=names)
 
 
 class Items(Arrays):
     """`curves` is a map-style dataset, whose items are curves or tuples of a curve and targets."""
 
-    def read(self, rows: np.ndarray) -> Batch:
+    def __getitem__(self, rows: np.ndarray) -> Batch:
         # Even an empty share has the shapes of an item.
         items = [as_batch(self.curves[row], self.channels) for row in rows.tolist() or [0]]
         return joined(items).take(slice(len(rows)))
@@ -58,7 +60,7 @@ def is_file(source: Any) -> bool:
 def open_source(
     source: Any, options: dict[str, Any], channels: int | None
 ) -> Arrays | Iterable[Any]:
-    """`options` go to `simulate` or `read_curves`."""
+    """Open any source of a `CurveDataModule`. `options` go to `simulate` or `read_curves`."""
     if is_file(source):
         path = Path(source).expanduser()
         if not path.is_file():
@@ -75,13 +77,11 @@ def open_source(
         source = load_humidity()
 
     if isinstance(source, CurveSet):
-        return _checked(source.curves, source.targets, channels)._replace(
-            grid=source.grid,
-            text_targets=tuple(source.class_names),
-            class_names=next(iter(source.class_names.values()), ()),
-        )
+        arrays, names = _checked(source.curves, source.targets, channels), source.class_names
+        first = next(iter(names.values()), ())
+        return replace(arrays, grid=source.grid, text_targets=tuple(names), class_names=first)
     if isinstance(source, Simulation):
-        return _checked(source.curves, None, channels)._replace(grid=source.grid)
+        return replace(_checked(source.curves, None, channels), grid=source.grid)
     if isinstance(source, tuple) and len(source) == 2:
         return _checked(source[0], source[1], channels)
     if hasattr(source, "__array__"):
@@ -127,7 +127,11 @@ def _checked(curves: Any, targets: Any, channels: int | None) -> Arrays:
         raise ValueError(f"curves must have shape {wanted}, got {tuple(curves.shape)}.")
     if targets is None:
         return Arrays(curves)
-    targets, names = _coded(targets)
+    names: tuple[str, ...] = ()
+    if not isinstance(targets, Tensor) and np.asarray(targets).dtype.kind in "OU":
+        indices, classes = encode_labels(targets)
+        if classes.dtype.kind == "U":
+            targets, names = np.where(indices < 0, np.nan, indices), tuple(classes.tolist())
     targets = as_float_tensor(targets, "targets").detach()
     if targets.shape[:1] != curves.shape[:1]:
         raise ValueError(
@@ -136,14 +140,3 @@ def _checked(curves: Any, targets: Any, channels: int | None) -> Arrays:
         )
     targets = targets.reshape(len(targets), -1)
     return Arrays(curves, targets, text_targets=("targets",) * bool(names), class_names=names)
-
-
-def _coded(targets: Any) -> tuple[Any, tuple[str, ...]]:
-    """Text labels as their positions among the sorted names, and those names."""
-    if isinstance(targets, Tensor):
-        return targets, ()
-    labels = np.asarray(targets, dtype=None if isinstance(targets, np.ndarray) else object)
-    if labels.dtype.kind not in "OU" or pd.api.types.infer_dtype(labels.ravel()) != "string":
-        return targets, ()
-    positions, names = pd.factorize(labels.ravel(), sort=True)
-    return np.where(positions < 0, np.nan, positions).reshape(labels.shape), tuple(map(str, names))

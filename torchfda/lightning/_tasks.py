@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import cross_entropy
-from torchmetrics.functional import accuracy, auroc, f1_score, mean_absolute_error, r2_score
+from torchmetrics.functional import r2_score
+from torchmetrics.functional.classification import binary_auroc, multiclass_f1_score
 
+from torchfda._input import FEWEST_LABELS, encode_labels
 from torchfda.lightning._data import Labels
 
 Classes = tuple[str, ...] | tuple[int, ...]
-
-_FEWEST_LABELS = 3
 
 
 @dataclass
@@ -26,7 +26,7 @@ class Regression:
     def outputs(self, standard: Tensor) -> Tensor:
         return standard * self.scale.to(standard) + self.mean.to(standard)
 
-    def wanted(self, targets: Tensor, labels: Labels) -> Tensor:
+    def encoded(self, targets: Tensor, labels: Labels) -> Tensor:
         """The targets of labelled curves, as `loss` and `metrics` take them."""
         if targets.shape[1] != len(self.mean):
             raise ValueError(
@@ -34,17 +34,17 @@ class Regression:
             )
         return (targets - self.mean) / self.scale
 
-    def loss(self, standard: Tensor, wanted: Tensor) -> Tensor:
-        """Summed over the curves."""
-        return (standard - wanted).square().sum()
+    def loss(self, standard: Tensor, truth: Tensor) -> Tensor:
+        """The loss, summed over the curves."""
+        return (standard - truth).square().sum()
 
-    def metrics(self, standard: Tensor, wanted: Tensor) -> dict[str, Tensor]:
-        squares, scale = (standard - wanted).square(), self.scale
+    def metrics(self, standard: Tensor, truth: Tensor) -> dict[str, Tensor]:
+        squares, scale = (standard - truth).square(), self.scale
         figures = {"loss": squares.mean(), "rmse": (squares * scale.square()).mean().sqrt()}
-        if len(wanted) < 2:
+        if len(truth) < 2:
             return figures
-        mae = mean_absolute_error(standard * scale, wanted * scale)
-        return figures | {"mae": mae, "r2": r2_score(standard, wanted)}
+        mae = (squares.sqrt() * scale).mean()
+        return figures | {"mae": mae, "r2": r2_score(standard, truth)}
 
     def predictions(self, outputs: Tensor) -> dict[str, Any]:
         """What is written beside the outputs themselves."""
@@ -57,7 +57,7 @@ class Classification(Regression):
 
     classes: Classes
 
-    def wanted(self, targets: Tensor, labels: Labels) -> Tensor:
+    def encoded(self, targets: Tensor, labels: Labels) -> Tensor:
         codes: list[Any]
         if names := labels.class_names:  # other data may number their classes in another way
             codes = [names.index(x) if x in names else -1 for x in map(str, self.classes)]
@@ -73,18 +73,18 @@ class Classification(Regression):
             )
         return matches.long().argmax(1)
 
-    def loss(self, standard: Tensor, wanted: Tensor) -> Tensor:
-        return cross_entropy(self.outputs(standard), wanted, reduction="sum")
+    def loss(self, standard: Tensor, truth: Tensor) -> Tensor:
+        return cross_entropy(self.outputs(standard), truth, reduction="sum")
 
-    def metrics(self, standard: Tensor, wanted: Tensor) -> dict[str, Tensor]:
-        figures = {"loss": self.loss(standard, wanted) / len(wanted)}
-        if len(wanted) == 0:
+    def metrics(self, standard: Tensor, truth: Tensor) -> dict[str, Tensor]:
+        figures = {"loss": self.loss(standard, truth) / len(truth)}
+        if len(truth) == 0:
             return figures
-        chances, count = self.outputs(standard).softmax(1), len(self.classes)
-        figures["accuracy"] = accuracy(chances, wanted, "multiclass", num_classes=count)
-        figures["f1"] = f1_score(chances, wanted, "multiclass", num_classes=count, average="macro")
-        if len(present := wanted.unique()) > 1:  # a class that is absent has no ROC curve
-            areas: list[Any] = [auroc(chances[:, k], wanted.eq(k), "binary") for k in present]
+        probabilities, count = self.outputs(standard).softmax(1), len(self.classes)
+        figures["accuracy"] = (probabilities.argmax(1) == truth).to(standard).mean()
+        figures["f1"] = multiclass_f1_score(probabilities, truth, count)
+        if len(present := truth.unique()) > 1:  # a class that is absent has no ROC curve
+            areas = [binary_auroc(probabilities[:, k], truth.eq(k)) for k in present]
             figures["auroc"] = torch.stack(areas).mean()
         return figures
 
@@ -99,42 +99,31 @@ def labelled_rows(targets: Tensor) -> Tensor:
 
 
 def check_enough(labelled: Tensor, n_curves: int) -> None:
-    if len(labelled) < _FEWEST_LABELS:
+    if len(labelled) < FEWEST_LABELS:
         raise ValueError(
-            f"Training needs at least {_FEWEST_LABELS} labelled curves, got {len(labelled)} in a "
+            f"Training needs at least {FEWEST_LABELS} labelled curves, got {len(labelled)} in a "
             f"sample of {n_curves}."
         )
 
 
 def classes_of(labelled: Tensor, labels: Labels) -> Classes:
-    """Those of the whole source where it is known, and else those of the labelled sample."""
-    found = _one_column(labelled).unique()
+    """The classes of the whole source where it is known, and else those of the labelled sample."""
+    names, found = labels.class_names, encode_labels(_one_column(labelled))[1]
     if len(found) == 1:
-        only = repr(labels.class_names[int(found)]) if labels.class_names else f"{float(found):g}"
+        only = repr(names[int(found[0])]) if names else f"{found[0]:g}"
         raise ValueError(
             f"Classification needs two classes or more, but the sample has only one class, {only}."
         )
-    if labels.values is not None:
-        found = labels.values[labelled_rows(labels.values)].unique()
+    found = found if labels.values is None else encode_labels(labels.values)[1]
     if len(fractions := found[found != found.round()]):
         raise ValueError(
-            f"Class labels must be integers or text, got {float(fractions[0]):g}. For a quantity "
-            "use task='regression'."
+            f"Class labels must be integers or text, got {fractions[0]:g}. For a quantity use "
+            "task='regression'."
         )
-    classes = labels.class_names or tuple(found.long().tolist())
+    classes = names or tuple(found.astype(int).tolist())
     if len(labelled) <= len(classes):
         raise ValueError(f"{len(labelled)} labelled curves are too few for {len(classes)} classes.")
     return classes
-
-
-def logit_steepness(fitted: Tensor, indicators: Tensor) -> float:
-    """What makes logits of a least-squares fit to the indicators of classes, (n, m).
-
-    It is the precision of the residuals, as in discriminant analysis. They span m - 1 directions,
-    and one imagined miss keeps a perfect fit from being certain.
-    """
-    n_curves, n_classes = indicators.shape
-    return n_curves * (n_classes - 1) / (float((fitted - indicators).square().sum()) + 2)
 
 
 def _one_column(targets: Tensor) -> Tensor:

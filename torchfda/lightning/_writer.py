@@ -5,35 +5,34 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch import Callback, Trainer
 from torch import Tensor
 
 
 class PredictionWriter(Callback):
-    """Write `smooth.npy`, `rough.npy`, `scores.npy` and, for a regression, `prediction.npy`.
+    """A callback that writes the results of `Trainer.predict` to .npy files.
 
-    For a classification that holds the logits, and `probabilities.npy` and `labels.npy` are added.
+    They are `smooth.npy`, `rough.npy`, `scores.npy` and, for a regression, `prediction.npy`. For a
+    classification that holds the logits, and `probabilities.npy` and `labels.npy` are added.
     Each has one row a curve, in the order of the source, and is never held in memory as a whole.
 
     Args:
         folder: Where the files go; by default `predictions` in the trainer's root directory.
+
+    Example:
+        >>> from lightning.pytorch import Trainer
+        >>> trainer = Trainer(callbacks=[PredictionWriter("results")], logger=False)
     """
 
     def __init__(self, folder: str | None = None) -> None:
         self._folder = None if folder is None else os.fspath(folder)
         self._headers: dict[Path, dict[str, Any]] = {}
 
-    def on_predict_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+    def on_predict_start(self, trainer: Trainer, pl_module: Any) -> None:
         self._headers = {}
 
     def on_predict_batch_end(
-        self,
-        trainer: Trainer,
-        pl_module: LightningModule,
-        outputs: Any,
-        batch: Any,
-        batch_idx: int,
-        dataloader_idx: int = 0,
+        self, trainer: Trainer, pl_module: Any, outputs: Any, *args: Any, **kwargs: Any
     ) -> None:
         if not trainer.is_global_zero:
             return
@@ -43,7 +42,7 @@ class PredictionWriter(Callback):
             rows = rows.numpy(force=True) if isinstance(rows, Tensor) else rows
             self._append(folder / f"{name}.partial", rows)
 
-    def on_predict_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+    def on_predict_end(self, trainer: Trainer, pl_module: Any) -> None:
         # Renamed last, so that a failed run leaves no file that looks complete.
         for path in self._headers:
             path.replace(path.with_suffix(".npy"))

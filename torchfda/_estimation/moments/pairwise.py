@@ -48,44 +48,42 @@ def pooled(old: PairwiseSums, new: PairwiseSums, decay: float) -> PairwiseSums:
 class PooledCovariance:
     """The exact covariance of batches. It holds the curves or their sums, whichever is less."""
 
-    def __init__(self, like: Tensor, channels: int) -> None:
-        """`like`, (K,), gives the grid size, the dtype and the device."""
-        self.count, self._channels = 0, channels
-        self._origin = torch.zeros_like(like)
-        self._curves = [self._origin[None][:0]]
+    def __init__(self, channels: int) -> None:
+        self.count, self.channels = 0, channels
+        self._curves: list[Tensor] = []
         self._sums: PairwiseSums | None = None
 
     def add(self, curves: Tensor) -> None:
         """Count a batch, (n, K), with NaN at gaps."""
-        self._curves.append(curves.to(self._origin))
+        self._curves.append(curves)
         self.count += len(curves)
-        if self.count > _CURVES_PER_POINT * len(self._origin):
+        if self.count > _CURVES_PER_POINT * curves.shape[1]:
             held = torch.cat(self._curves)
             self._add_sums(sums_of_curves(held, held.new_ones(len(held))))
-            del self._curves[1:]
+            self._curves = [curves[:0]]
 
     def covariance(self) -> Covariance:
         """The pairwise covariance, as `moments_of_curves` gives it for all curves at once."""
         if self._sums is None:
-            return moments_of_curves(torch.cat(self._curves), self._channels)[1]
+            return moments_of_curves(torch.cat(self._curves), self.channels)[1]
         centre, weight, deviations, _ = self._sums
         sums = self._sums.about(centre + deviations.diagonal() / weight.diagonal().clamp_min(1))
         matrix = sums.products / weight.clamp_min(1)
-        return DenseCovariance(matrix, weight / self.count, self._channels)
+        return DenseCovariance(matrix, weight / self.count, self.channels)
 
     def state(self) -> dict[str, Any]:
         """Plain values on the CPU for `merge`, with curves and sums taken about `centre`."""
-        centre, *sums = (part.cpu() for part in self._sums or [self._origin])
-        curves = torch.cat(self._curves).cpu() - centre
-        return {"count": self.count, "centre": centre, "curves": curves, "sums": sums or None}
+        curves = torch.cat(self._curves).cpu()
+        centre, *sums = (part.cpu() for part in self._sums or [curves.new_zeros(curves.shape[1])])
+        state = {"count": self.count, "centre": centre, "curves": curves - centre}
+        return state | {"sums": sums or None}
 
-    def merge(self, state: dict[str, Any]) -> None:
+    def merge(self, state: dict[str, Any], device: torch.device) -> None:
         """Count the curves of another process, or of a checkpoint."""
         if state["sums"] is not None:
-            parts = (part.to(self._origin) for part in (state["centre"], *state["sums"]))
-            self._add_sums(PairwiseSums(*parts))
+            self._add_sums(PairwiseSums(*(x.to(device) for x in (state["centre"], *state["sums"]))))
         self.count += state["count"] - len(state["curves"])
-        self.add(state["curves"] + state["centre"])
+        self.add((state["curves"] + state["centre"]).to(device))
 
     def _add_sums(self, sums: PairwiseSums) -> None:
         self._sums = sums if self._sums is None else pooled(self._sums, sums, 1.0)

@@ -8,12 +8,14 @@ from torch import Tensor
 
 from torchfda._estimation import (
     Completion,
+    Covariance,
     covariance_of_rows,
     moments_of_curves,
     within_variance,
 )
 from torchfda._input import Layout, channel_scale
 from torchfda._linalg import to_working_dtype, without_autocast
+from torchfda._warnings import ConvergenceWarning, warn
 from torchfda.nn._covariance.model import BandedLowRankCovariance
 
 
@@ -67,6 +69,17 @@ class MinibatchLoss:
             own = units.columns(model.factor.detach()).to(self._bound).square().sum(1)
             self._bound = self._bound.maximum(own)
 
+    @classmethod
+    def started(cls, model: BandedLowRankCovariance, sample: Tensor) -> "MinibatchLoss":
+        """The loss for `model`. One that is not fitted gets the sample's principal components."""
+        loss = cls(model, sample)
+        if not model.is_fitted:
+            start = Completion(loss._covariance, int(model.bandwidth)).start(int(model.rank))
+            model.factor.detach().copy_(loss.units.factor(start))
+            loss.clip(model.factor)
+            model.fit_rough(sample, refine=False)
+        return loss
+
     def __call__(self, factor: Tensor, curves: Tensor, bandwidth: int) -> Tensor:
         """The loss of a batch that holds at least one curve."""
         layout, mean = self.units.layout, to_working_dtype(self._mean, curves.device)
@@ -88,8 +101,10 @@ class MinibatchLoss:
         factor.copy_(self.units.factor(within_variance(self.units.columns(factor), bound)))
 
     @torch.no_grad()
-    def start(self, model: BandedLowRankCovariance) -> None:
-        """Set the factor to the principal components of the sample."""
-        start = Completion(self._covariance, int(model.bandwidth)).start(int(model.rank))
-        model.factor.copy_(self.units.factor(start))
-        self.clip(model.factor)
+    def minimize(self, model: BandedLowRankCovariance, covariance: Covariance) -> None:
+        """Set the factor to the minimum for a covariance of rows in `units`, by L-BFGS."""
+        completion = Completion(covariance, int(model.bandwidth))
+        minimum = completion.solve(completion.start(int(model.rank)))
+        if not minimum.converged:
+            warn("L-BFGS stopped short. Try a lower rank or a wider band.", ConvergenceWarning)
+        model.factor.copy_(self.units.factor(minimum.point))
