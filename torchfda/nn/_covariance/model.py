@@ -427,7 +427,7 @@ class BandedLowRankCovariance(ModelStorage):
             sample, scale = self._sample(curves, self._known_scale(), 2, refine)
             factor = self._standard_factor(scale)
             fit = fit_rough_part(sample, factor, bandwidth, refine, self._settings.smoothing)
-            if (earlier := self.report) is not None:  # C is as smooth as that fit made it
+            if refine and (earlier := self.report):  # C is as smooth as that fit made it
                 fit = fit._replace(report=replace(fit.report, smoothing=earlier.smoothing))
             self._store(fit, scale, self.factor.dtype)  # an optimiser's state has that dtype
         self._names = names

@@ -229,12 +229,13 @@ class Predictor:
         factor, device = self.factor, self.factor.device
         covariance = posterior.latent_root @ posterior.latent_root.mT
         variance = covariance.flatten(1) @ (factor[:, :, None] * factor[:, None]).flatten(1).mT
-        scale, weight, leverage, live = to_working_dtype(
+        scale, inverse_dof, leverage, live = to_working_dtype(
             self._state["calibration_scalars"], device
         )[2:]
         live, squares = live.where(scale > 0, 1), 1 + posterior.latent.square().sum(1)
-        own = own_scale(scale, weight, live, posterior.distance, (~self.curves.isnan()).sum(1))[0]
-        # Where new curves are farther than B says, the predictor relies on that B, and errs doubly.
+        n_observed = (~self.curves.isnan()).sum(1)
+        own = own_scale(scale, inverse_dof, live, posterior.distance, n_observed)[0]
+        # A B that is too small counts twice: there is more noise, and z is shrunk too little.
         widening = own * (scale / live).clamp_min(1) * (1 + leverage * squares)
         of_functions = squares[:, None] * to_working_dtype(self._state["function_variance"], device)
         return variance * widening.where(scale > 0, 1)[:, None] + of_functions

@@ -82,7 +82,7 @@ def smooth_steps(
     if is_sharded(model.factor):
         raise ValueError(
             "Smooth steps need the whole factor in each process, but it is sharded. Leave it out "
-            "of the sharding, as by fully_shard(..., ignored_params={model.factor}), or use DDP."
+            "of the sharding, or use DDP."
         )
     if not any(x is model.factor for group in optimizer.param_groups for x in group["params"]):
         raise ValueError(
