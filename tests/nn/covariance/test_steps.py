@@ -148,10 +148,11 @@ def test_the_gradient_and_other_parameters_are_left_alone_and_the_handle_removes
     once = step()
     assert_close((model.factor.grad, -other.detach()), (noise, noise))
     assert once.norm() < 0.7 * noise.norm()
-    with smooth_steps(model, optimizer):  # which replaces the first
-        assert_close(step(), once)
-        for clone in (copy.deepcopy(model), pickle.loads(pickle.dumps(model))):
-            assert_close(clone.state_dict(), model.state_dict())
+    handle = smooth_steps(model, optimizer)  # which replaces the first
+    assert_close(step(), once)
+    for clone in (copy.deepcopy(model), pickle.loads(pickle.dumps(model))):
+        assert_close(clone.state_dict(), model.state_dict())
+    handle.remove()
     assert_close(step(), noise)
 
 

@@ -48,12 +48,8 @@ def check_state(entries: dict[str, Tensor], layout: Layout) -> None:
     mean = torch.empty(layout.shape, device="meta")
     shaped |= dict.fromkeys(["factor", "fitted_factor"], mean.new_empty(*layout.shape, rank))
     check_shapes(entries, shaped | {"mean": mean})
-    if holds_fit(band) and not _is_positive_definite(band):
+    if holds_fit(band) and RoughCovariance(to_working_dtype(band)).cholesky.log_det().isnan():
         raise ValueError("it is damaged: rough_band is not positive definite.")
-
-
-def _is_positive_definite(band: Tensor) -> bool:
-    return not RoughCovariance(to_working_dtype(band)).cholesky.log_det().isnan()
 
 
 def _whole(values: Tensor) -> Tensor:

@@ -42,13 +42,8 @@ def masked_covariance_loss(factor: TensorLike, covariance: TensorLike, bandwidth
             f"{tuple(factor.shape)}."
         )
     layout = Layout(*factor.shape[-2::-1])
-    return loss_on_covariance(
-        layout,
-        factor,
-        as_float_tensor(covariance, "covariance", factor.device),
-        bandwidth,
-        factor.new_ones(layout.width),
-    )
+    covariance = as_float_tensor(covariance, "covariance", factor.device)
+    return loss_on_covariance(layout, factor, covariance, bandwidth, factor.new_ones(layout.width))
 
 
 def loss_on_covariance(
@@ -61,12 +56,11 @@ def loss_on_covariance(
         )
     with without_autocast(covariance.device):
         matrix, scale = standard_covariance(layout, covariance, scale, unknown=True)
-        known, units = ~matrix.isnan(), scale.repeat(layout.n_points)[:, None]
+        known = ~matrix.isnan()
         off_band = DenseOffBand(matrix.where(known, 0), known.to(matrix), bandwidth, layout.width)
         if not off_band.total_weight > 0:
             raise ValueError(f"Every entry of covariance beyond bandwidth {bandwidth} is NaN.")
-        columns = to_working_dtype(layout.columns(factor), matrix.device) / units
-        return off_band.loss(columns).to(loss_dtype(covariance))
+        return off_band.loss(standard_columns(layout, factor, scale)).to(loss_dtype(covariance))
 
 
 def loss_on_curves(
@@ -76,11 +70,13 @@ def loss_on_curves(
     with without_autocast(curves.device):
         rows, units = standard_rows(layout, curves, scale, 2, "a covariance")
         off_band = moments_of_curves(rows, layout.width)[1].off_band(bandwidth)
-        columns = (
-            to_working_dtype(layout.columns(factor), rows.device)
-            / units.repeat(layout.n_points)[:, None]
-        )
-        return off_band.loss(columns).to(loss_dtype(curves))
+        return off_band.loss(standard_columns(layout, factor, units)).to(loss_dtype(curves))
+
+
+def standard_columns(layout: Layout, factor: Tensor, scale: Tensor) -> Tensor:
+    """C as an (N, r) matrix on the device of `scale`, with each channel in those units."""
+    units = scale.repeat(layout.n_points)[:, None]
+    return to_working_dtype(layout.columns(factor), scale.device) / units
 
 
 def loss_dtype(data: Tensor) -> torch.dtype:

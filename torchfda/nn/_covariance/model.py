@@ -67,7 +67,7 @@ from torchfda._warnings import ModelMismatchWarning, warn
 from torchfda.nn._covariance import state
 from torchfda.nn._covariance.conditional import Conditional
 from torchfda.nn._covariance.context import is_sharded, is_shared, is_traced, is_transformed
-from torchfda.nn._covariance.masked_loss import loss_on_covariance, loss_on_curves
+from torchfda.nn._covariance.masked_loss import loss_on_covariance, loss_on_curves, standard_columns
 from torchfda.nn._covariance.predictor import Outliers, Predictor, Separation
 from torchfda.nn._covariance.progress import Progress, progress_bar
 from torchfda.nn._covariance.storage import ModelStorage
@@ -144,20 +144,6 @@ class BandedLowRankCovariance(ModelStorage):
         if dtype is not None and not dtype.is_floating_point:
             raise TypeError(f"dtype must be a floating dtype, got {dtype}.")
         super().__init__(layout, settings, as_grid(grid, n_points), device, dtype)
-        self.reset_parameters()
-
-    @torch.inference_mode(False)
-    def reset_parameters(self) -> None:
-        """Forget any fit, and give `factor` the small, smooth values of a new model.
-
-        >>> from torchfda.datasets import simulate
-        >>> curves = simulate("A", n_curves=80, n_points=20, rank=2, noise_variance=0.1).curves
-        >>> model = BandedLowRankCovariance(20, rank=2, bandwidth=1).fit(curves)
-        >>> model.reset_parameters()
-        >>> model.is_fitted
-        False
-        """
-        self._clear()
 
     @property
     def rank(self) -> int | Auto:
@@ -450,7 +436,7 @@ class BandedLowRankCovariance(ModelStorage):
         >>> model(curves[:3]).shape
         torch.Size([3, 20])
         """
-        return self._predict(curves, Predictor.smooth_curves)
+        return self._predict(curves, lambda p: p.as_curves(p.smooth(p.latent()[0])))
 
     def separate(self, curves: TensorLike) -> Separation:
         """Split curves into their two parts, with scores and pointwise standard errors.
@@ -470,7 +456,7 @@ class BandedLowRankCovariance(ModelStorage):
         True
         """
         self._warn_if_stale()
-        return self._predict(curves, lambda predictor: predictor.separation(self._metric()))
+        return self._predict(curves, lambda p: p.separation(self._metric()))
 
     def impute(self, curves: TensorLike) -> Tensor:
         """Fill the gaps of curves with their conditional mean, from both parts.
@@ -488,7 +474,7 @@ class BandedLowRankCovariance(ModelStorage):
         >>> bool(model.impute(curves).isnan().any())
         False
         """
-        return self._predict(curves, Predictor.imputed)
+        return self._predict(curves, lambda p: p.as_curves(p.filled(p.posterior(fill=True).filled)))
 
     def log_prob(self, curves: TensorLike) -> Tensor:
         """The Gaussian log-density of the observed values of each curve.
@@ -505,7 +491,7 @@ class BandedLowRankCovariance(ModelStorage):
         >>> model.log_prob(curves).shape
         torch.Size([80])
         """
-        return self._predict(curves, Predictor.log_prob)
+        return self._predict(curves, lambda p: p.shaped(p.posterior().log_prob))
 
     def conditional(self, curves: TensorLike) -> Conditional:
         """The distribution of the gaps of curves, given their observed values.
@@ -573,7 +559,7 @@ class BandedLowRankCovariance(ModelStorage):
         >>> model.despike(curves[7]).isnan().nonzero().tolist()
         [[3]]
         """
-        return self._predict(curves, Predictor.despiked)
+        return self._predict(curves, lambda p: p.as_curves(p.despike()))
 
     def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:
         """Draw new curves from the fitted Gaussian model.
@@ -815,10 +801,7 @@ class BandedLowRankCovariance(ModelStorage):
         return bandwidth
 
     def _standard_factor(self, scale: Tensor) -> Tensor:
-        """C as an (N, r) matrix, with each channel in units of `scale`."""
-        factor = (
-            to_working_dtype(self._columns(), scale.device) / scale.repeat(self.n_points)[:, None]
-        )
+        factor = standard_columns(self._layout, self.factor.detach(), scale)
         if not factor.sum().isfinite():
             raise ValueError("factor is not finite, so its training diverged. Call fit again.")
         return factor
@@ -875,9 +858,8 @@ class BandedLowRankCovariance(ModelStorage):
                 "The model came from a covariance without n_curves, so new curves cannot be "
                 "weighed against it. Pass n_curves to fit_covariance."
             )
-        return fit._replace(
-            factor=self._standard_factor(to_working_dtype(self.channel_scale, device))
-        )
+        scale = to_working_dtype(self.channel_scale, device)
+        return fit._replace(factor=self._standard_factor(scale))
 
     def _update(
         self,
@@ -890,9 +872,8 @@ class BandedLowRankCovariance(ModelStorage):
         if fit is None:
             fit = start_stream(batch, self.factor.shape[-1], self._known_bandwidth())
         else:
-            fit = updated_fit(
-                fit, batch, half_life, to_working_dtype(self._grid, batch.mean.device)
-            )
+            grid = to_working_dtype(self._grid, batch.mean.device)
+            fit = updated_fit(fit, batch, half_life, grid)
         if not fit.report.loss < torch.inf:
             raise ValueError(
                 "The batch holds values too large to compute with. Rescale the curves."

@@ -118,9 +118,10 @@ class Predictor:
         with torch.no_grad():
             return find_spikes(self.factor, self.rough(), *self._centred())
 
-    def despike(self) -> None:
-        """Treat the spikes as gaps from here on."""
+    def despike(self) -> Tensor:
+        """Treat the spikes as gaps from here on, and return those curves."""
         self.curves = self.curves.masked_fill(self.spikes(), torch.nan)
+        return self.curves
 
     @torch.no_grad()
     def outliers(self) -> Outliers:
@@ -131,19 +132,6 @@ class Predictor:
             calibration.rough.scale / calibration.live
         )
         return Outliers(self.shaped(p_values[0]), self.shaped(p_values[1]), self.as_curves(points))
-
-    def smooth_curves(self) -> Tensor:
-        return self.as_curves(self.smooth(self.latent()[0]))
-
-    def imputed(self) -> Tensor:
-        return self.as_curves(self.filled(self.posterior(fill=True).filled))
-
-    def log_prob(self) -> Tensor:
-        return self.shaped(self.posterior().log_prob)
-
-    def despiked(self) -> Tensor:
-        self.despike()
-        return self.as_curves(self.curves)
 
     def separation(self, metric: Metric) -> Separation:
         """Both parts, with scores under `metric`."""

@@ -103,16 +103,9 @@ def encode(fit: Fit, scale: Tensor) -> dict[str, Tensor]:
     variance, scalars = torch.zeros_like(like), [0.0] * 9
     if fit.calibration is not None:
         variance, smooth, rough, leverage, live, widening, jitter = fit.calibration
-        scalars = [
-            smooth.scale,
-            1 / smooth.student_dof,
-            rough.scale,
-            1 / rough.student_dof,
-            leverage,
-            live,
-            *(widening or (0, 0)),
-            jitter,
-        ]
+        laws = smooth.scale, 1 / smooth.student_dof, rough.scale, 1 / rough.student_dof
+        scalars = [*laws, leverage, live, *(widening or (0, 0)), jitter]
+    matrix = pad(history.matrix, (0, 0, 0, spare_rows)) if spare_rows else history.matrix
     entries = {
         "factor": fit.factor,
         "mean": fit.mean,
@@ -123,9 +116,7 @@ def encode(fit: Fit, scale: Tensor) -> dict[str, Tensor]:
         "summary": summary_of(fit.report, like),
         "history_counts": like.new_tensor([history.weight, fit.unsolved]),
         "history_mean": history.mean,
-        "history_matrix": pad(history.matrix, (0, 0, 0, spare_rows))
-        if spare_rows
-        else history.matrix,
+        "history_matrix": matrix,
         "history_band": history.band,
         "refinement_lower": lower,
         "refinement_stiffness": stationarity,
@@ -151,18 +142,9 @@ def decode(entries: Mapping[str, Tensor], report: FitReport) -> Fit:
         )
     scale = entries["channel_scale"]
     history = History(weight, entries["history_mean"], matrix, band, len(scale))
-    rough = entries.get("rough_band")
+    parts = entries["mean"], entries["factor"], entries.get("rough_band")
     calibration = calibration_of(entries["function_variance"], of_calibration)
-    fit = Fit(
-        entries["mean"],
-        entries["factor"],
-        rough,
-        refinement,
-        history,
-        unsolved,
-        report,
-        calibration,
-    )
+    fit = Fit(*parts, refinement, history, unsolved, report, calibration)
     return rescaled(fit, 1 / scale)
 
 
@@ -172,13 +154,10 @@ def calibration_of(function_variance: Tensor, scalars: list[float]) -> Calibrati
     short, long, jitter = scalars[6:]
     if min(smooth_scale, smooth_inverse_dof, rough_scale, rough_inverse_dof) <= 0:
         return None
-    laws = (
-        DistanceLaw(smooth_scale, 1 / smooth_inverse_dof),
-        DistanceLaw(rough_scale, 1 / rough_inverse_dof),
-    )
-    return Calibration(
-        function_variance, *laws, leverage, live, (short, long) if short else None, jitter or 1.0
-    )
+    smooth = DistanceLaw(smooth_scale, 1 / smooth_inverse_dof)
+    rough = DistanceLaw(rough_scale, 1 / rough_inverse_dof)
+    widening = (short, long) if short else None
+    return Calibration(function_variance, smooth, rough, leverage, live, widening, jitter or 1.0)
 
 
 def report_of(summary: Tensor) -> FitReport | None:

@@ -8,9 +8,9 @@ is S times that in C, and its step in θ is multiplied by S. `factor` stays the 
 
 import functools
 import math
-import weakref
 from collections.abc import Callable
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
@@ -25,7 +25,7 @@ from torchfda.nn._covariance.model import BandedLowRankCovariance
 _FEWEST_HALF_PERIODS = 4  # that the steps of a new model pass
 _MAX_FUNCTIONS = 256  # keeps a step linear in the grid size
 
-_active: weakref.WeakKeyDictionary[Optimizer, list["SmoothSteps"]] = weakref.WeakKeyDictionary()
+_handles: WeakKeyDictionary[Optimizer, dict[int, "SmoothSteps"]] = WeakKeyDictionary()
 
 
 def smooth_steps(
@@ -51,7 +51,7 @@ def smooth_steps(
             learning rate is that of the largest. A new model has no scales yet.
 
     Returns:
-        A handle whose `remove()` restores plain steps. It is also a context manager.
+        A handle whose `remove()` restores plain steps.
 
     Raises:
         ValueError: If the rank is still "auto", or the factor is sharded or not in the optimiser.
@@ -100,12 +100,10 @@ def smooth_steps(
     half_periods = 2 / wavelength if wavelength else max(model.rank, _FEWEST_HALF_PERIODS)
     units = model.channel_scale if scale_channels else torch.ones_like(model.channel_scale)
     smoother = _GridSmoother(model.grid, half_periods, units / units.max())
-    earlier = _active.get(optimizer, [])
-    for handle in earlier:
-        if handle.factor is model.factor:
-            handle.remove()
-    handle = SmoothSteps(model.factor, optimizer, smoother)
-    _active[optimizer] = [x for x in earlier if x.factor is not model.factor] + [handle]
+    handles = _handles.setdefault(optimizer, {})
+    if id(model.factor) in handles:
+        handles[id(model.factor)].remove()
+    handle = handles[id(model.factor)] = SmoothSteps(model.factor, optimizer, smoother)
     return handle
 
 
@@ -151,12 +149,6 @@ class SmoothSteps:
         """Go back to plain steps."""
         for hook in self._hooks:
             hook.remove()
-
-    def __enter__(self) -> "SmoothSteps":
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.remove()
 
     def _before_step(
         self, _: Optimizer, args: tuple[Any, ...], kwargs: dict[str, Any]

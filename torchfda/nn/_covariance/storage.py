@@ -59,6 +59,7 @@ class ModelStorage(StoredModule):
         with torch.inference_mode(False):  # it may be fitted or trained after that mode has ended
             self.register_buffer("mean", torch.zeros(layout.shape, device=device, dtype=dtype))
             self.factor = nn.Parameter(self.mean.new_empty(*layout.shape, 0))
+        self.reset_parameters()
 
     @property
     def is_fitted(self) -> bool:
@@ -98,7 +99,18 @@ class ModelStorage(StoredModule):
 
     # Writing and reading a fit
 
-    def _clear(self) -> None:
+    @torch.inference_mode(False)
+    def reset_parameters(self) -> None:
+        """Forget any fit, and give `factor` the small, smooth values of a new model.
+
+        >>> from torchfda import BandedLowRankCovariance
+        >>> from torchfda.datasets import simulate
+        >>> curves = simulate("A", n_curves=80, n_points=20, rank=2, noise_variance=0.1).curves
+        >>> model = BandedLowRankCovariance(20, rank=2, bandwidth=1).fit(curves)
+        >>> model.reset_parameters()
+        >>> model.is_fitted
+        False
+        """
         rank = self._settings.rank or 0
         self._unprojected, self._names = None, {}
         self._register_grid()
