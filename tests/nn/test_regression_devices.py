@@ -2,9 +2,9 @@
 
 import pytest
 import torch
-from support import imitated_mps, randn, relative_error, with_gaps
+from support import fitted, imitated_mps, randn, relative_error, with_gaps
 
-from torchfda import FunctionalLinear, FunctionToFunction
+from torchfda import FunctionalLinear, FunctionToFunction, fit_classifier, fit_regression
 from torchfda.nn._regression import fit_logits
 
 
@@ -36,3 +36,13 @@ def test_logits():
         return fit_logits(head, curves, (curves[:, 0] > 0).long())[0] * head(curves)
 
     assert on_both(run) < 1e-3
+
+
+@pytest.mark.parametrize("fit", [fit_regression, fit_classifier])
+def test_averaged_fits(fit):
+    def run(device):
+        model, curves = fitted()
+        model, curves = model.float().to(device), curves[:8].float().to(device)
+        return fit(model, curves, [0, 1] * 4, linear=fit is fit_classifier)(curves)
+
+    assert on_both(run) < 1e-2

@@ -90,24 +90,26 @@ def find_replicates(
 ) -> Tensor:
     """Number records, (n, N) and (n, q), so that exact and near replicates have the same number.
 
-    `targets` are centred measurements, or one-hot `classes`, and count as much as the curves in the
-    distance between records. Scans may differ by noise or by a baseline, so each view, (N, d), is
-    tried, and the one with the strongest evidence of replicates is used. The first view must lead
-    with the largest component.
+    `targets` are one-hot `classes`, which replicates must share, or centred measurements, which
+    count as much as the curves in the distance between records. Scans may differ by noise or by a
+    baseline, so each view, (N, d), is tried, and the one with the strongest evidence of replicates
+    is used. The first view must lead with the largest component.
     """
     targets = targets.nan_to_num()
     leading = (rows * views[0][:, 0]).sum(1)  # unlike a matrix product, equal for equal rows
     distinct, inverse = _distinct(torch.column_stack([leading, targets]))
     found: list[Tensor] = []
     for block in distinct.tensor_split(math.ceil(len(distinct) / _BLOCK)):
-        labels = targets[block]
+        curves, labels = rows[block], targets[block]
         # A few tight clusters, or a whole class, are the signal itself.
         largest = torch.full_like(block, len(block) // _FEWEST_GROUPS)
-        largest = largest.minimum(labels @ labels.sum(0) / 2) if classes else largest
-        each = (torch.cat([_unit_spread(rows[block] @ x), _unit_spread(labels)], 1) for x in views)
+        if classes:  # as a coordinate, they would make a gap around every pocket of one class
+            largest, labels = largest.minimum(labels @ labels.sum(0) / 2), labels[:, :0]
+        each = (torch.cat([_unit_spread(curves @ x), _unit_spread(labels)], 1) for x in views)
         clusters, _ = max((_isolated_clusters(x, largest) for x in each), key=lambda x: x[1])
         found.append(sum(map(len, found)) + clusters)
-    return torch.cat(found)[inverse]
+    groups = torch.cat(found)[inverse]
+    return groups * targets.shape[1] + targets.argmax(1) if classes else groups
 
 
 def without_nested_replicates(groups: Tensor, replicates: Tensor, targets: Tensor) -> Tensor:
