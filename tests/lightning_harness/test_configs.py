@@ -135,6 +135,16 @@ def test_a_run_of_any_length_leaves_its_last_state(name, short, steps):
     assert torch.load(path)["global_step"] == steps
 
 
+@pytest.mark.parametrize("counter", [False, True])
+def test_the_last_state_replaces_that_of_another_run_only_if_the_config_says_so(counter):
+    more = "--model.refine=false --trainer.check_val_every_n_epoch=9"
+    more += f" --trainer.callbacks.enable_version_counter={counter}"
+    for steps in (1, 2):
+        main(command("fit", "adam", *more.split(), f"--trainer.max_steps={steps}"))
+    found = {x.name: torch.load(x)["global_step"] for x in Path("runs/adam/checkpoints").iterdir()}
+    assert found == ({"model.ckpt": 1, "model-v1.ckpt": 2} if counter else {"model.ckpt": 2})
+
+
 def test_the_last_checkpoint_holds_the_stochastic_weight_average():
     def factor(epochs, *more):
         main(

@@ -123,6 +123,15 @@ def test_smooth_steps_keep_the_error_of_fit(kind):
     assert module.model.report.refined
 
 
+def test_smooth_steps_take_up_an_unrefined_model():
+    model = BandedLowRankCovariance(N_POINTS, RANK, BANDWIDTH).fit(CURVES, refine=False)
+    torch.save(model.state_dict(), "published.pt")
+    module, run = new_module("rough", pretrained="published.pt"), trainer()
+    run.fit(module, data())
+    assert 0.9 < run.callback_metrics["train_loss"] < 1.2
+    assert module.model.log_prob(CURVES).mean() > model.log_prob(CURVES).mean()
+
+
 def test_rough_training_repairs_a_factor():
     model = BandedLowRankCovariance(N_POINTS, RANK, BANDWIDTH).fit(CURVES)
     best = model.smooth_covariance()

@@ -147,8 +147,6 @@ class CurveDataModule(LightningDataModule):
         train = self._loader("train")
         if self.trainer is not None and self.trainer.training and isinstance(train, ArrayBatches):
             train.position += 1
-        if self.trainer is not None and isinstance(batch, Batch):
-            return batch.suited_to(self.trainer.strategy.root_device)
         return batch
 
     # Lightning restores a loader's own state only in mid-epoch, and this one always.

@@ -22,7 +22,7 @@ from torchfda.nn._covariance import ChunkedFit, MinibatchLoss, affordable, unfit
 
 
 class Mode:
-    """Leaves the model as it is. The others are made from a sample of the curves of `loader`."""
+    """The base class, which leaves the model as it is. `sample` has some curves of `loader`."""
 
     def __init__(self, module: Any, sample: Tensor, loader: Any) -> None:
         self._module, self._sample = module, sample
@@ -141,23 +141,25 @@ class RefinedPass(RefinedStream):
 
     def __init__(self, module: Any, sample: Tensor, loader: Any) -> None:
         super().__init__(module, sample, loader)
+        self._has_all = len(sample) < self._size or len(sample) == self._n_curves
         self._is_behind = not self.model.is_fitted
+        if self._has_all:
+            self.update_model()
 
     def _choose_shape(self) -> None:
         self._sample_fit = deepcopy(self.model.fit(self._sample))
 
     def _fresh_start(self) -> tuple[BandedLowRankCovariance, bool]:
-        has_all = len(self._sample) < self._size or len(self._sample) == self._n_curves
-        return unfitted_like(self.model), not has_all
+        return unfitted_like(self.model), not self._has_all
 
     def _update(self) -> None:
         if self._chunks is not None and self._chunks.count > len(self._sample):
-            return super()._update()
+            super()._update()
+            return
         fit, model = self._sample_fit, self.model
         if fit is None or (fit.rank, fit.bandwidth) != (model.rank, model.bandwidth):
             fit = self._sample_fit = unfitted_like(model).fit(self._sample)
         model.load_state_dict(fit.state_dict())
-        return None
 
 
 class PooledLbfgs(Mode):
@@ -196,7 +198,7 @@ class PooledLbfgs(Mode):
 class PlainGradient(Mode):
     """An optimiser minimises the masked loss under the variance bound: the published estimator."""
 
-    _refines_rough = False
+    _refines_rough: bool | None = False  # the `refine` of `fit_rough`
     _completed: BandedLowRankCovariance | None = None  # the last result of `_complete`
 
     def __init__(self, module: Any, sample: Tensor, loader: Any) -> None:
@@ -225,7 +227,7 @@ class PlainGradient(Mode):
         self._masked_loss.clip(self.model.factor)
 
     def update_model(self) -> None:
-        """It stays behind while training lasts, as weight averaging may swap C at any time."""
+        """Fit B to C as it stands, every time: weight averaging may swap C between two calls."""
         if self._is_behind:
             self.model.load_state_dict(self._complete(self.model.factor).state_dict())
 
@@ -262,11 +264,13 @@ class SmoothGradient(PlainGradient):
     Training sees a new B once an epoch only, so validating or saving does not change its course.
     """
 
-    _refines_rough = True
+    _refines_rough = None
 
     def __init__(self, module: Any, sample: Tensor, loader: Any) -> None:
-        if not module.model.is_fitted:
-            module.model.fit(sample)
+        if (report := module._model.report) is None:
+            module._model.fit(sample)
+        elif report.stale or not report.refined:  # the likelihood needs a B that suits it
+            module._model.fit_rough(sample)
         super().__init__(module, sample, loader)
         with torch.no_grad():
             self._log_prob_at_start = float(self.model.log_prob(sample).mean())
@@ -276,7 +280,8 @@ class SmoothGradient(PlainGradient):
 
     def start(self, saved: Mapping[str, Any]) -> None:
         super().start(saved)
-        self._state["epoch_model"], self._is_displaced = deepcopy(self.model.state_dict()), True
+        self._state["epoch_model"] = deepcopy(self.model.state_dict())
+        self._needs_epoch_model = True
         self._state |= saved.get("smooth_steps", {})
         optimizer, smoothing = self._module.trainer.optimizers[0], self._state["smoothing"]
         smooth_steps(self.model, optimizer, smoothing=smoothing, scale_channels=False)
@@ -285,16 +290,16 @@ class SmoothGradient(PlainGradient):
         factor = self.model.factor.detach()
         if index == 0 and self._is_behind:
             self._state["epoch_model"] = self._complete(factor).state_dict()
-        if index == 0 or self._is_displaced:
+        if index == 0 or self._needs_epoch_model:
             self.model.load_state_dict(self._state["epoch_model"] | {"factor": factor})
-        self._is_displaced = False
+        self._needs_epoch_model = False
 
     def after_step(self) -> None:
         """Smooth steps cannot build a spike inside the band, and clipping would roughen C."""
 
     def update_model(self) -> None:
         super().update_model()
-        self._is_displaced = True
+        self._needs_epoch_model = True
 
     def save(self, checkpoint: dict[str, Any]) -> None:
         super().save(checkpoint)
@@ -307,7 +312,7 @@ class SmoothGradient(PlainGradient):
         return super()._mean_loss(curves)
 
     def _likelihood_loss(self, curves: Tensor) -> Tensor:
-        """It starts near 1 in any units, as a learning rate finder needs a positive loss."""
+        """Minus the log-density for each value, shifted to start near 1 for a tuner."""
         gain = self.model.log_prob(curves).mean() - self._log_prob_at_start
         return 1 - gain / self.model.mean.numel()
 
@@ -316,7 +321,7 @@ class RoughGradient(SmoothGradient):
     """Smooth steps for C alone. The likelihood sets its shapes, and the masked loss their sizes."""
 
     def _step_unit(self) -> float:
-        """The start is off by a fraction of the rough part's deviation, and no step may be more."""
+        """A fraction of the rough part's deviation, as that sets the error of the fitted start."""
         variance = self.model.rough_band[0] / self._masked_loss.units.scale.square()
         return math.sqrt(variance.mean()) / 4
 

@@ -161,6 +161,8 @@ class RegressionModule(HeadModule):
             self.classes = classes_of(labelled, labels) if self._classifies else ()
         if not self.model.is_fitted:
             self.model.fit(curves)
+        kind = SmoothGradient if settings["joint"] else Streaming if settings.get("track") else Mode
+        mode = kind(self, curves, loader)
         if starting:
             n_curves = getattr(loader, "n_curves", len(curves))
             try:
@@ -168,10 +170,9 @@ class RegressionModule(HeadModule):
             except ValueError:
                 del self.denoiser  # so that another run starts afresh
                 raise
-        if settings["joint"]:
-            return SmoothGradient(self, curves, loader)
-        self._warn_if_set(["regularizer", "covariance_weight"], "without joint=True")
-        return (Streaming if settings.get("track") else Mode)(self, curves, loader)
+        if not settings["joint"]:
+            self._warn_if_set(["regularizer", "covariance_weight"], "without joint=True")
+        return mode
 
     def _loss(self, batch: Batch) -> Tensor:
         outputs, truth = self._outputs_and_truth(batch)
