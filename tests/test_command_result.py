@@ -6,7 +6,7 @@ import pytest
 import torch
 from numpy.testing import assert_allclose, assert_array_equal
 
-from torchfda import BandedLowRankCovariance
+from torchfda import BandedLowRankCovariance, fill_series
 from torchfda.__main__ import main
 from torchfda._separate import command
 from torchfda._separate.reading import read
@@ -57,14 +57,12 @@ def test_a_log_comes_back_as_a_log():
     model = BandedLowRankCovariance(12, channels=2)
     model.load_state_dict(torch.load("out/model.pt"))
     curves = read_curves("log.csv", period="1D").curves
-    law = model.conditional(curves)
-    expected = (
-        law.mean,
-        curves.isnan(),
-        *law.interval(0.95),
-        model(curves),
-        law.mean - model(curves),
+    laws = [fill_series(site, model) for site in curves.chunk(2)]
+    mean, lower, upper = map(
+        torch.cat, zip(*((x.mean, *x.interval(0.95)) for x in laws), strict=True)
     )
+    smooth = model(mean.where(curves.isnan().all(2, True).all(1, True), curves))
+    expected = mean, curves.isnan(), lower, upper, smooth, mean - smooth
     for suffix, values in zip(SUFFIXES, expected, strict=True):
         assert_allclose(result[f"level{suffix}"], values[:, 1].detach().flatten()[1:-1], atol=1e-6)
     joined = given.merge(result, on=["when", "site"], validate="1:1", suffixes=("", "_new"))
@@ -222,3 +220,57 @@ def test_arrays_with_channels_come_back_long():
     result = result_of("a.npy")
     assert list(result)[:4] == ["id", "time", "channel 0", "channel 0_was_filled"]
     assert_array_equal(result["channel 1"], curves[:, 1].ravel())
+
+
+def skewed_log():
+    values = np.exp(2 * levels(60, 12)).round(1).ravel()
+    log = pd.DataFrame({"when": pd.date_range("2024-02-20", periods=720, freq="2h"), "x": values})
+    log.drop(LOST).to_csv("log.csv", index=False)
+    return log
+
+
+@pytest.mark.parametrize("scale", ["", "identity", "sqrt", "log", "auto"])
+def test_a_column_without_negative_values_gets_none_on_any_scale(scale, capsys):
+    log = skewed_log()
+    result = result_of("log.csv", "--period 1D" + f" --scale {scale}" * bool(scale))
+    assert ("Use --scale auto" in capsys.readouterr().err) == (not scale)
+    assert (result[["x", "x_lower", "x_upper", "x_smooth"]] >= 0).all(axis=None)
+    assert result["x"].between(result["x_lower"], result["x_upper"]).all()
+    assert_array_equal(result["x"].drop(LOST), log["x"].drop(LOST))
+    smooth, rough, filled = (
+        read_curves(f"out/{x}.csv").curves for x in ("smooth", "rough", "filled")
+    )
+    assert_allclose(smooth + rough, filled, atol=1e-9)
+    assert_allclose(filled.flatten(), result["x"])
+    main(["separate", "log.csv", "--model", "out/model.pt", "-o", "again"])
+    pd.testing.assert_frame_equal(pd.read_csv("again/result.csv"), result)
+
+
+def test_a_stored_model_takes_a_single_day_that_goes_below_zero():
+    day = skewed_log()[:12].assign(x=[-50.0] * 5 + [np.nan] + [-50.0] * 6)
+    result_of("log.csv", "--period 1D --scale identity")
+    day.to_csv("day.csv", index=False)
+    main(["separate", "day.csv", "--model", "out/model.pt", "-o", "day"])
+    assert pd.read_csv("day/result.csv")["x_lower"][5] < 0
+
+
+@pytest.mark.parametrize(("limit", "empty"), [("4h", LOST[2:42]), ("1", LOST[:-1]), ("40", [])])
+def test_longer_outages_stay_empty(limit, empty):
+    skewed_log()
+    flags = f"--period 1D --scale sqrt --max-gap {limit}"
+    result = result_of("log.csv", flags, keep_default_na=False, dtype=str)
+    for suffix in set(SUFFIXES) - {"_was_filled"}:
+        assert np.flatnonzero(result[f"x{suffix}"] == "").tolist() == empty
+    assert set(np.flatnonzero(result["x_was_filled"] == "True")) == set(LOST) - set(empty)
+    assert pd.read_csv("out/filled.csv").isna().sum(axis=None) == len(empty)
+
+
+def test_a_gap_in_a_wide_table_ends_with_its_curve(capsys):
+    table = pd.DataFrame(levels(20, 12))
+    table.iloc[0, -2:] = table.iloc[1, :2] = table.iloc[2, 3:6] = np.nan
+    table.to_csv("wide.csv", index=False)
+    assert result_of("wide.csv", "--max-gap 2").isna().sum(axis=1).tolist()[:4] == [0, 0, 3, 0]
+    for limit in ("6h", "-1", "1.5"):
+        with pytest.raises(SystemExit):
+            result_of("wide.csv", f"--max-gap {limit}")
+        assert "--max-gap takes a number of steps" in capsys.readouterr().err

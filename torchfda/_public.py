@@ -23,12 +23,15 @@ from torchfda.nn._regression import (
     fit_classifier,
     fit_regression,
 )
+from torchfda.nn._scaler import CurveScaler
+from torchfda.nn._series import fill_series
 
 __all__ = [
     "BandedLowRankCovariance",
     "BandedLowRankNormal",
     "Components",
     "ConvergenceWarning",
+    "CurveScaler",
     "Denoiser",
     "FitReport",
     "FunctionToFunction",
@@ -38,6 +41,7 @@ __all__ = [
     "RunningCovariance",
     "Separation",
     "datasets",
+    "fill_series",
     "fit_classifier",
     "fit_regression",
     "masked_covariance_loss",

@@ -2,6 +2,8 @@
 
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
 
 class ConvergenceWarning(UserWarning):
@@ -10,6 +12,14 @@ class ConvergenceWarning(UserWarning):
 
 class ModelMismatchWarning(UserWarning):
     """The model does not suit the data, or its B is out of date, so results may mislead."""
+
+
+@contextmanager
+def optional_fit() -> Iterator[None]:
+    """For a fit that the caller can do without: silence it, and go on if the curves are refused."""
+    with suppress(ValueError, MemoryError), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield
 
 
 def warn(message: str, category: type[Warning]) -> None:

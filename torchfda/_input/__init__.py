@@ -5,6 +5,7 @@ from torchfda._input.arrays import (
     as_curves,
     as_float_tensor,
     as_grid,
+    as_sample,
     is_nested,
     with_nan,
 )

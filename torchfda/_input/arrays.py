@@ -88,6 +88,19 @@ def as_curves(curves: TensorLike, n_points: int, device: torch.device | None = N
     return curves
 
 
+def as_sample(curves: TensorLike) -> Tensor:
+    """Return `curves` as a tensor of shape (n, K) or (n, c, K), with no infinite value."""
+    curves = as_float_tensor(curves, "curves")
+    if curves.ndim not in (2, 3) or 0 in curves.shape:
+        raise ValueError(
+            f"curves must have shape (n, K) or (n, channels, K), got {tuple(curves.shape)}. Cut a "
+            "series into periods of K steps, as by series.reshape(-1, K)."
+        )
+    if curves.isinf().any():
+        raise ValueError("curves must not hold infinite values. Mark a gap with NaN.")
+    return curves
+
+
 def as_grid(grid: TensorLike | None, n_points: int, name: str = "grid") -> Tensor:
     """Return a float64 CPU copy of the grid; by default the midpoints of equal cells of [0, 1]."""
     if grid is None:

@@ -17,6 +17,8 @@ class Request(NamedTuple):
     model: Path | None
     robust: bool | None
     refine: bool
+    scale: str | None
+    max_gap: int | str | None  # steps, or a duration
     args: Sequence[str]  # as they were typed
     reading: dict[str, Any]  # options of `read_curves`
     settings: dict[str, Any]  # of the model
@@ -104,6 +106,12 @@ def _parser() -> argparse.ArgumentParser:
     add("file", nargs="?", type=Path, metavar="FILE", help="or a folder; by default, demo curves")
     add("-o", "--output", type=Path, metavar="FOLDER", help="by default NAME-separated, here")
     add("--model", type=Path, metavar="FILE", help="apply this stored model.pt, and fit nothing")
+    add(
+        "--max-gap",
+        type=_first_of(int),
+        metavar="LENGTH",
+        help="leave longer gaps empty: a number of steps or, in a log, a time such as 6h",
+    )
 
     add = parser.add_argument_group(
         "the model", "Settings are chosen from the curves."
@@ -114,6 +122,11 @@ def _parser() -> argparse.ArgumentParser:
         "--robust",
         action=argparse.BooleanOptionalAction,
         help="set spikes and foreign curves aside",
+    )
+    add(
+        "--scale",
+        choices=("identity", "sqrt", "log", "auto"),
+        help="the scale of the model, for positive, skewed values; by default identity",
     )
     add("--no-refine", dest="refine", action="store_false", help="use the published estimator")
 
@@ -136,6 +149,7 @@ def parse(args: Sequence[str]) -> Request:
     if reading and file is None:
         raise ValueError(f"{_flag(next(iter(reading)))} needs a FILE. Put that before the flags.")
     fitting = [*settings, *["no-refine"] * (not given["refine"]), *{"grid"} & reading.keys()]
+    fitting += ["scale"] * bool(given["scale"])
     if model is not None and fitting:
         raise ValueError(f"{_flag(fitting[0])} cannot change a stored --model. Leave one out.")
     if len(grid := reading.get("grid", ())) == 1 and grid[0].is_integer():
@@ -146,7 +160,8 @@ def parse(args: Sequence[str]) -> Request:
         else Path(Path(os.path.abspath(file)).name.removesuffix(".gz")).stem
     )
     output = (given["output"] or Path(f"./{name}-separated").absolute()).expanduser()
-    return Request(file, output, model, given["robust"], given["refine"], args, reading, settings)
+    robust, refine, scale, max_gap = (given[x] for x in ("robust", "refine", "scale", "max_gap"))
+    return Request(file, output, model, robust, refine, scale, max_gap, args, reading, settings)
 
 
 def _flag(name: str) -> str:

@@ -6,7 +6,9 @@ from collections.abc import Callable
 from functools import partial
 from typing import BinaryIO
 
-from torchfda import BandedLowRankCovariance, ModelMismatchWarning
+import numpy as np
+
+from torchfda import BandedLowRankCovariance, CurveScaler, ModelMismatchWarning
 from torchfda._separate.arguments import Request, in_flags
 from torchfda._separate.folder import check_folder, unused_subfolder, write_folder
 from torchfda._separate.pictures import draw_all
@@ -37,13 +39,16 @@ def run(request: Request) -> None:
             folder, names, filter(None, (request.file, None if stays else model))
         )
         earlier = [name for name in earlier if not (stays and name == MODEL)]
+        too_long = source.gaps_longer_than(request.max_gap)
         print(f"Read {what_was_read(source)}", flush=True)
 
         stored = stored or _fitted(request, source)
         if request.robust is not None:
             stored = stored._replace(robust=request.robust)
-        results = Results.of(stored, source)
+        results = Results.of(stored, source, too_long)
         _warn_of_doubts(results, applied=model is not None)
+        if not model and not request.scale:
+            _suggest_scale(results)
         pictures = draw_all(results)
     notes = list(dict.fromkeys(in_flags(str(warning.message)) for warning in caught))
 
@@ -78,11 +83,27 @@ def _fitted(request: Request, source: Source) -> Stored:
         data.curves.shape[-1], channels=channels, grid=data.grid, **request.settings
     )
     curves = data.curves.double()
-    model.fit(curves, refine=request.refine, robust=robust, progress=sys.stderr.isatty())
+    scaler = CurveScaler(request.scale or "identity").fit(curves, like=model)
+    model.fit(scaler(curves), refine=request.refine, robust=robust, progress=sys.stderr.isatty())
     reading = {name: value for name, value in request.reading.items() if name in INHERITED}
     if "values" in reading and data.channel_names:  # the next file may have them elsewhere
         reading["values"] = list(data.channel_names)
-    return Stored(model, data.channel_names, reading, robust, source.first_date)
+    return Stored(model, data.channel_names, reading, robust, source.first_date, scaler)
+
+
+def _suggest_scale(results: Results) -> None:
+    kinds = CurveScaler().fit(results.scaled, like=results.model).kinds
+    better = [
+        f"{x} for {name}"
+        for name, x in zip(results.channels, kinds, strict=True)
+        if x != "identity"
+    ]
+    if better:
+        warn(
+            f"Hidden gaps were filled clearly better on another scale: {', '.join(better)}. "
+            "Use --scale auto, or --scale identity to keep this one.",
+            UserWarning,
+        )
 
 
 def _warn_of_doubts(results: Results, applied: bool) -> None:
@@ -94,5 +115,6 @@ def _warn_of_doubts(results: Results, applied: bool) -> None:
         )
     if (report := results.model.report) and not report.refined:
         warn("Ordinary curves look odd to this model. Fit without --no-refine.", UserWarning)
-    if empty := int((results.n_seen == 0).sum()):
+    is_filled = ~np.isnan(results.filled.values).all((1, 2))
+    if not results.source.runs and (empty := int((is_filled & (results.n_seen == 0)).sum())):
         warn(f"Curves without any value are filled with the mean: {empty} of them.", UserWarning)

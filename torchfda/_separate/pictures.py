@@ -125,7 +125,7 @@ def _overview(results: Results, model: BandedLowRankCovariance) -> Drawn:
         limits = [*left.get_ylim(), *right.get_ylim()]
         for ax in (left, right):
             ax.set(xlim=points[[0, -1]], ylim=(min(limits), max(limits)))
-            _label_axes(ax, results, channel)
+            _label_axes(ax, results, channel, scaled=False)
     yield observed[0].figure, f"{len(shown)} of the curves, as observed"
     yield smooth[0].figure, "Their smooth parts"
 
@@ -141,7 +141,8 @@ def _examples(results: Results, model: BandedLowRankCovariance) -> Drawn:
         )
         chosen[text] = ranked[0], int(results.largest_z[2][ranked[0]])
     for text, (index, channel) in chosen.items():
-        given, spikes = results.curves[index, channel], results.spikes[index, channel]
+        given = results.scaled.numpy().reshape(results.curves.shape)[index, channel]
+        spikes = results.spikes[index, channel]
         axes = _figure(3.8).subplots(2, sharex=True, height_ratios=(5, 3))
         plot.separation(model, results.trusted[index], channel=channel, axes=axes)
         for ax in axes:
@@ -168,7 +169,7 @@ def _modes(results: Results, model: BandedLowRankCovariance) -> Drawn:
 
 def _outliers(results: Results, model: BandedLowRankCovariance) -> Drawn:
     ax, names = _figure(3.6).subplots(), [_label(results.name(i)) for i in range(len(results.ids))]
-    plot.outliers(model, results.source.data.curves.double(), names=names, level=1 - LEVEL, ax=ax)
+    plot.outliers(model, results.scaled, names=names, level=1 - LEVEL, ax=ax)
     yield ax.figure, "Each dot is a curve. Those beyond a dotted line are odd"
 
 
@@ -209,10 +210,10 @@ def _rows(count: int) -> Any:
     return _figure(max(2.8, 0.4 + 1.1 * count)).subplots(count, sharex=True, squeeze=False)[:, 0]
 
 
-def _label_axes(ax: Any, results: Results, channel: int) -> None:
-    ax.set_ylabel(
-        _label(results.channels[channel], 20 if len(results.channels) > 1 else 36), parse_math=False
-    )
+def _label_axes(ax: Any, results: Results, channel: int, scaled: bool = True) -> None:
+    name = _label(results.channels[channel], 20 if len(results.channels) > 1 else 36)
+    scale = results.scales[channel] if scaled else "identity"
+    ax.set_ylabel(name if scale == "identity" else f"{name},\n{scale} scale", parse_math=False)
     if ax.get_subplotspec().is_last_row():
         ax.set_xlabel(_label(results.source.axis, 60), parse_math=False)
 

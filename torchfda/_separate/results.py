@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from torchfda import BandedLowRankCovariance
+from torchfda import BandedLowRankCovariance, fill_series
 from torchfda._separate.source import Source, ids_of
 from torchfda._separate.stored import Stored
 
@@ -23,35 +23,37 @@ _Item = TypeVar("_Item")
 
 
 class Filled(NamedTuple):
-    """Whole curves, (n, c, K), with an interval for each value. A measured value is its own."""
+    """Whole curves, (n, c, K), with an interval for each value. A measured value is its own.
+
+    Gaps that are too long to fill stay NaN, here and in the smooth part.
+    """
 
     values: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
 
 
-def fill_gaps(model: BandedLowRankCovariance, source: Source, trusted: Tensor) -> Filled:
-    """Fill the gaps of the source's curves from the `trusted` values, which may lack spikes.
+def fill_gaps(model: BandedLowRankCovariance, source: Source, trusted: Tensor) -> list[Tensor]:
+    """The mean and the ends of its interval, on the model's scale, given the `trusted` values.
 
     Every filled value and interval of the tables and of the log's pictures comes from here.
     """
 
     def predict(curves: Tensor) -> tuple[Tensor, ...]:
-        law = model.conditional(curves)
+        law = fill_series(curves, model) if source.runs else model.conditional(curves)
         return law.mean, *law.interval(COVERAGE)
 
-    curves = source.data.curves.double()
-    predicted = _in_batches(predict, trusted, "Filling")
-    return Filled(*(_by_channel(x.where(curves.isnan(), curves)) for x in predicted))
+    return _in_batches(predict, trusted, "Filling", source.runs)
 
 
 @dataclass(frozen=True, eq=False)
 class Results:
-    """Arrays of curves are (n, c, K), also with one channel."""
+    """Arrays of curves are (n, c, K), also with one channel, and on the scale of the file."""
 
     stored: Stored
     source: Source
-    trusted: Tensor  # the curves in their own shape, with gaps for their spikes if robust
+    scaled: Tensor  # the curves in their own shape, on the scale of the model
+    trusted: Tensor  # the same, with gaps for their spikes if robust
     spikes: np.ndarray
     filled: Filled
     smooth: np.ndarray
@@ -62,8 +64,14 @@ class Results:
 
     @classmethod
     @torch.no_grad()
-    def of(cls, stored: Stored, source: Source) -> "Results":
-        model, curves = stored.model, source.data.curves.double()
+    def of(cls, stored: Stored, source: Source, too_long: Tensor) -> "Results":
+        """`too_long` flags the gaps to leave empty."""
+        given = source.data.curves.double()
+        model, scaler = stored.model, stored.scaler_for(given)
+        curves = scaler(given)
+
+        def restored(values: Tensor) -> Tensor:
+            return scaler.inverse(values).masked_fill(too_long, torch.nan)
 
         def test(batch: Tensor) -> tuple[Tensor, ...]:
             odd, spikes = model.outliers(batch), model.despike(batch).isnan() & ~batch.isnan()
@@ -76,14 +84,17 @@ class Results:
         z_scores, p_values, spikes = _in_batches(test, curves, "Testing")
         # A spike stays in the filled curve and its rough part, but sways nothing else.
         trusted = curves.masked_fill(spikes, torch.nan) if stored.robust else curves
+        predicted = fill_gaps(model, source, trusted)
+        filled = Filled(*(_by_channel(restored(x).where(given.isnan(), given)) for x in predicted))
         smooth, smooth_std, scores = _in_batches(separate, trusted, "Separating")
-        arrays = (
-            *map(_by_channel, (smooth, smooth_std, z_scores)),
-            scores.numpy(),
-            p_values.numpy(),
-        )
-        filled = fill_gaps(model, source, trusted)
-        return cls(stored, source, trusted, _by_channel(spikes), filled, *arrays)
+        # A lost period of a log has the smooth part of what its neighbours suggest.
+        if source.runs and (lost := trusted.isnan().flatten(1).all(1)).any():
+            smooth[lost], _, scores[lost] = _in_batches(separate, predicted[0][lost], "Separating")
+        if set(scaler.kinds) != {"identity"}:
+            smooth_std = (restored(smooth + smooth_std) - restored(smooth - smooth_std)) / 2
+        parts = restored(smooth), smooth_std.masked_fill(too_long, torch.nan), z_scores
+        arrays = *map(_by_channel, parts), scores.numpy(), p_values.numpy()
+        return cls(stored, source, curves, trusted, _by_channel(spikes), filled, *arrays)
 
     @property
     def model(self) -> BandedLowRankCovariance:
@@ -105,6 +116,13 @@ class Results:
         names, count = self.source.data.channel_names or self.source.columns, self.curves.shape[1]
         numbered = tuple(f"channel {i}" for i in range(count)) if count > 1 else ("value",)
         return names if len(names) == count else numbered
+
+    @cached_property
+    def scales(self) -> tuple[str, ...]:
+        """The scale of each channel in the model."""
+        return (
+            self.stored.scaler.kinds if self.stored.scaler else ("identity",) * len(self.channels)
+        )
 
     @cached_property
     def n_seen(self) -> np.ndarray:
@@ -134,9 +152,13 @@ def with_progress(items: Sequence[_Item], doing: str) -> Iterable[_Item]:
 
 
 def _in_batches(
-    function: Callable[[Tensor], tuple[Tensor, ...]], curves: Tensor, doing: str
+    function: Callable[[Tensor], tuple[Tensor, ...]],
+    curves: Tensor,
+    doing: str,
+    runs: Sequence[slice] = (),
 ) -> list[Tensor]:
-    batches = curves.split(max(1, _VALUES_AT_ONCE // curves[0].numel()))
+    size = max(1, _VALUES_AT_ONCE // curves[0].numel())
+    batches = [curves[run] for run in runs] or curves.split(size)
     parts = map(function, with_progress(batches, doing))
     return [torch.cat(part) for part in zip(*parts, strict=True)]
 

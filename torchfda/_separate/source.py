@@ -1,9 +1,12 @@
 """The curves of a file, with the file's own names and the rows that result.csv gets."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
+import torch
+from torch import Tensor
 
 from torchfda._separate.stamps import stamps_like
 from torchfda.datasets import CurveSet, Origin
@@ -86,6 +89,40 @@ class Source:
         if values.shape[1] < (count := self.measured.shape[1]):  # each column is an id of its own
             values = values.reshape(count, -1, values.shape[2]).swapaxes(0, 1)
         return values[self.curves, column, self.places]
+
+    def gaps_longer_than(self, limit: int | str | None) -> Tensor:
+        """Flags like the curves. In a log a gap runs on from one period to the next."""
+        missing = self.data.curves.isnan()
+        if limit is None:
+            return torch.zeros_like(missing)
+        most, n_points = self._in_steps(limit), missing.shape[-1]
+        flags = missing.reshape(len(missing), -1, n_points).transpose(0, 1).flatten(1)
+        has_row = torch.full_like(flags[0], not self.runs)
+        if self.runs:  # what pads the first and the last period is no part of an outage
+            by_column = has_row.view(-1, int(self.curves.max()) + 1, n_points)
+            by_column[:, self.curves, self.places] = True
+        for run in self.runs or [slice(i, i + 1) for i in range(len(missing))]:
+            steps = slice(run.start * n_points, run.stop * n_points)
+            series = flags[:, steps]
+            gap = (~series).cumsum(1)  # the same number along each
+            lengths = gap.new_zeros(len(gap), gap.shape[1] + 1)
+            lengths.scatter_add_(1, gap, (series & has_row[steps]).long())
+            series &= lengths.gather(1, gap) > most
+        return flags.unflatten(1, (-1, n_points)).transpose(0, 1).reshape(missing.shape)
+
+    def _in_steps(self, limit: int | str) -> float:
+        steps = float(limit) if isinstance(limit, int) else np.nan
+        if isinstance(limit, str) and limit[-1:].isalpha() and self.times.dtype.kind == "M":
+            slots, rows = np.unique(self.curves * len(self.points) + self.places, return_index=True)
+            with suppress(ValueError):
+                step = pd.Series(np.diff(self.times[rows]) / np.diff(slots)).abs().median()
+                steps = pd.Timedelta(limit) / step + 0.01  # for stamps that jitter
+        if not steps >= 0:
+            raise ValueError(
+                "--max-gap takes a number of steps or, for a log with dates, a time such as 90min, "
+                f"6h or 2D, got {limit}."
+            )
+        return steps
 
 
 def channel_names(data: CurveSet, origin: Origin | None) -> tuple[str, ...]:

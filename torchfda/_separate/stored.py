@@ -1,12 +1,14 @@
 """`model.pt`: the model's `state_dict`, with how its curves were read in torch's metadata."""
 
 from collections.abc import Mapping
+from copy import deepcopy
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
 import torch
+from torch import Tensor
 
-from torchfda import BandedLowRankCovariance
+from torchfda import BandedLowRankCovariance, CurveScaler
 from torchfda.nn import model_from_state, read_tensors
 
 _KEY = "torchfda separate"
@@ -21,6 +23,7 @@ class Stored(NamedTuple):
         reading: The options of `read_curves` that say what a curve is.
         robust: Whether spikes are treated as gaps.
         first_date: The date that is 0 on a grid of days.
+        scaler: The map to the scale of the model, if the file has one.
     """
 
     model: BandedLowRankCovariance
@@ -28,10 +31,19 @@ class Stored(NamedTuple):
     reading: Mapping[str, Any] = {}
     robust: bool = False
     first_date: str | None = None
+    scaler: CurveScaler | None = None
+
+    def scaler_for(self, curves: Tensor) -> CurveScaler:
+        """Its inverse stops at 0 only if neither these curves nor those of the fit go below."""
+        own = CurveScaler("identity").fit(curves)
+        scaler = deepcopy(self.scaler or own)
+        scaler.non_negative &= own.non_negative
+        return scaler
 
     def save(self, file: BinaryIO) -> None:
         state: Any = self.model.state_dict()
-        state._metadata[""][_KEY] = {name: getattr(self, name) for name in self._fields[1:]}
+        notes = {name: getattr(self, name) for name in self._fields[1:]}
+        state._metadata[""][_KEY] = notes | {"scaler": self.scaler and self.scaler.state_dict()}
         torch.save(state, file)
 
     @classmethod
@@ -45,4 +57,11 @@ class Stored(NamedTuple):
         if not model.is_fitted:
             raise ValueError(f"The model in {path} is not fitted. Give an earlier run's model.pt.")
         notes = getattr(state, "_metadata", {}).get("", {}).get(_KEY, {})
+        if notes.get("scaler"):
+            scaler = CurveScaler()
+            try:
+                scaler.load_state_dict(notes["scaler"])
+            except RuntimeError as error:
+                raise ValueError(f"{path}: {str(error).splitlines()[-1].strip()}") from error
+            notes["scaler"] = scaler
         return cls(model, **{name: notes[name] for name in cls._fields[1:] if name in notes})

@@ -53,7 +53,12 @@ def long_column(results: Results, column: int) -> dict[str, np.ndarray]:
     values, lower, upper = (
         np.where(missing, source.by_row(x, column), measured) for x in results.filled
     )
-    columns = {"": values, "_was_filled": missing, "_lower": lower, "_upper": upper}
+    columns = {
+        "": values,
+        "_was_filled": missing & ~np.isnan(values),
+        "_lower": lower,
+        "_upper": upper,
+    }
     return columns | {"_smooth": smooth, "_rough": values - smooth}
 
 
@@ -150,7 +155,9 @@ def needs_mark(results: Results) -> bool:
 def _cells(values: np.ndarray, write: Callable[[Any], str]) -> np.ndarray:
     """Write each distinct value once: most of the time goes into the digits of floats."""
     codes, distinct = pd.factorize(values.ravel(), use_na_sentinel=False)
-    return np.array(list(map(write, distinct.tolist())), object)[codes]
+    cells = np.array(list(map(write, distinct.tolist())), object)
+    cells[pd.isna(distinct)] = ""
+    return cells[codes]
 
 
 def _cell(value: Any) -> str:
