@@ -24,7 +24,7 @@ LOWEST_FIRST = [
     "_warnings",
     "_linalg",
     "_gaussian",
-    "_series",
+    "_kriging",
     *(f"_estimation.{stage}" for stage in STAGES),
     "_estimation",
     "_input",

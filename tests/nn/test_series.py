@@ -10,8 +10,7 @@ from support import LargestTensor, foreign_default_device, imitated_mps, randn, 
 from torch.testing import assert_close
 
 from torchfda import BandedLowRankCovariance, fill_series
-from torchfda._series import kriging
-from torchfda._series.spectrum import fit_kernel_weights, kernels
+from torchfda import _kriging as kriging
 
 
 def log_of(n, period=24, memory=0.97, noise=0.1, seed=0):
@@ -76,21 +75,22 @@ def test_both_routes_condition_as_dense_algebra_does(share):
 
 def test_the_covariance_of_cells_is_that_of_their_means(monkeypatch):
     monkeypatch.setattr(kriging, "_NUGGET", 0)
-    edges, steps = torch.tensor([-9, -3, -1, 0, 1, 5]), torch.arange(-9, 5)
-    shapes = kernels(torch.arange(14.0).double(), 4)
-    weights = randn(len(shapes), 1, 1).square()
-    dense = (weights[:, 0] * shapes).sum(0)[(steps[:, None] - steps).abs()]
-    means = ((edges[:-1, None] <= steps) & (steps < edges[1:, None])).double() / edges.diff()[
-        :, None
-    ]
-    assert_close(kriging._cell_covariance(weights, edges, 4), means @ dense @ means.T)
+    edges, cells = kriging._cells.__wrapped__(4, 30, torch.device("cpu"))
+    steps = torch.arange(edges[0], edges[-1])
+    dense = kriging._kernels((steps - steps[0]).double(), 4)[:, (steps[:, None] - steps).abs()]
+    means = ((edges[:-1, None] <= steps) & (steps < edges[1:, None])).double()
+    means /= means.sum(1, keepdim=True)
+    assert edges.diff().max() > 1
+    assert_close(cells, means @ dense @ means.T)
 
 
 def test_scattered_gaps_do_not_bias_the_covariance():
     series, lags = (log_of(1000, memory=0.8, noise=0.5) - wave(24)).view(1, -1), torch.arange(8)
-    weights = fit_kernel_weights(with_gaps(series, 0.5, seed=7), 24)
+    weights = kriging._fit_kernel_weights(with_gaps(series, 0.5, seed=7), 24)
     complete = torch.stack([(series * series.roll(int(lag))).mean() for lag in lags])
-    assert_close(weights.flatten() @ kernels(lags.double(), 24), complete, atol=0.07, rtol=0)
+    assert_close(
+        weights.flatten() @ kriging._kernels(lags.double(), 24), complete, atol=0.07, rtol=0
+    )
 
 
 def test_a_forecast_starts_at_the_last_value_and_grows_less_sure():

@@ -106,28 +106,18 @@ def _parser() -> argparse.ArgumentParser:
     add("file", nargs="?", type=Path, metavar="FILE", help="or a folder; by default, demo curves")
     add("-o", "--output", type=Path, metavar="FOLDER", help="by default NAME-separated, here")
     add("--model", type=Path, metavar="FILE", help="apply this stored model.pt, and fit nothing")
-    add(
-        "--max-gap",
-        type=_first_of(int),
-        metavar="LENGTH",
-        help="leave longer gaps empty: a number of steps or, in a log, a time such as 6h",
-    )
+    text = "leave longer gaps empty: a number of steps or, in a log, a time such as 6h"
+    add("--max-gap", type=_first_of(int), metavar="LENGTH", help=text)
 
     add = parser.add_argument_group(
         "the model", "Settings are chosen from the curves."
     ).add_argument
     for name, text in _SETTINGS.items():
         add(_flag(name), type=_first_of(int, float), metavar="NUMBER", help=text)
-    add(
-        "--robust",
-        action=argparse.BooleanOptionalAction,
-        help="set spikes and foreign curves aside",
-    )
-    add(
-        "--scale",
-        choices=("identity", "sqrt", "log", "auto"),
-        help="the scale of the model, for positive, skewed values; by default identity",
-    )
+    text = "set spikes and foreign curves aside"
+    add("--robust", action=argparse.BooleanOptionalAction, help=text)
+    text = "the scale of the model, for positive, skewed values; by default identity"
+    add("--scale", choices=("identity", "sqrt", "log", "auto"), help=text)
     add("--no-refine", dest="refine", action="store_false", help="use the published estimator")
 
     add = parser.add_argument_group(
@@ -154,11 +144,7 @@ def parse(args: Sequence[str]) -> Request:
         raise ValueError(f"{_flag(fitting[0])} cannot change a stored --model. Leave one out.")
     if len(grid := reading.get("grid", ())) == 1 and grid[0].is_integer():
         reading["grid"] = int(grid[0])
-    name = (
-        "humidity"
-        if file is None
-        else Path(Path(os.path.abspath(file)).name.removesuffix(".gz")).stem
-    )
+    name = Path(Path(os.path.abspath(file or "humidity")).name.removesuffix(".gz")).stem
     output = (given["output"] or Path(f"./{name}-separated").absolute()).expanduser()
     robust, refine, scale, max_gap = (given[x] for x in ("robust", "refine", "scale", "max_gap"))
     return Request(file, output, model, robust, refine, scale, max_gap, args, reading, settings)

@@ -6,8 +6,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import BinaryIO
 
-import numpy as np
-
 from torchfda import BandedLowRankCovariance, CurveScaler, ModelMismatchWarning
 from torchfda._separate.arguments import Request, in_flags
 from torchfda._separate.folder import check_folder, unused_subfolder, write_folder
@@ -46,9 +44,7 @@ def run(request: Request) -> None:
         if request.robust is not None:
             stored = stored._replace(robust=request.robust)
         results = Results.of(stored, source, too_long)
-        _warn_of_doubts(results, applied=model is not None)
-        if not model and not request.scale:
-            _suggest_scale(results)
+        _warn_of_doubts(results, request)
         pictures = draw_all(results)
     notes = list(dict.fromkeys(in_flags(str(warning.message)) for warning in caught))
 
@@ -68,11 +64,8 @@ def run(request: Request) -> None:
         print(f"torchfda: warning: {note}", file=sys.stderr)
     print(*findings(results), sep="\n")
     if earlier:
-        print(
-            f"The earlier tables are kept in {keep_in}"
-            if keep_in
-            else "Earlier tables are replaced."
-        )
+        kept = f"The earlier tables are kept in {keep_in}"
+        print(kept if keep_in else "Earlier tables are replaced.")
     print(f"result.csv and the other tables are beside the report: {folder / REPORT}")
 
 
@@ -91,23 +84,13 @@ def _fitted(request: Request, source: Source) -> Stored:
     return Stored(model, data.channel_names, reading, robust, source.first_date, scaler)
 
 
-def _suggest_scale(results: Results) -> None:
-    kinds = CurveScaler().fit(results.scaled, like=results.model).kinds
-    better = [
-        f"{x} for {name}"
-        for name, x in zip(results.channels, kinds, strict=True)
-        if x != "identity"
-    ]
-    if better:
-        warn(
-            f"Hidden gaps were filled clearly better on another scale: {', '.join(better)}. "
-            "Use --scale auto, or --scale identity to keep this one.",
-            UserWarning,
-        )
-
-
-def _warn_of_doubts(results: Results, applied: bool) -> None:
-    if applied and results.odd.sum() > max(len(results.odd) / 2, 1):
+def _warn_of_doubts(results: Results, request: Request) -> None:
+    if not request.model and not request.scale:
+        better = results.named(CurveScaler().fit(results.scaled, like=results.model).kinds)
+        if better:
+            text = f"Hidden gaps were filled clearly better on another scale: {better}."
+            warn(f"{text} Use --scale auto, or --scale identity to keep this one.", UserWarning)
+    if request.model and results.odd.sum() > max(len(results.odd) / 2, 1):
         warn(
             "Most of these curves are unlike those that the model was fitted to, so their parts "
             "cannot be trusted. Check their units, or fit anew without --model.",
@@ -115,6 +98,6 @@ def _warn_of_doubts(results: Results, applied: bool) -> None:
         )
     if (report := results.model.report) and not report.refined:
         warn("Ordinary curves look odd to this model. Fit without --no-refine.", UserWarning)
-    is_filled = ~np.isnan(results.filled.values).all((1, 2))
-    if not results.source.runs and (empty := int((is_filled & (results.n_seen == 0)).sum())):
+    is_filled = not results.source.runs and not results.n_unfilled
+    if is_filled and (empty := int((results.n_seen == 0).sum())):
         warn(f"Curves without any value are filled with the mean: {empty} of them.", UserWarning)

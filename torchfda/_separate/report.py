@@ -81,9 +81,7 @@ def findings(results: Results) -> list[str]:
     smooth, rough = _variances(results).sum(1)
     chance, spiked = 1 - (1 - LEVEL) ** 2, int(results.spikes.any((1, 2)).sum())
     spikes = f"{_count(int(results.spikes.sum()), 'value')} in {_count(spiked, 'curve')}"
-    scales = zip(results.channels, results.scales, strict=True)
-    scaled = ", ".join(f"{scale} for {name}" for name, scale in scales if scale != "identity")
-    empty = int(np.isnan(results.filled.values).sum())
+    scaled, empty = results.named(results.scales), results.n_unfilled
     return [
         *[f"The model works on another scale: {scaled}. Filled values are medians."] * bool(scaled),
         *[f"Gaps longer than --max-gap are left empty: {_count(empty, 'value')}."] * bool(empty),

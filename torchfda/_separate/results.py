@@ -33,19 +33,6 @@ class Filled(NamedTuple):
     upper: np.ndarray
 
 
-def fill_gaps(model: BandedLowRankCovariance, source: Source, trusted: Tensor) -> list[Tensor]:
-    """The mean and the ends of its interval, on the model's scale, given the `trusted` values.
-
-    Every filled value and interval of the tables and of the log's pictures comes from here.
-    """
-
-    def predict(curves: Tensor) -> tuple[Tensor, ...]:
-        law = fill_series(curves, model) if source.runs else model.conditional(curves)
-        return law.mean, *law.interval(COVERAGE)
-
-    return _in_batches(predict, trusted, "Filling", source.runs)
-
-
 @dataclass(frozen=True, eq=False)
 class Results:
     """Arrays of curves are (n, c, K), also with one channel, and on the scale of the file."""
@@ -54,6 +41,8 @@ class Results:
     source: Source
     scaled: Tensor  # the curves in their own shape, on the scale of the model
     trusted: Tensor  # the same, with gaps for their spikes if robust
+    scales: tuple[str, ...]  # of each channel in the model
+    n_unfilled: int
     spikes: np.ndarray
     filled: Filled
     smooth: np.ndarray
@@ -81,10 +70,14 @@ class Results:
             parts = model.separate(batch)
             return parts.smooth, parts.smooth_std, parts.scores
 
+        def predict(batch: Tensor) -> tuple[Tensor, ...]:
+            law = fill_series(batch, model) if source.runs else model.conditional(batch)
+            return law.mean, *law.interval(COVERAGE)
+
         z_scores, p_values, spikes = _in_batches(test, curves, "Testing")
         # A spike stays in the filled curve and its rough part, but sways nothing else.
         trusted = curves.masked_fill(spikes, torch.nan) if stored.robust else curves
-        predicted = fill_gaps(model, source, trusted)
+        predicted = _in_batches(predict, trusted, "Filling", source.runs)
         filled = Filled(*(_by_channel(restored(x).where(given.isnan(), given)) for x in predicted))
         smooth, smooth_std, scores = _in_batches(separate, trusted, "Separating")
         # A lost period of a log has the smooth part of what its neighbours suggest.
@@ -94,7 +87,8 @@ class Results:
             smooth_std = (restored(smooth + smooth_std) - restored(smooth - smooth_std)) / 2
         parts = restored(smooth), smooth_std.masked_fill(too_long, torch.nan), z_scores
         arrays = *map(_by_channel, parts), scores.numpy(), p_values.numpy()
-        return cls(stored, source, curves, trusted, _by_channel(spikes), filled, *arrays)
+        inputs = stored, source, curves, trusted, scaler.kinds, int(too_long.sum())
+        return cls(*inputs, _by_channel(spikes), filled, *arrays)
 
     @property
     def model(self) -> BandedLowRankCovariance:
@@ -117,12 +111,10 @@ class Results:
         numbered = tuple(f"channel {i}" for i in range(count)) if count > 1 else ("value",)
         return names if len(names) == count else numbered
 
-    @cached_property
-    def scales(self) -> tuple[str, ...]:
-        """The scale of each channel in the model."""
-        return (
-            self.stored.scaler.kinds if self.stored.scaler else ("identity",) * len(self.channels)
-        )
+    def named(self, scales: Sequence[str]) -> str:
+        """The channels whose scale is not the identity, in words."""
+        pairs = zip(scales, self.channels, strict=True)
+        return ", ".join(f"{scale} for {name}" for scale, name in pairs if scale != "identity")
 
     @cached_property
     def n_seen(self) -> np.ndarray:
@@ -152,10 +144,7 @@ def with_progress(items: Sequence[_Item], doing: str) -> Iterable[_Item]:
 
 
 def _in_batches(
-    function: Callable[[Tensor], tuple[Tensor, ...]],
-    curves: Tensor,
-    doing: str,
-    runs: Sequence[slice] = (),
+    function: Callable[[Tensor], tuple], curves: Tensor, doing: str, runs: Sequence[slice] = ()
 ) -> list[Tensor]:
     size = max(1, _VALUES_AT_ONCE // curves[0].numel())
     batches = [curves[run] for run in runs] or curves.split(size)

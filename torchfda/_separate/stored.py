@@ -50,18 +50,14 @@ class Stored(NamedTuple):
     def load(cls, path: Path) -> "Stored":
         """Open what the command, or `torch.save(model.state_dict(), path)`, has written."""
         state = read_tensors(path)
+        notes = getattr(state, "_metadata", {}).get("", {}).get(_KEY, {})
         try:
             model = model_from_state(state, dtype=torch.float64)
-        except ValueError as error:
+            if scale := notes.get("scaler"):
+                notes["scaler"] = CurveScaler()
+                notes["scaler"].load_state_dict(scale)
+        except (ValueError, RuntimeError) as error:
             raise ValueError(f"{path}: {error}") from error
         if not model.is_fitted:
             raise ValueError(f"The model in {path} is not fitted. Give an earlier run's model.pt.")
-        notes = getattr(state, "_metadata", {}).get("", {}).get(_KEY, {})
-        if notes.get("scaler"):
-            scaler = CurveScaler()
-            try:
-                scaler.load_state_dict(notes["scaler"])
-            except RuntimeError as error:
-                raise ValueError(f"{path}: {str(error).splitlines()[-1].strip()}") from error
-            notes["scaler"] = scaler
         return cls(model, **{name: notes[name] for name in cls._fields[1:] if name in notes})

@@ -165,8 +165,5 @@ def _cell(value: Any) -> str:
         return repr(value)
     text = str(value).replace('"', '""')
     # A spreadsheet would run a formula even in quotes, but not after an apostrophe.
-    return (
-        f'"\'{text}"'
-        if _FORMULA.match(text) and not _SIGNED_NUMBER.fullmatch(text)
-        else f'"{text}"'
-    )
+    is_formula = _FORMULA.match(text) and not _SIGNED_NUMBER.fullmatch(text)
+    return f'"\'{text}"' if is_formula else f'"{text}"'

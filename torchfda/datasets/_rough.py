@@ -71,14 +71,9 @@ def bridges(grid: np.ndarray, delta: float, rng: Generator) -> RoughProcess:
 def correlated(process: RoughProcess, channels: int) -> RoughProcess:
     """Mix independent copies. Draws are (n, c, K), and the band runs by time and then channel."""
     n_lags, n_points = process.band.shape
-    check_memory(
-        3 * n_lags * n_points * channels**2,
-        f"A bandwidth of {n_lags - 1:,} on {channels} channels of {n_points:,} points",
-        "Pass a smaller delta: it is a fraction of the domain.",
-    )
     index = np.arange(channels)
     correlation = _CORRELATION ** np.abs(index[:, None] - index)
-    band = np.zeros((n_lags * channels, n_points, channels))
+    band = _empty_band(n_lags - 1, n_points, channels).reshape(-1, n_points, channels)
     for first in index:
         lags, second = np.divmod(np.arange(first, len(band)), channels)
         band[: len(lags), :, first] = correlation[first, second, None] * process.band[lags]
@@ -143,13 +138,14 @@ def _local_functions(functions: list[np.ndarray]) -> RoughProcess:
     return RoughProcess(band, draw)
 
 
-def _empty_band(bandwidth: int, n_points: int) -> np.ndarray:
+def _empty_band(bandwidth: int, n_points: int, channels: int = 1) -> np.ndarray:
+    of_channels = f"{channels} channels of " * (channels > 1)
     check_memory(
-        3 * (bandwidth + 1) * n_points,
-        f"A bandwidth of {bandwidth:,} on {n_points:,} points",
+        3 * (bandwidth + 1) * n_points * channels**2,
+        f"A bandwidth of {bandwidth:,} on {of_channels}{n_points:,} points",
         "Pass a smaller delta: it is a fraction of the domain.",
     )
-    return np.zeros((bandwidth + 1, n_points))
+    return np.zeros(((bandwidth + 1) * channels, n_points * channels))
 
 
 def _largest_eigenvalue(band: np.ndarray) -> float:

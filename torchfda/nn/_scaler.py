@@ -1,9 +1,8 @@
 """Square roots and logarithms, which bring positive, skewed curves nearer to a Gaussian law."""
 
-import itertools
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING
+from itertools import product
 
 import torch
 from torch import Tensor
@@ -12,11 +11,8 @@ from torchfda._gaussian import gap_lengths
 from torchfda._input import TensorLike, as_float_tensor, as_sample, check_choice
 from torchfda._linalg import for_fitting, no_grad_no_autocast
 from torchfda._warnings import optional_fit
-from torchfda.nn._covariance import BandedLowRankCovariance
+from torchfda.nn._covariance import BandedLowRankCovariance, safe_root
 from torchfda.nn._stored import StoredModule, check_shapes
-
-if TYPE_CHECKING:
-    from typing_extensions import Self
 
 KINDS = ("identity", "sqrt", "log")
 _OFFSET_QUANTILE = 0.02  # of the positive values, so that those near zero become no outliers
@@ -66,7 +62,9 @@ class CurveScaler(StoredModule):
         """The scale of each channel, once fitted."""
         return tuple(KINDS[code] for code in self.codes.flatten().tolist())
 
-    def fit(self, curves: TensorLike, *, like: BandedLowRankCovariance | None = None) -> "Self":
+    def fit(
+        self, curves: TensorLike, *, like: BandedLowRankCovariance | None = None
+    ) -> "CurveScaler":
         """Learn the scale of each channel. "auto" leaves one with negative values as it is.
 
         Args:
@@ -81,18 +79,17 @@ class CurveScaler(StoredModule):
         ('log', 'log')
         """
         curves = for_fitting(as_sample(curves).detach()).double()
-        with no_grad_no_autocast(curves.device):
-            values = curves.reshape(len(curves), -1, curves.shape[-1]).transpose(0, 1).flatten(1)
-            shape, non_negative = (*curves.shape[1:-1], 1), ~(values < 0).any(1)
-            positive = [x[x > 0] if (x > 0).any() else x.new_ones(1) for x in values]
-            lows = [x.kthvalue(int(_OFFSET_QUANTILE * len(x)) + 1).values for x in positive]
-            offset, non_negative = torch.stack(lows).view(shape), non_negative.view(shape)
-            if self.kind == "auto":
-                codes = _choose(curves, offset, non_negative, like)
-            else:
-                codes = torch.full(shape, KINDS.index(self.kind), device=curves.device)
-        state = {"codes": codes, "offset": offset, "non_negative": non_negative}
-        self.load_state_dict(state | self._description())
+        values = curves.reshape(len(curves), -1, curves.shape[-1]).transpose(0, 1).flatten(1)
+        positive = [x[x > 0] if (x > 0).any() else x.new_ones(1) for x in values]
+        offset = torch.stack([x.kthvalue(int(_OFFSET_QUANTILE * len(x)) + 1)[0] for x in positive])
+        non_negative = ~(values < 0).any(1)
+        codes = torch.full_like(offset, KINDS.index(self.kind.replace("auto", "identity"))).long()
+        if self.kind == "auto" and non_negative.any():
+            with optional_fit(), no_grad_no_autocast(curves.device):
+                codes = _choose(curves, like) * non_negative
+        state = zip(self._ESSENTIAL, (codes, offset, non_negative), strict=True)
+        shape = *curves.shape[1:-1], 1
+        self.load_state_dict({name: x.view(shape) for name, x in state} | self._description())
         return self
 
     def forward(self, curves: TensorLike) -> Tensor:
@@ -107,7 +104,8 @@ class CurveScaler(StoredModule):
         >>> CurveScaler("sqrt").fit(torch.ones(2, 2))(torch.tensor([-4.0, 9.0]))
         tensor([-2.,  3.])
         """
-        return _scaled(*self._arguments(curves)[:3])
+        curves, codes, offset, _ = self._arguments(curves)
+        return _by_kind(curves, codes, safe_root, lambda x: (x / offset).log1p())
 
     def inverse(self, values: TensorLike) -> Tensor:
         """Map values on the scale back to the original one.
@@ -121,21 +119,20 @@ class CurveScaler(StoredModule):
         >>> CurveScaler("identity").fit(torch.ones(2, 2)).inverse(torch.tensor([-4.0, 9.0]))
         tensor([0., 9.])
         """
-        return _restored(*self._arguments(values))
+        values, codes, offset, non_negative = self._arguments(values)
+        values = values.masked_fill(non_negative & (values < 0), 0)
+        return _by_kind(values, codes, torch.square, lambda x: x.to(offset).expm1() * offset)
 
     def extra_repr(self) -> str:
-        is_known = len(self.codes) and not self.codes.is_meta
-        return f"kind={self.kind!r}" + (f", kinds={self.kinds}" if is_known else "")
+        return f"kind={self.kind!r}"
 
     def _arguments(self, values: TensorLike) -> tuple[Tensor, ...]:
         if not len(self.codes):
             raise RuntimeError("The scaler is not fitted. Call fit(curves) first.")
         values = as_float_tensor(values, "curves", self.codes.device)
         if self.codes.ndim == 2 and values.shape[-2:-1] != self.codes.shape[:1]:
-            raise ValueError(
-                f"curves must have shape (..., {len(self.codes)}, K), that is channels and then "
-                f"grid points, got {tuple(values.shape)}."
-            )
+            shape = f"(..., {len(self.codes)}, K), that is channels and then grid points"
+            raise ValueError(f"curves must have shape {shape}, got {tuple(values.shape)}.")
         offset = self.offset.to(torch.promote_types(values.dtype, torch.float32))
         return values, *(x.to(values.device) for x in (self.codes, offset, self.non_negative))
 
@@ -154,82 +151,51 @@ class CurveScaler(StoredModule):
 
 def _by_kind(values: Tensor, codes: Tensor, *maps: Callable[[Tensor], Tensor]) -> Tensor:
     """Apply the odd extension of each channel's map. No NaN or overflow reaches a gradient."""
-    result = values
     for code, function in enumerate(maps, 1):
         chosen = (codes == code) & ~values.isnan()
-        own = values.where(chosen, 0)
-        sign = 1 - 2 * (own < 0).to(own.dtype)  # `abs` would have no slope at 0
-        result = (sign * function(sign * own)).to(values.dtype).where(chosen, result)
-    return result
+        sign = 1 - 2 * (values < 0).to(values.dtype)  # `abs` would have no slope at 0
+        values = (sign * function(sign * values.where(chosen, 0))).to(values).where(chosen, values)
+    return values
 
 
-def _scaled(values: Tensor, codes: Tensor, offset: Tensor) -> Tensor:
-    return _by_kind(
-        values, codes, lambda x: x.where(x > 0, 1).sqrt() * (x > 0), lambda x: (x / offset).log1p()
-    )
-
-
-def _restored(values: Tensor, codes: Tensor, offset: Tensor, non_negative: Tensor) -> Tensor:
-    values = values.masked_fill(non_negative & (values < 0), 0)
-    return _by_kind(values, codes, torch.square, lambda x: x.to(offset.dtype).expm1() * offset)
-
-
-def _choose(
-    curves: Tensor, offset: Tensor, non_negative: Tensor, like: BandedLowRankCovariance | None
-) -> Tensor:
+def _choose(curves: Tensor, like: BandedLowRankCovariance | None) -> Tensor:
     """For each channel the scale of least held-out score, if it clearly beats the identity."""
-    identity = torch.zeros_like(offset, dtype=torch.long)
-    curves = curves[~curves.isnan().flatten(1).all(1)]
-    if not non_negative.any():
-        return identity
+    with curves.device:
+        scalers = [CurveScaler(kind).fit(curves) for kind in KINDS]
+    for scaler in scalers:
+        scaler.codes *= scaler.non_negative  # the other channels are not on trial
+    curves, channels = curves[~curves.isnan().flatten(1).all(1)], (*curves.shape[1:-1], None)[0]
     picked = torch.linspace(0, len(curves) - 1, min(len(curves), _MOST_CURVES), device="cpu")
-    curves = curves[picked.round().long()]
-    # Curves too few or too plain for a trial fit give no reason to leave their scale.
-    with optional_fit():
-        channels = curves.shape[1] if curves.ndim == 3 else None
-        new = partial(
-            BandedLowRankCovariance, curves.shape[-1], channels=channels, device=curves.device
-        )
-        like = like or new()
-        if "auto" in (like.rank, like.bandwidth):
-            like = new(like.rank, like.bandwidth, grid=like.grid).fit(curves, progress=False)
-        model = new(like.rank, like.bandwidth, grid=like.grid)
-        scores = torch.stack(
-            [
-                _held_out_scores(model, curves, code * non_negative, offset, non_negative)
-                for code in range(len(KINDS))
-            ]
-        )
-        # A gain counts less its standard error, and must show at short gaps and at long ones.
-        gains = (scores[:1] - scores) / scores[0].mean(1, keepdim=True)
-        both = gains.mean(1)
-        sure = both.mean(1) - both.std(1) / both.shape[1] ** 0.5
-        is_clear = (sure > _LEAST_GAIN) & (gains.mean(2) >= 0).all(1)
-        return sure.where(is_clear, 0).argmax(0).view_as(identity) * non_negative
-    return identity
+    curves, grid = curves[picked.round().long()], like.grid if like else None
+    new = partial(BandedLowRankCovariance, channels=channels, grid=grid, device=curves.device)
+    like = like or new(curves.shape[-1])
+    if "auto" in (like.rank, like.bandwidth):
+        like = new(curves.shape[-1], like.rank, like.bandwidth).fit(curves, progress=False)
+    model = new(curves.shape[-1], like.rank, like.bandwidth)
+    scores = torch.stack([_held_out_scores(model, scaler, curves) for scaler in scalers])
+    # A gain counts less its standard error, and must show at short gaps and at long ones.
+    gains = (scores[:1] - scores) / scores[0].mean(1, keepdim=True)
+    sure = gains.mean((1, 2)) - gains.mean(1).std(1) / gains.shape[2] ** 0.5
+    return sure.where((sure > _LEAST_GAIN) & (gains.mean(2) >= 0).all(1), 0).argmax(0)
 
 
-def _held_out_scores(
-    model: BandedLowRankCovariance, curves: Tensor, codes: Tensor, offset: Tensor, floor: Tensor
-) -> Tensor:
+def _held_out_scores(model: BandedLowRankCovariance, scaler: CurveScaler, curves: Tensor) -> Tensor:
     """The continuous ranked probability score at short and at long gaps: (2, held out, c).
 
     It is the quantile loss, summed over levels and over the hidden values of each curve.
     """
-    scaled, n_points, scores = _scaled(curves, codes, offset), curves.shape[-1], []
-    rows, places = (torch.arange(n, device=curves.device) for n in (len(curves), n_points))
+    rows, places = (torch.arange(curves.shape[i], device=curves.device) for i in (0, -1))
     # Neighbours in a file are alike, so runs of them are held out together.
-    folds = rows // max(len(rows) // (5 * _FOLDS), 1) % _FOLDS
+    folds, scores = rows // max(len(rows) // (5 * _FOLDS), 1) % _FOLDS, []
     for fold in range(min(_FOLDS, -(-_FOLDS * _ENOUGH_HELD_OUT // len(rows)))):
-        model.fit(scaled[folds != fold], progress=False)
-        held, truth = scaled[folds == fold], curves[folds == fold]
-        total = held.new_zeros(2, *held.shape)
-        for (kind, length), turn in itertools.product(enumerate(gap_lengths(n_points)), range(4)):
+        model.fit(scaler(curves[folds != fold]), progress=False)
+        truth = curves[folds == fold]
+        total = truth.new_zeros(2, *truth.shape)
+        for (kind, length), turn in product(enumerate(gap_lengths(len(places))), range(4)):
             hidden = places // length % 4 == turn  # so each value is hidden once
-            law = model.conditional(held.masked_fill(hidden, torch.nan))
-            for level in _LEVELS:
-                for end, share in zip(law.interval(level), (1 - level, 1 + level), strict=True):
-                    error = (truth - _restored(end, codes, offset, floor)).where(~truth.isnan(), 0)
-                    total[kind] += hidden * error * (share / 2 - (error < 0).to(error))
-        scores.append(total.sum(-1).reshape(2, len(held), -1))
+            law = model.conditional(scaler(truth).masked_fill(hidden, torch.nan))
+            for level, end in product(_LEVELS, (0, 1)):
+                error = truth - scaler.inverse(law.interval(level)[end])
+                total[kind] += hidden * error * (0.5 + (end - 0.5) * level - 1.0 * (error < 0))
+        scores.append(total.nansum(-1).reshape(2, len(truth), -1))
     return torch.cat(scores, dim=1)

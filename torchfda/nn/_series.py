@@ -8,8 +8,8 @@ from scipy import special
 from torch import Tensor
 
 from torchfda._input import TensorLike, as_sample, check_choice, check_level
+from torchfda._kriging import krige_series
 from torchfda._linalg import for_fitting, no_grad_no_autocast, threads_for
-from torchfda._series import krige_series
 from torchfda._warnings import optional_fit
 from torchfda.nn._covariance import BandedLowRankCovariance
 
@@ -67,20 +67,15 @@ def fill_series(
         return FilledSeries(given.detach().clone(), torch.zeros_like(given))
     values = for_fitting(given.detach()).double()
     with no_grad_no_autocast(values.device), threads_for(values.numel()):
-        mean, deviation = _predict(values, _fitted(values) if isinstance(model, str) else model)
+        fitted = None if isinstance(model, str) else model
+        if model == "auto" and (~values.isnan()).flatten(1).any(1).sum() >= _FEWEST_TO_FIT:
+            with optional_fit():  # kriging does without a model, and outweighs a poor one
+                channels, n_points = (*values.shape[1:-1], None)[0], values.shape[-1]
+                new = BandedLowRankCovariance(n_points, channels=channels, device=values.device)
+                fitted = new.fit(values)
+        mean, deviation = _predict(values, fitted)
     mean, deviation = (x.to(given.dtype).to(given.device) for x in (mean, deviation))
     return FilledSeries(mean.where(given.isnan(), given.detach()), deviation * given.isnan())
-
-
-def _fitted(curves: Tensor) -> BandedLowRankCovariance | None:
-    if (~curves.isnan()).flatten(1).any(1).sum() >= _FEWEST_TO_FIT:
-        # Kriging does without a model where none can be fitted, and outweighs a poor one.
-        with optional_fit():
-            channels = curves.shape[1] if curves.ndim == 3 else None
-            return BandedLowRankCovariance(
-                curves.shape[-1], channels=channels, device=curves.device
-            ).fit(curves)
-    return None
 
 
 def _predict(curves: Tensor, model: BandedLowRankCovariance | None) -> Tensor:

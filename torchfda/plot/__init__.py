@@ -3,8 +3,16 @@
 Each function draws on the axes that it is given, or else on a new figure, and returns them.
 """
 
-from torchfda.plot._curves import outliers, separation
-from torchfda.plot._fit import coefficient, covariances, eigenfunctions, modes, scree, scree_ratios
+from torchfda.plot._pictures import (
+    coefficient,
+    covariances,
+    eigenfunctions,
+    modes,
+    outliers,
+    scree,
+    scree_ratios,
+    separation,
+)
 
 __all__ = [
     "coefficient",

@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Any
 from torchfda._input import TensorLike, check_choice
 from torchfda.datasets._curve_set import CurveSet
 from torchfda.datasets._reading.arrays import ARRAY_SUFFIXES, read_arrays
-from torchfda.datasets._reading.options import Options
-from torchfda.datasets._reading.origin import Origin
+from torchfda.datasets._reading.options import Options, Origin
 
 if TYPE_CHECKING:
     import pandas as pd

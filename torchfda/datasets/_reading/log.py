@@ -11,8 +11,7 @@ from torchfda._warnings import warn
 from torchfda.datasets._curve_set import CurveSet, assemble
 from torchfda.datasets._reading.column_names import CALENDAR_NAMES, has_time_word, is_id_name
 from torchfda.datasets._reading.long import average, curve_targets, first_conflict
-from torchfda.datasets._reading.options import Options
-from torchfda.datasets._reading.origin import Origin
+from torchfda.datasets._reading.options import Options, Origin
 from torchfda.datasets._reading.periods import Periods, cut
 from torchfda.datasets._reading.table import Table
 from torchfda.datasets._reading.times import Times, cycle_point, is_date, is_time, parse_stamps

@@ -11,8 +11,7 @@ import pandas as pd
 from torchfda._input import as_float_tensor, as_grid, check_count
 from torchfda.datasets._curve_set import CurveSet, Target, assemble
 from torchfda.datasets._reading.layout import long_columns
-from torchfda.datasets._reading.options import Options, check_size
-from torchfda.datasets._reading.origin import Origin
+from torchfda.datasets._reading.options import Options, Origin, check_size
 from torchfda.datasets._reading.table import Table
 
 # Times that this many curves share, on average, are planned times of measurement.

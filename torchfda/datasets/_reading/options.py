@@ -1,10 +1,18 @@
-"""The options of `read_curves`, as the readers receive them, and the guards that all share."""
+"""What the readers share: their options, their guards, and their record of a table."""
 
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
 
 from torchfda._input import TensorLike
+
+if TYPE_CHECKING:  # they load pandas
+    from torchfda.datasets._reading.periods import Periods
+    from torchfda.datasets._reading.table import Table
+    from torchfda.datasets._reading.times import Times
 
 # A name, or a position counted from 0.
 Column = str | int
@@ -44,6 +52,32 @@ class Options:
         for name, value in vars(self).items():
             if name in names and value is not None:
                 raise ValueError(f"the option {name} does not apply to {kind}.")
+
+
+class Origin(NamedTuple):
+    """What a reader found out about a table. Columns are given by position.
+
+    Attributes:
+        layout: "wide", "columns" or "long". A log is long, and has `periods`.
+        table: The table that was read.
+        ids: The columns that name the curves, or the sensors of a log.
+        time: The columns of the times.
+        values: The columns of the values.
+        times: Of each row; in a wide table, of each of `values`, or None if there is no grid.
+        curves: In a long table, the curve that each row went to.
+        places: In a long table, the position on the grid that each row went to.
+        periods: How a log was cut.
+    """
+
+    layout: str
+    table: "Table"
+    ids: list[int]
+    time: list[int]
+    values: list[int]
+    times: "Times | None"
+    curves: np.ndarray = np.empty(0, int)
+    places: np.ndarray = np.empty(0, int)
+    periods: "Periods | None" = None
 
 
 class TooLargeError(ValueError):

@@ -15,8 +15,7 @@ from torchfda.datasets._reading.layout import find_layout
 from torchfda.datasets._reading.log import read_log
 from torchfda.datasets._reading.long import read_long
 from torchfda.datasets._reading.numbers import is_number
-from torchfda.datasets._reading.options import Options
-from torchfda.datasets._reading.origin import Origin
+from torchfda.datasets._reading.options import Options, Origin
 from torchfda.datasets._reading.rows import Row, TextRows, as_text
 from torchfda.datasets._reading.table import Table
 from torchfda.datasets._reading.wide import read_columns, read_wide

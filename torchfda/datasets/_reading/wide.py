@@ -16,8 +16,7 @@ from torchfda.datasets._reading.column_names import (
 )
 from torchfda.datasets._reading.header import grid_columns, is_monotone, read_grid, refuse_axis_row
 from torchfda.datasets._reading.numbers import is_text
-from torchfda.datasets._reading.options import Options
-from torchfda.datasets._reading.origin import Origin
+from torchfda.datasets._reading.options import Options, Origin
 from torchfda.datasets._reading.rows import spread
 from torchfda.datasets._reading.table import Table
 from torchfda.datasets._reading.times import is_date
