@@ -43,8 +43,8 @@ def krige_series(series: Tensor, period: int) -> tuple[Tensor, Tensor]:
     filled, variance = _krige(standard, series.isnan(), period)
     # The variance goes halfway to how much the periods nearby move, relative to all.
     moves = pad(standard.diff().abs(), (1, 0), value=torch.nan)
-    nearby = _moving_mean(moves, 2 * _NEAR_PERIODS * period) / moves.nanmean(1, keepdim=True)
-    deviation = scale * (variance * (1 + nearby.nan_to_num(1.0).square()) / 2).sqrt()
+    nearby = _moving_mean((moves / moves.nanmean(1, True)).nan_to_num(1), _WEEK * period)
+    deviation = scale * (variance * (1 + nearby.square()) / 2).sqrt()
     return (mean + scale * filled).where(varies, usual), deviation * varies
 
 
@@ -105,6 +105,9 @@ def _krige(series: Tensor, wanted: Tensor, period: int) -> tuple[Tensor, Tensor]
     precision = torch.cholesky_inverse(torch.linalg.cholesky(covariance))
     targets = ((edges[:-1] >= 0) & (edges[1:] <= _TILE)).repeat(channels).nonzero()[:, 0]
 
+    # A cell may have its share of scattered gaps, but must not reach far into an outage.
+    share = (~series.diff().isnan()).sum(1) / (~series.isnan()).sum(1).clamp_min(1)
+    fewest = 0.85 * share[:, None, None] * edges.diff()
     wanted = pad(wanted, (0, -length % _TILE)).unflatten(1, (-1, _TILE))
     found = series.new_zeros(2, *wanted.shape)
     todo = wanted.any(2).any(0).nonzero()
@@ -113,7 +116,7 @@ def _krige(series: Tensor, wanted: Tensor, period: int) -> tuple[Tensor, Tensor]
         stretch = series[:, start : int(tiles[-1] * _TILE + edges[-1])]
         bounds = tiles * _TILE + edges - start
         means, counts = _means(stretch, bounds[:, :-1], bounds[:, 1:])
-        windows = means.where(2 * counts > edges.diff(), torch.nan).transpose(0, 1).flatten(1)
+        windows = means.where(counts >= fewest, torch.nan).transpose(0, 1).flatten(1)
         moments = _condition(windows, targets, covariance, precision)
         found[:, :, tiles[:, 0]] = moments.unflatten(2, (channels, _TILE)).transpose(1, 2)
     return found[0].flatten(1)[:, :length], found[1].flatten(1)[:, :length].clamp_min(0)
