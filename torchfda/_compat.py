@@ -22,8 +22,9 @@ _MOVED: dict[str, dict[str, str | None]] = {
     "nn._axis": {"Axis": "nn._regression.axis"},
     "nn._denoiser": {"Denoiser": "nn._covariance", "_resize_axes": None},
     "nn._fitted": {"Separation": "nn._covariance"},
-    "nn._head": {"RegressionReport": "nn._regression.axis_module"},
+    "nn._head": {"RegressionReport": "nn._regression.head"},
     "nn._predictor": {"PredictorCache": "nn._covariance.cache"},
+    "nn._regression.axis_module": {"RegressionReport": "nn._regression.head"},
     "nn._running": {"RunningCovariance": "nn._covariance", "_refuse_newer": None},
 }
 _RENAMED = {"Refinement": "RefinementState"}

@@ -1,6 +1,7 @@
 """What our modules share: a versioned state that loads whole or not at all, and safe casts."""
 
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -65,7 +66,7 @@ class StoredModule(nn.Module):
     def _make_room(self, entries: dict[str, Tensor]) -> None:
         """Take on the shapes and settings of checked `entries`, which are copied in next."""
 
-    def _after_load(self) -> None:
+    def _rebuild(self) -> None:
         """Rebuild what derives from the state."""
 
     def named_modules(self, *args: Any, **kwargs: Any) -> Iterator[tuple[str, nn.Module]]:
@@ -105,7 +106,8 @@ class StoredModule(nn.Module):
     ) -> Any:
         """Load a saved state, which brings its own shapes and settings.
 
-        A damaged or newer state raises a `RuntimeError`, and leaves the module as it was.
+        A state that is refused, such as a damaged or a newer one, raises a `RuntimeError` and
+        leaves the module as it was.
 
         Args:
             state_dict: What `state_dict()` returned, in this release or an earlier one.
@@ -115,11 +117,8 @@ class StoredModule(nn.Module):
         Returns:
             A named tuple of the `missing_keys` and the `unexpected_keys`.
         """
-        token = _strict_load.set(strict)
-        try:
+        with _whole_or_nothing(self, strict):
             return super().load_state_dict(state_dict, strict, assign)
-        finally:
-            _strict_load.reset(token)
 
     @torch.inference_mode(False)  # it may be trained after that mode has ended
     def _load_from_state_dict(
@@ -169,7 +168,7 @@ class StoredModule(nn.Module):
         )
         if labels or not missing:
             self._names = labels
-        self._after_load()
+        self._rebuild()
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds public classes, plain values and the versioned state, and nothing else."""
@@ -185,6 +184,27 @@ class StoredModule(nn.Module):
         for key, hook in list(self._load_state_dict_pre_hooks.items()):
             if getattr(getattr(hook, "hook", None), "is_obsolete", False):
                 del self._load_state_dict_pre_hooks[key]
+
+
+@contextmanager
+def _whole_or_nothing(root: nn.Module, strict: bool) -> Iterator[None]:
+    """Undo a failed load: torch raises only after it has loaded every part that it could."""
+    attributes = [
+        (x, vars(x) | {"_parameters": x._parameters.copy(), "_buffers": x._buffers.copy()})
+        for x in root.modules()
+    ]
+    tensors = [(x, x.data, x.data.clone()) for x in (*root.parameters(), *root.buffers())]
+    token = _strict_load.set(strict)
+    try:
+        yield
+    except RuntimeError:
+        for module, before in attributes:
+            vars(module).update(before)
+        for tensor, storage, values in tensors:
+            tensor.data = storage.copy_(values)
+        raise
+    finally:
+        _strict_load.reset(token)
 
 
 def check_shapes(entries: dict[str, Tensor], expected: dict[str, Any]) -> None:

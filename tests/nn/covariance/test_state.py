@@ -5,7 +5,7 @@ from support import covariance_of, fitted, unchanged
 from torch import nn
 from torch.testing import assert_close
 
-from torchfda import BandedLowRankCovariance, Denoiser, RunningCovariance
+from torchfda import BandedLowRankCovariance, Denoiser, RunningCovariance, fit_regression
 from torchfda.nn import model_from_state, read_tensors
 
 
@@ -55,6 +55,22 @@ def test_a_partial_state_is_refused_whole_if_the_load_is_strict(wrap):
     state = {key: x for key, x in state.items() if not key.endswith(("rough_band", "axes"))}
     with unchanged(network), pytest.raises(RuntimeError, match="missing rough_band"):
         network.load_state_dict(state)
+
+
+@pytest.mark.parametrize("assign", [False, True])
+@pytest.mark.parametrize("fault", ["unknown", "axes", "history_mean"])
+@pytest.mark.parametrize("kind", [Denoiser, fit_regression])
+def test_a_failed_load_is_undone_in_every_part_of_a_module(kind, fault, assign):
+    curves = fitted()[1][:20]
+    data = () if kind is Denoiser else (curves, curves.mean(1))
+    module, state = kind(fitted(rank=1)[0], *data), kind(fitted()[0], *data).state_dict()
+    state = {key: x for key, x in state.items() if not key.endswith(fault)}
+    state |= {"unknown": curves} if fault == "unknown" else {}
+    before, parameters = module(curves), [*map(id, module.parameters())]
+    with unchanged(module), pytest.raises(RuntimeError, match=fault):
+        module.load_state_dict(state, assign=assign)
+    assert_close(module(curves), before, rtol=0, atol=0)
+    assert [*map(id, module.parameters())] == parameters
 
 
 def test_a_partial_state_brings_what_it_has_if_the_load_is_not_strict():

@@ -241,7 +241,7 @@ class ModelStorage(StoredModule):
         self._put(room)
         self._grid = as_grid(entries.get("grid_points", self._grid), self.n_points)
 
-    def _after_load(self) -> None:
+    def _rebuild(self) -> None:
         self._register_grid()
         self._warned_stale = False
 

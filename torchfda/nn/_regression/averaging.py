@@ -1,7 +1,6 @@
 """Bayesian model averaging over linear and Gaussian-kernel fits to each view of the curves."""
 
 import math
-from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -67,7 +66,11 @@ def averaged(
     screen = partial(_fitted, rows[few], targets[few], groups[few], anchors, classes)
     fits = [screen(_Candidate("filled curve", None))]
     for name, view in views.items():
-        fits += _on_view(_Candidate(name, view), screen, linear)
+        fits.append(screen(_Candidate(name, view)))
+        for width in () if linear else _WIDTHS:  # ever narrower, until the score stops rising
+            fits.append(screen(_Candidate(name, view, width)))
+            if width != _WIDTHS[0] and (fits[-1].posterior.score <= fits[-2].posterior.score).all():
+                break
     if len(few) < len(rows):
         best = _model_weights(fits)[1:].amax(1).argsort(descending=True, stable=True)[:_FINALISTS]
         finalists = (fits[index].candidate for index in (0, *(1 + best).tolist()))
@@ -78,18 +81,6 @@ def averaged(
         if fit.candidate.width is None or share.max() >= min(_NEGLIGIBLE, 1 / len(fits))
     ]
     return _combined(fits, anchors)
-
-
-def _on_view(
-    candidate: _Candidate, fitted: Callable[[_Candidate], _FittedCandidate], linear: bool
-) -> Iterator[_FittedCandidate]:
-    """The linear fit, and ever narrower kernels until the score stops rising."""
-    yield (last := fitted(candidate))
-    for width in () if linear else _WIDTHS:
-        yield (fit := fitted(candidate._replace(width=width)))
-        if width != _WIDTHS[0] and (fit.posterior.score <= last.posterior.score).all():
-            break
-        last = fit
 
 
 def _fitted(
@@ -133,30 +124,24 @@ def _combined(
 ) -> tuple[ModelAverage, dict[str, float]]:
     plain = fits[0].posterior
     intercept, slopes = torch.zeros_like(plain.intercept), torch.zeros_like(plain.slopes)
-    projections, weights = [], []
+    kernels = []
     evidence: dict[str, float] = {}
-    for ((name, view, width), posterior, _, scale), share in zip(
-        fits, _model_weights(fits), strict=True
-    ):
-        intercept += share * posterior.intercept
+    for fit, share in zip(fits, _model_weights(fits), strict=True):
+        name, view, width = fit.candidate
+        intercept += share * fit.posterior.intercept
         if view is None or width is None:
-            slopes += share * posterior.slopes
+            slopes += share * fit.posterior.slopes
         else:
             name += ", nonlinear"
-            projections.append(scale * view)
-            weights.append(share * posterior.slopes)
+            kernels.append((fit.scale * view, share * fit.posterior.slopes))
         evidence[name] = evidence.get(name, 0.0) + float(share.mean())
-    most = max((x.shape[1] for x in projections), default=0)
-    stacked = slopes.new_zeros(len(weights), len(slopes), most)
-    for row, projection in zip(stacked, projections, strict=True):
-        row[:, : projection.shape[1]] = projection
-    on_centres = (
-        torch.stack(weights) if weights else slopes.new_zeros(0, len(anchors), len(intercept))
-    )
-    return (
-        ModelAverage(intercept, slopes, stacked, anchors @ stacked, on_centres),
-        dict(sorted(evidence.items(), key=lambda item: -item[1])),
-    )
+    most = max((view.shape[1] for view, _ in kernels), default=0)
+    projections = slopes.new_zeros(len(kernels), len(slopes), most)
+    weights = slopes.new_zeros(len(kernels), len(anchors), len(intercept))
+    for index, (view, on_centres) in enumerate(kernels):
+        projections[index, :, : view.shape[1]], weights[index] = view, on_centres
+    average = ModelAverage(intercept, slopes, projections, anchors @ projections, weights)
+    return average, dict(sorted(evidence.items(), key=lambda item: -item[1]))
 
 
 def _subsample(targets: Tensor, most: int) -> Tensor:

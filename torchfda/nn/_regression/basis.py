@@ -24,9 +24,8 @@ class SplineBasis(NamedTuple):
         values, shift = _bsplines(self.knots, points), (points - points.detach())[:, None]
         # Taylor's formula, exact for cubics, adds zero but lets gradients reach the points.
         for order in (1, 2, 3) if points.requires_grad else ():
-            values = values + _bsplines(self.knots, points, order) * shift**order / math.factorial(
-                order
-            )
+            derivative = _bsplines(self.knots, points, order)
+            values = values + derivative * shift**order / math.factorial(order)
         return values @ self.modes
 
 

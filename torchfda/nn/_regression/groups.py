@@ -2,7 +2,7 @@
 
 Such curves share the error of their label. A fit that took them for independent would explain each
 by its replicates, conclude that labels have no noise, and interpolate them. So a group weighs less
-than as many strangers, and cross-validation leaves it out whole.
+than as many unrelated curves, and cross-validation leaves it out whole.
 """
 
 import math
@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 _BLOCK = 1024  # curves are compared within blocks of this size, which keeps the time linear
-_NEIGHBOURS = 64  # half of them may be replicates; the others show how far apart strangers are
-_GAP_RATIO = 8.0  # the mean spacing after a curve's last replicate, over that between strangers
+_NEIGHBOURS = 64  # half of them may be replicates; the others show the usual spacing
+_GAP_RATIO = 8.0  # the mean spacing after a curve's last replicate, over the usual one
 _FEWEST_GROUPS = 8
 _EM_ITERATIONS = 30
 
@@ -74,9 +74,8 @@ class GroupWeights:
         if self._n_contrasts == 0:
             return effect
         spread = variance(design - centre) / (1 - share).clamp_min(1e-12)
-        return effect + spread * (gradient - share * shared) / (1 - curvature * spread).clamp_min(
-            1e-12
-        )
+        unexplained = (1 - curvature * spread).clamp_min(1e-12)
+        return effect + spread * (gradient - share * shared) / unexplained
 
     def _sum(self, values: Tensor) -> Tensor:
         """Replace each row by the sum over its group."""
@@ -163,8 +162,7 @@ def _isolated_clusters(points: Tensor, largest: Tensor) -> tuple[Tensor, float]:
         joint = ratios * shares
         shares = (joint / joint.sum(1, keepdim=True)).mean(0)
     near = places[: most + 1] <= joint.argmax(1, keepdim=True)
-    linked = torch.zeros_like(distances, dtype=torch.bool).scatter(
-        1, neighbours[:, : most + 1], near
-    )
+    linked = torch.zeros_like(distances, dtype=torch.bool)
+    linked.scatter_(1, neighbours[:, : most + 1], near)
     first = (linked & linked.mT).byte().argmax(1)
     return first[first], float(joint.sum(1).log().sum())

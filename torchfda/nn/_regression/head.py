@@ -1,6 +1,7 @@
-"""What the regression heads share: integrating curves, the penalty and the closed-form fit."""
+"""What the regression heads share: integration, the penalty, the closed-form fit and the state."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -18,8 +19,8 @@ from torchfda._input import (
 from torchfda._linalg import check_finite, for_fitting, to_working_dtype, without_autocast
 from torchfda.nn._regression import ridge
 from torchfda.nn._regression.axis import Axis
-from torchfda.nn._regression.axis_module import AxisModule, RegressionReport
 from torchfda.nn._regression.posteriors import softmax_mode
+from torchfda.nn._stored import StoredModule, check_shapes
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -29,10 +30,34 @@ if TYPE_CHECKING:
 _GAIN = 8.0
 
 
-class Head(AxisModule):
+class RegressionReport(NamedTuple):
+    """The penalties that a linear head's `fit` chose.
+
+    Each row's coefficient β minimises its mean squared error plus, summed over channels,
+    `penalty ∫ β''² + ridge ∫ β²` on the domain rescaled to unit length. Rows are the outputs, or
+    the basis functions of an output curve from smooth to rough.
+
+    Attributes:
+        penalty: The weight of the roughness, (rows,) or (rows, channels).
+        ridge: The weight of the squared norm, of the same shape.
+        degrees_of_freedom: Effective ones, without the intercept, (rows,).
+        n_curves: The number of labelled curves.
+    """
+
+    penalty: Tensor
+    ridge: Tensor
+    degrees_of_freedom: Tensor
+    n_curves: int
+
+
+class Head(StoredModule):
     """A linear map of curves, with one coefficient function for each row of `weight`."""
 
+    _VERSION_KEY = "_format_version"
+
     bias: nn.Parameter | None
+    report: RegressionReport | None  # describes the present weights, so loading others clears it
+    _integrator: Tensor
     _roughness: Tensor
 
     def __init__(
@@ -46,18 +71,16 @@ class Head(AxisModule):
         dtype: torch.dtype | None,
     ) -> None:
         super().__init__()
-        self._axes = axes
+        self._axes = axes  # by the prefix of their names: "" is the input, "out_" the output
         self._n_outputs = n_outputs
         self.n_points, self.n_basis = len(axes[""].grid), axes[""].n_basis
         self.channels = None if channels is None else check_count(channels, "channels", 1)
         self._channel_shape = () if self.channels is None else (self.channels,)
-        self.report = None
         shape = (n_rows, *self._channel_shape, self.n_basis)
         self.weight = nn.Parameter(torch.empty(shape, device=device, dtype=dtype))
-        self.register_parameter(
-            "bias", nn.Parameter(self.weight.new_empty(n_outputs)) if bias else None
-        )
-        self._rebuild_buffers()
+        intercept = nn.Parameter(self.weight.new_empty(n_outputs)) if bias else None
+        self.register_parameter("bias", intercept)
+        self._rebuild()
         self.reset_parameters()
 
     @property
@@ -235,10 +258,69 @@ class Head(AxisModule):
             raise ValueError(f"fit needs at least {FEWEST_LABELS} labelled curves, got {count}.")
         return curves[labelled.to(curves.device)], targets[labelled]
 
+    # Casting and saving. The buffers derive from the axes, which are saved as plain tensors.
+
     def _constants(self) -> dict[str, Tensor]:
         """The buffers, in full precision."""
         axis = self._axes[""]
         return {"_integrator": _GAIN * axis.integrator(), "_roughness": axis.basis.roughness}
+
+    def _rebuild(self) -> None:
+        """Compute the buffers, in float32 at least: roughness overflows float16."""
+        dtype = torch.promote_types(self.weight.dtype, torch.float32)
+        with torch.inference_mode(False):
+            self._register_description(self.weight.device)
+            for name, values in self._constants().items():
+                values = values.to(dtype, copy=True).to(self.weight.device)
+                self.register_buffer(name, values, persistent=False)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Self":
+        before = self._integrator
+        super()._apply(fn, recurse)
+        if self._integrator is not before:
+            self._rebuild()
+        return self
+
+    def _description(self) -> dict[str, Tensor]:
+        state = super()._description()
+        for side, axis in self._axes.items():
+            state |= {f"_{side}{name}": values for name, values in axis.state().items()}
+        return state
+
+    def _prepare_load(self, entries: dict[str, Tensor], version: int) -> None:
+        self._restored_axes(entries)
+        check_shapes(entries, self._parameters)
+
+    def _make_room(self, entries: dict[str, Tensor]) -> None:
+        self._axes = self._restored_axes(entries)
+        if "weight" in entries:
+            self.report = None
+
+    def _restored_axes(self, entries: dict[str, Tensor]) -> dict[str, Axis]:
+        saved = self._description() | entries
+        return {
+            side: axis.restored(saved[f"_{side}grid"], saved[f"_{side}modes"])
+            for side, axis in self._axes.items()
+        }
+
+    def __getstate__(self) -> dict[str, Any]:
+        axes = {side: (axis.kind, axis.n_basis, axis.state()) for side, axis in self._axes.items()}
+        report = self.report and tuple(self.report)
+        return super().__getstate__() | {"_axes": axes, "report": report}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self.report = state["report"] and RegressionReport(*state["report"])
+        self._axes = {side: _unpickled(axis) for side, axis in state["_axes"].items()}
+        if self._VERSION_KEY not in self._buffers:  # a pickle of format version 1
+            self._register_description(self.weight.device)
+
+
+def _unpickled(axis: Any) -> Axis:
+    if isinstance(axis, Axis):  # as in a pickle of format version 1
+        return axis
+    kind, n_basis, state = axis
+    return Axis.build(len(state["grid"]), state["grid"], kind, n_basis).restored(**state)
 
 
 def penalty_weights(head: Head) -> Tensor:

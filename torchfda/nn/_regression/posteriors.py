@@ -71,14 +71,12 @@ class _Design:
         wide = len(features) < features.shape[1]
         values, vectors = torch.linalg.eigh(white @ white.mT if wide else white.mT @ white)
         # Rounding error, in the eigenvalues or in equal features, must not pass for variation.
-        count = int(
-            (values > 100 * eps * (values.sum() + eps**0.5 * features.square().sum())).sum()
-        )
+        rounding = 100 * eps * (values.sum() + eps**0.5 * features.square().sum())
+        count = int((values > rounding).sum())
         values, vectors = values.flip(0)[:count], vectors.flip(1)[:, :count]
         unit = values.sum() / weights.count
-        self.axes = (
-            white.mT @ vectors / values.sqrt() if wide else vectors
-        ) / unit.sqrt()  # (d, k)
+        axes = white.mT @ vectors / values.sqrt() if wide else vectors
+        self.axes = axes / unit.sqrt()  # (d, k)
         self.scores = (features - self.mean) @ self.axes  # (n, k)
         self.squares = values / unit  # (k,): the weighted sum of each squared score
 

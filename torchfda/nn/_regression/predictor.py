@@ -1,7 +1,6 @@
 """The module that `fit_regression` and `fit_classifier` return."""
 
 import json
-from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -15,7 +14,7 @@ from torchfda.nn._regression.averaging import ModelAverage, kernel
 from torchfda.nn._stored import StoredModule
 
 _FIT = (*ModelAverage._fields, "centre", "unit", "output_unit")
-_CORRECTIONS = {"bias": "intercept", "weight": "slopes", "kernel_weight": "weights"}
+CORRECTIONS = {"bias": "intercept", "weight": "slopes", "kernel_weight": "weights"}
 
 
 class FunctionalPredictor(StoredModule):
@@ -146,36 +145,19 @@ class FunctionalPredictor(StoredModule):
             )
 
     def _prepare_load(self, entries: dict[str, Tensor], version: int) -> None:
-        shapes = {x: entries.get(x, getattr(self, x)).shape for x in (*_FIT, *_CORRECTIONS)}
+        shapes = {x: entries.get(x, getattr(self, x)).shape for x in (*_FIT, *CORRECTIONS)}
         own = self.denoiser.model.mean.shape
         if shapes["centre"] not in (own, (0,)):
             raise ValueError(
                 f"it takes curves of shape {tuple(shapes['centre'])}, not {tuple(own)}."
             )
-        for correction, name in _CORRECTIONS.items():
+        for correction, name in CORRECTIONS.items():
             if shapes[correction] != shapes[name]:
                 raise ValueError(f"it is damaged: {correction} and {name} differ in shape.")
 
     def _make_room(self, entries: dict[str, Tensor]) -> None:
         self.evidence = {}
-        for name in {*_FIT, *_CORRECTIONS, "class_names"} & entries.keys():
+        for name in {*_FIT, *CORRECTIONS, "class_names"} & entries.keys():
             old = getattr(self, name)
             if old.shape != entries[name].shape:  # an optimiser keeps hold of the same object
                 old.grad, old.data = None, old.new_zeros(entries[name].shape)
-
-
-def assembled(
-    model: BandedLowRankCovariance,
-    average: ModelAverage,
-    units: dict[str, Tensor],
-    evidence: dict[str, float],
-    classes: Sequence[Any] = (),
-) -> FunctionalPredictor:
-    """A module that holds `average`, a fit in the given `units`."""
-    network, entries = FunctionalPredictor(model), average._asdict() | units
-    entries |= {name: torch.zeros_like(entries[fitted]) for name, fitted in _CORRECTIONS.items()}
-    text = json.dumps(classes).encode() if classes else b""
-    entries["class_names"] = torch.tensor(list(text), dtype=torch.uint8, device="cpu")
-    network.load_state_dict(entries, strict=False)
-    network.evidence = evidence
-    return network

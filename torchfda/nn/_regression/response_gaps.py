@@ -48,10 +48,8 @@ def self_consistent_fill(
         curvature = (weights * direction * image).sum()
         if norm <= enough or curvature <= 0:
             break
-        filled, residual = (
-            filled + norm / curvature * direction,
-            residual - norm / curvature * image,
-        )
+        length = norm / curvature
+        filled, residual = filled + length * direction, residual - length * image
         norm, before = (weights * residual.square()).sum(), norm
         direction = residual + norm / before * direction
     return filled

@@ -38,12 +38,7 @@ class RidgeFit(NamedTuple):
 
 
 def prepare(
-    curves: Tensor,
-    integrator: Tensor,
-    roughness: Tensor,
-    resolution: float,
-    *,
-    centre: bool,
+    curves: Tensor, integrator: Tensor, roughness: Tensor, resolution: float, *, centre: bool
 ) -> tuple[RidgeProblem, Tensor]:
     """Compute the features of curves (n, C, K) that were rounded to a relative `resolution`.
 
@@ -56,16 +51,14 @@ def prepare(
 
     # Denoised curves span few dimensions. The others hold only rounding error, which a weak penalty
     # would fit with huge slopes. Float64 curves may have been rounded to float32 earlier.
-    left, values, right = torch.linalg.svd(
-        (features - feature_mean).transpose(0, 1), full_matrices=False
-    )
+    centred = (features - feature_mean).transpose(0, 1)
+    left, values, right = torch.linalg.svd(centred, full_matrices=False)
     rounding = resolution * curves.square().mean((0, 2)).sqrt() * integrator.norm(dim=0).median()
     floors = rounding * (math.sqrt(n_curves) + math.sqrt(min(integrator.shape))) / 2
     significant = values > torch.maximum(floors[:, None], 2e-7 * values[:, :1])
     features = ((left * (values * significant)[:, None]) @ right).transpose(0, 1)
-    return RidgeProblem(
-        features, roughness, int(significant.sum()), n_curves - centre
-    ), feature_mean
+    problem = RidgeProblem(features, roughness, int(significant.sum()), n_curves - centre)
+    return problem, feature_mean
 
 
 def exact_mean(values: Tensor) -> Tensor:
@@ -94,12 +87,8 @@ def solve(problem: RidgeProblem, penalty: float, ridge: Tensor) -> RidgeFit:
         slopes = (inverse * (left.T @ targets)).T @ right / math.sqrt(n_curves)
         return slopes.unflatten(1, features.shape[1:])
 
-    return RidgeFit(
-        slopes_for,
-        torch.full_like(ridge, penalty),
-        ridge,
-        left.square().sum(0) @ (values * inverse),
-    )
+    effective_df = left.square().sum(0) @ (values * inverse)
+    return RidgeFit(slopes_for, torch.full_like(ridge, penalty), ridge, effective_df)
 
 
 def solve_automatically(problem: RidgeProblem, targets: Tensor, pools: Tensor) -> RidgeFit:
@@ -193,7 +182,5 @@ class _MarginalLikelihood:
         it cannot tell noise from a signal that it interpolates.
         """
         spare = max(1 - self.rank / self.n_free, 0)
-        return (
-            spare / 2 * self.strengths.log()
-            + (1 - effective_df / self.n_free).clamp(min=1e-30).log()
-        )
+        residual_share = (1 - effective_df / self.n_free).clamp(min=1e-30)
+        return spare / 2 * self.strengths.log() + residual_share.log()

@@ -1,6 +1,7 @@
 """Regression and classification in one call."""
 
 import copy
+import json
 from typing import Any
 
 import torch
@@ -27,7 +28,7 @@ from torchfda._linalg import (
 from torchfda.nn._covariance import BandedLowRankCovariance
 from torchfda.nn._regression.averaging import ModelAverage, averaged
 from torchfda.nn._regression.groups import find_replicates, without_nested_replicates
-from torchfda.nn._regression.predictor import FunctionalPredictor, assembled
+from torchfda.nn._regression.predictor import CORRECTIONS, FunctionalPredictor
 from torchfda.nn._regression.views import views
 
 _NEVER = -20.0  # the logit of a class without a labelled curve, where the others average zero
@@ -145,10 +146,8 @@ class _TrainingSet:
             self.leading, device = layout.leading(filled), filled.device
             self.groups = None if groups is None else as_groups(groups, self.leading).to(device)
             self.centre = to_working_dtype(model.mean, device)
-            factor, band = (
-                to_working_dtype(x, device)
-                for x in (layout.columns(model.factor), model.rough_band)
-            )
+            factor = to_working_dtype(layout.columns(model.factor), device)
+            band = to_working_dtype(model.rough_band, device)
             variance = (factor.square().sum(1) + band[0]).view(-1, layout.width).mean(0)
             # A constant channel has only the floor of B, which must not be blown up.
             scale = to_working_dtype(model.channel_scale, device)
@@ -164,9 +163,8 @@ class _TrainingSet:
         """
         places = labelled.nonzero()[:, 0]
         probe = fixed_noise(self.rows.shape[1], like=self.rows)
-        keys = torch.column_stack(
-            [(self.rows[places] * probe).sum(1), targets[places].nan_to_num(1e30)]
-        )
+        checksums = (self.rows[places] * probe).sum(1)
+        keys = torch.column_stack([checksums, targets[places].nan_to_num(1e30)])
         ranks, order = keys.unique(dim=0, return_inverse=True)[1].sort(stable=True)
         each_once = places[order[ranks.diff(prepend=ranks[:1] - 1) > 0]]
         enough = (~targets[each_once].isnan()).sum(0).min() >= FEWEST_LABELS
@@ -175,10 +173,8 @@ class _TrainingSet:
     def fit(
         self, chosen: Tensor, targets: Tensor, linear: bool, *, classes: bool
     ) -> tuple[ModelAverage, dict[str, float]]:
-        rows, each = (
-            self.rows[chosen],
-            dict(views(self.factor, self.band, self.model.grid.to(self.rows))),
-        )
+        rows = self.rows[chosen]
+        each = dict(views(self.factor, self.band, self.model.grid.to(rows)))
         groups = find_replicates(rows, targets, [*each.values()], classes=classes)
         if self.groups is not None:
             replicates, groups = groups, self.groups[chosen]
@@ -195,14 +191,16 @@ class _TrainingSet:
         evidence: dict[str, float],
         classes: tuple[Any, ...] = (),
     ) -> FunctionalPredictor:
-        def by_channel(columns: Tensor) -> Tensor:
-            return self.layout.curves(columns.mT).flatten(-self.centre.ndim).mT
-
-        average = average._replace(
-            slopes=by_channel(average.slopes), projections=by_channel(average.projections)
-        )
-        units = {"centre": self.centre, "unit": self.unit[:, None], "output_unit": output_unit}
-        if self.model.channels is None:
-            units["unit"] = self.unit
-        names = {axis: torch.tensor(keys, device="cpu") for axis, keys in self.names.items()}
-        return assembled(self.model, average, units | names, evidence, classes)
+        """A predictor that holds `average`, with its weights in the order of a user's curves."""
+        state = average._asdict() | {"centre": self.centre, "output_unit": output_unit}
+        state["unit"] = self.unit if self.model.channels is None else self.unit[:, None]
+        for name in ("slopes", "projections"):
+            state[name] = self.layout.curves(state[name].mT).flatten(-self.centre.ndim).mT
+        state |= {name: torch.zeros_like(state[fitted]) for name, fitted in CORRECTIONS.items()}
+        state |= {axis: torch.tensor(keys, device="cpu") for axis, keys in self.names.items()}
+        text = json.dumps(classes).encode() if classes else b""
+        state["class_names"] = torch.tensor(list(text), dtype=torch.uint8, device="cpu")
+        network = FunctionalPredictor(self.model)
+        network.load_state_dict(state, strict=False)
+        network.evidence = evidence
+        return network

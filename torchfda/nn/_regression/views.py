@@ -63,10 +63,8 @@ def views(factor: Tensor, band: Tensor, grid: Tensor) -> Iterator[tuple[str, Ten
         if len(grid) > order:
             yield name, filtered(_smoothed_derivative(grid, order, half_waves), each)
     for channel in range(channels if channels > 1 else 0):
-        alone = filtered(
-            _smoothed_derivative(grid, *_FILTERS["smoothed curve"]), each[:, [channel]]
-        )
-        yield f"channel {channel}", alone
+        smoothed = _smoothed_derivative(grid, *_FILTERS["smoothed curve"])
+        yield f"channel {channel}", filtered(smoothed, each[:, [channel]])
 
 
 def _smoothed_derivative(grid: Tensor, order: int, half_waves: int) -> Tensor:
