@@ -70,7 +70,7 @@ def gradients() -> Iterator[Contest]:
 def factorisations() -> Iterator[Contest]:
     """Only cyclic reduction runs on other devices, and under autograd."""
     band, columns = _band(8, 1000), normal(1000, 5)
-    kinds = {"LAPACK": LapackBandCholesky, "cyclic reduction": BandCholesky.of_band}
+    kinds = {"LAPACK": LapackBandCholesky, "cyclic reduction": BandCholesky}
     ways = {name: lambda kind=kind: kind(band).solve(columns) for name, kind in kinds.items()}
     yield "banded solve, K = 1000, bandwidth 8", ways
     roots, links = normal(1, 100, 11, 22), normal(1, 99, 11).square()

@@ -54,7 +54,7 @@ def test_cholesky_matches_dense_algebra(n_points, bandwidth, batched):
     if batched:
         matrix = torch.stack([matrix, random_banded(n_points, bandwidth, seed=1)])
     columns = randn(*matrix.shape[:-1], 3)
-    cholesky = BandCholesky.of_band(to_band(matrix, bandwidth))
+    cholesky = BandCholesky(to_band(matrix, bandwidth))
     white = cholesky.whiten(columns)
     assert_close(cholesky.log_det(), matrix.logdet())
     assert_close(cholesky.solve(columns), matrix.inverse() @ columns)
@@ -65,8 +65,7 @@ def test_cholesky_matches_dense_algebra(n_points, bandwidth, batched):
 @pytest.mark.parametrize(("count", "size"), [(1, 4), (5, 3), (64, 7), (300, 1)])
 def test_cholesky_of_blocks_matches_dense_algebra(count, size):
     matrix = random_banded(count * size, size)
-    blocks = matrix.view(count, size, count, size)
-    cholesky = BandCholesky.of_blocks(*(blocks.diagonal(-d, 0, 2).movedim(-1, 0) for d in (0, 1)))
+    cholesky = BandCholesky(to_band(matrix, size))
     columns = randn(count * size, 2)
     assert_close(cholesky.solve(columns), matrix.inverse() @ columns)
     assert_close(cholesky.inverse_band(size), to_band(matrix.inverse(), size))

@@ -20,9 +20,7 @@ def definite(*shape, seed=0):
 @pytest.fixture(params=["LAPACK", "cyclic reduction"])
 def _each_factorisation(request, monkeypatch):
     if request.param != "LAPACK":  # as on other devices
-        monkeypatch.setattr(
-            newton, "LapackBandCholesky", lambda band, **_: BandCholesky.of_band(band, check=False)
-        )
+        monkeypatch.setattr(newton, "LapackBandCholesky", lambda band, **_: BandCholesky(band))
 
 
 @pytest.mark.usefixtures("_each_factorisation")

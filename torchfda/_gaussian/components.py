@@ -11,11 +11,25 @@ _MAX_SWEEPS = 200  # of varimax; only a nearly flat criterion takes more, and th
 
 
 class Components(NamedTuple):
-    """Eigenpairs of a covariance operator, largest first, or a rotation of them."""
+    """The functional principal components of a covariance, largest first, or a rotation of them.
 
-    eigenvalues: Tensor  # (m,)
-    eigenfunctions: Tensor  # (m, K), of unit L² norm
-    explained_variance_ratio: Tensor  # (m,): the share of the variance of that part
+    Attributes:
+        eigenvalues: The variance of the score of each component, (m,).
+        eigenfunctions: The components, of unit L² norm: (m, K), or (m, c, K) with channels.
+        explained_variance_ratio: Their shares of the variance of the smooth or rough part, (m,).
+
+    Example:
+        >>> from torchfda import BandedLowRankCovariance
+        >>> from torchfda.datasets import simulate
+        >>> curves = simulate("A", n_curves=80, n_points=20, rank=2, noise_variance=0.1).curves
+        >>> model = BandedLowRankCovariance(20, rank=2, bandwidth=1).fit(curves)
+        >>> model.smooth_components().eigenfunctions.shape
+        torch.Size([2, 20])
+    """
+
+    eigenvalues: Tensor
+    eigenfunctions: Tensor
+    explained_variance_ratio: Tensor
 
 
 class Metric(NamedTuple):
@@ -72,11 +86,8 @@ def rough_components(band: Tensor, metric: Metric, count: int) -> Components:
     operator = scaled_band(band, root)
     values, vectors = leading_eigenpairs_of_band(operator, count)
     functions = vectors / root[:, None]
-    return Components(
-        values,
-        (functions * _signs(functions / metric.units[:, None])).mT,
-        values / operator[0].sum(),
-    )
+    functions = functions * _signs(functions / metric.units[:, None])
+    return Components(values, functions.mT, values / operator[0].sum())
 
 
 def varimax(found: Components, metric: Metric) -> Components:

@@ -56,7 +56,7 @@ class _LogDensity(torch.autograd.Function):
         (factor, band, columns, root, low_rank, alpha), cholesky = ctx.saved_tensors, ctx.cholesky
         with without_autocast(band.device):
             if torch.is_grad_enabled():  # a second derivative needs the graph of these
-                cholesky = BandCholesky.of_band(band, check=False)
+                cholesky = BandCholesky(band)
                 root, low_rank, alpha = _woodbury(cholesky, factor, columns)
             total, weighted = upstream.sum(1)[:, None, None], alpha * upstream[:, None]
             of_factor = ((factor.mT @ alpha) @ weighted.mT).mT - total * (low_rank @ root.mT)

@@ -154,10 +154,8 @@ class FewGaps(GapPrecision, Restriction):
     def gram(self, factor: Tensor, curves: Tensor) -> Tensor:
         padded = self._precision[: self._size]
         solved_factor, solved = (factor.mT @ padded).mT, curves @ padded
-        at_gaps = torch.cat(
-            [solved_factor[self._gaps], solved.gather(1, self._gaps)[..., None]], -1
-        )
-        white = solve_triangular(self._root, at_gaps, upper=False)
+        columns = [solved_factor[self._gaps], solved.gather(1, self._gaps)[..., None]]
+        white = solve_triangular(self._root, torch.cat(columns, -1), upper=False)
         solved_factor, solved = solved_factor[: self._size], solved[:, : self._size]
         whole = _bordered(factor.mT @ solved_factor, solved @ factor, (solved * curves).sum(1))
         return whole - white.mT @ white
@@ -206,9 +204,7 @@ class MaskedBand(Restriction):
 
     def __init__(self, band: Tensor, missing: Tensor) -> None:
         self.band, self._seen = resolvable(band), (~missing).to(band.dtype)
-        self._cholesky = BandCholesky.of_band(
-            masked_band(self.band, self._seen, self._seen), check=False
-        )
+        self._cholesky = BandCholesky(masked_band(self.band, self._seen, self._seen))
 
     def log_det(self) -> Tensor:
         return self._cholesky.log_det()
@@ -230,7 +226,7 @@ class MaskedBand(Restriction):
         variance = self.band[..., 0, :]
         delta = torch.finfo(variance.dtype).eps * variance.detach().rsqrt()
         coupled = masked_band(self.band, self._seen, self._seen + delta * (1 - self._seen))
-        inverse = BandCholesky.of_band(coupled, check=False).inverse_band(coupled.shape[-2] - 1)
+        inverse = BandCholesky(coupled).inverse_band(coupled.shape[-2] - 1)
         off_diagonal = pad((inverse * coupled)[..., 1:, :], (0, 0, 1, 0))
         return variance + both_sides(off_diagonal).sum(-1) / delta.square()
 

@@ -18,7 +18,6 @@ from torchfda._input.layout import (
 )
 from torchfda._input.names import NAMED_AXES, Names, checked_names, covariance_names, merged_names
 from torchfda._input.samples import (
-    as_batch,
     as_mean,
     check_coverage,
     check_known,

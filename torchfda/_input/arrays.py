@@ -52,21 +52,16 @@ def _as_array(values: Any, name: str) -> np.ndarray:
         if array.dtype.kind != "c" and array.dtype.char not in "ef":
             array = array.astype(float, copy=False)
     except (TypeError, ValueError) as error:
-        _refuse_unequal_lengths(values, name)
+        if len(lengths := set(_innermost_lengths(values))) > 1:
+            raise ValueError(
+                f"{name} must be a rectangular array, but the series have {min(lengths)} to "
+                f"{max(lengths)} values. Pad them with NaN to one length, as by "
+                "torch.nn.utils.rnn.pad_sequence([torch.as_tensor(x, dtype=torch.float64) for x in "
+                "series], batch_first=True, padding_value=torch.nan)."
+            ) from None
         raise TypeError(f"{name} must be a rectangular array of numbers: {error}") from error
     # torch cannot wrap read-only, reversed or byte-swapped memory.
     return np.require(array, array.dtype.newbyteorder("="), ["C", "W"])
-
-
-def _refuse_unequal_lengths(values: Any, name: str) -> None:
-    lengths = set(_innermost_lengths(values))
-    if len(lengths) > 1:
-        raise ValueError(
-            f"{name} must be a rectangular array, but the series have {min(lengths)} to "
-            f"{max(lengths)} values. Pad them with NaN to one length, as by "
-            "torch.nn.utils.rnn.pad_sequence([torch.as_tensor(x, dtype=torch.float64) for x in "
-            "series], batch_first=True, padding_value=torch.nan)."
-        ) from None
 
 
 def _innermost_lengths(values: Any) -> list[int]:

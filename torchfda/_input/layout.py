@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchfda._input.arrays import TensorLike, as_curves, as_float_tensor
-from torchfda._input.samples import as_batch, as_covariance, without_empty
+from torchfda._input.samples import as_covariance, refuse_infinity
 from torchfda._input.settings import check_count
 from torchfda._linalg import to_working_dtype
 
@@ -55,12 +55,12 @@ class Layout(NamedTuple):
             return as_curves(curves, self.n_points, device)
         curves = as_float_tensor(curves, "curves", device)
         if curves.shape[-2:] != self.shape:
-            swapped = curves.shape[-2:] == self.shape[::-1]
+            hint = " The channels come last: pass curves.swapaxes(-1, -2)."
             raise ValueError(
                 f"curves must have shape (..., {self.channels}, {self.n_points}), that is channels "
                 f"and then grid points, got {tuple(curves.shape)}."
-                + " The channels come last: pass curves.swapaxes(-1, -2)."
-                * swapped
+                + hint
+                * (curves.shape[-2:] == self.shape[::-1])
             )
         return curves
 
@@ -88,26 +88,30 @@ class Layout(NamedTuple):
             return columns
         return columns.unflatten(0, (self.n_points, self.channels)).transpose(0, 1)
 
-    def as_covariance(self, covariance: Tensor, *, unknown: bool = False) -> Tensor:
-        """Check the covariance of `curves.flatten(-2)`, and order it like the rows."""
-        if covariance.shape == self.shape * 2:
-            covariance = covariance.reshape(self.size, self.size)
-        matrix = as_covariance(covariance, self.size, unknown=unknown)
-        return _reordered(matrix, self.width, self.n_points)
-
     def covariance(self, matrix: Tensor) -> Tensor:
-        """Reorder an (N, N) covariance of rows to that of `curves.flatten(-2)`."""
+        """Reorder covariances of rows, (..., N, N), to those of `curves.flatten(-2)`."""
         return _reordered(matrix, self.n_points, self.width)
+
+    def row_covariance(self, matrix: Tensor) -> Tensor:
+        """Reorder covariances of `curves.flatten(-2)`, (..., N, N), to those of rows."""
+        return _reordered(matrix, self.width, self.n_points)
 
 
 def standard_rows(
     layout: Layout, curves: Tensor, scale: Tensor | None, fewest: int, purpose: str
 ) -> tuple[Tensor, Tensor]:
     """The non-empty curves as (n, N) rows in units of `scale`, by default their own; and these."""
-    rows = without_empty(as_batch(layout.rows(curves), layout.width), fewest, purpose)
-    scale = (
-        channel_scale(rows, layout.width) if scale is None else to_working_dtype(scale, rows.device)
-    )
+    rows = to_working_dtype(layout.rows(curves))
+    if not math.isfinite(rows.detach().sum()):
+        refuse_infinity(rows, layout.width)
+        rows = rows[~rows.isnan().all(1)]
+    if len(rows) < fewest:
+        raise ValueError(
+            f"Too few curves: {purpose} needs at least {fewest} with values, got {len(rows)}."
+        )
+    if scale is None:
+        scale = channel_scale(rows, layout.width)
+    scale = to_working_dtype(scale, rows.device)
     return rows if layout.width == 1 else rows / scale.repeat(layout.n_points), scale
 
 
@@ -115,12 +119,12 @@ def standard_covariance(
     layout: Layout, covariance: Tensor, scale: Tensor | None, *, unknown: bool = False
 ) -> tuple[Tensor, Tensor]:
     """A checked (N, N) covariance in units of `scale`, by default its own; and those units."""
-    matrix = layout.as_covariance(covariance, unknown=unknown)
-    scale = (
-        _scale_of_covariance(matrix, layout.width)
-        if scale is None
-        else to_working_dtype(scale, matrix.device)
-    )
+    if covariance.shape == layout.shape * 2:
+        covariance = covariance.reshape(layout.size, layout.size)
+    matrix = layout.row_covariance(as_covariance(covariance, layout.size, unknown=unknown))
+    if scale is None:
+        scale = _scale_of_covariance(matrix, layout.width)
+    scale = to_working_dtype(scale, matrix.device)
     units = scale.repeat(layout.n_points)
     return matrix / units / units[:, None], scale
 
@@ -154,4 +158,5 @@ def _scale_of_covariance(matrix: Tensor, channels: int) -> Tensor:
 
 
 def _reordered(matrix: Tensor, outer: int, inner: int) -> Tensor:
-    return matrix.reshape(outer, inner, outer, inner).permute(1, 0, 3, 2).reshape(matrix.shape)
+    blocks = matrix.reshape(*matrix.shape[:-2], outer, inner, outer, inner)
+    return blocks.transpose(-4, -3).mT.reshape(matrix.shape)

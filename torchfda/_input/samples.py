@@ -6,20 +6,12 @@ import torch
 from torch import Tensor
 
 from torchfda._input.arrays import TensorLike, as_float_tensor
-from torchfda._linalg import check_finite, to_working_dtype
+from torchfda._linalg import check_finite, off_band_mask, to_working_dtype
 
 # Fourth powers of the data must stay well inside the range of float64.
 _SMALLEST, _LARGEST = 1e-30, 1e30
 _FEWEST_POINTS = 4  # quadratics are never smoothed, and three points would leave them no noise
 _FEWEST_PAIRED = 6  # as many as the covariance of a quadratic has entries
-
-
-def as_batch(rows: Tensor, channels: int = 1) -> Tensor:
-    """Return (n, N) rows in the working dtype. NaN may stay, infinities may not."""
-    rows = to_working_dtype(rows)
-    if not math.isfinite(rows.detach().sum()):
-        refuse_infinity(rows, channels)
-    return rows
 
 
 def refuse_infinity(curves: Tensor, channels: int = 1) -> None:
@@ -31,17 +23,6 @@ def refuse_infinity(curves: Tensor, channels: int = 1) -> None:
             f"curves must not hold an infinity, but curve {curve} is infinite at point {point}. "
             "Mark missing values with NaN."
         )
-
-
-def without_empty(curves: Tensor, fewest: int, purpose: str) -> Tensor:
-    """Drop the curves without any value, and require `fewest` others."""
-    if math.isnan(curves.detach().sum()):
-        curves = curves[~curves.isnan().all(1)]
-    if len(curves) < fewest:
-        raise ValueError(
-            f"Too few curves: {purpose} needs at least {fewest} with values, got {len(curves)}."
-        )
-    return curves
 
 
 def check_coverage(curves: Tensor, grid: Tensor, *, smoothed: bool) -> None:
@@ -95,9 +76,8 @@ def check_scale(variance: Tensor, mean: Tensor) -> None:
         raise ValueError(f"The curves vary by about {spread:.0e}. Rescale them toward 1.")
 
 
-def as_covariance(covariance: TensorLike, n_points: int, *, unknown: bool = False) -> Tensor:
+def as_covariance(covariance: Tensor, n_points: int, *, unknown: bool = False) -> Tensor:
     """Return a symmetric (K, K) matrix in the working dtype. It may hold NaN if `unknown`."""
-    covariance = as_float_tensor(covariance, "covariance")
     if covariance.shape != (n_points, n_points):
         raise ValueError(
             f"covariance must have shape ({n_points}, {n_points}), got {tuple(covariance.shape)}."
@@ -133,8 +113,7 @@ def check_known(covariance: Tensor, grid: Tensor, rank: int | None, bandwidth: i
             'Choosing an "auto" rank or bandwidth needs the variances, and some are NaN. Give the '
             "module a rank and a bandwidth."
         )
-    times = torch.arange(len(known), device=known.device) // (len(known) // len(grid))
-    beyond = known & ((times[:, None] - times).abs() > (bandwidth or 0))
+    beyond = known & off_band_mask(known, bandwidth or 0, len(known) // len(grid))
     lacking = (beyond.sum(0) < (1 if rank is None else rank)).view(len(grid), -1).any(1).cpu()
     if lacking.any():
         raise ValueError(

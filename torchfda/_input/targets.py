@@ -56,11 +56,10 @@ def encode_labels(labels: Any, name: str = "labels") -> tuple[np.ndarray, np.nda
 
 def check_classes(indices: np.ndarray, classes: np.ndarray) -> None:
     """Refuse a result of `encode_labels` from which no classifier can be learnt."""
-    if (
-        classes.dtype.kind == "f"
-        and (odd := np.isinf(classes) | (classes.round() != classes)).any()
-    ):
-        raise _not_a_class(classes[odd][0])
+    if classes.dtype.kind == "f":
+        odd = classes[np.isinf(classes) | (classes.round() != classes)]
+        if len(odd):
+            raise _not_a_class(odd[0])
     if len(classes) == 1:
         raise ValueError(
             f"labels hold one class only, {classes.tolist()[0]!r}, and two or more are needed."
@@ -94,9 +93,8 @@ def as_groups(groups: Any, leading: Sequence[int]) -> Tensor:
     indices = encode_labels(groups, "groups")[0]
     if indices.shape not in (tuple(leading), (*leading, 1)):
         raise _wrong_shape("groups", leading, indices.shape)
-    return torch.from_numpy(
-        np.where(indices.ravel() < 0, ~np.arange(indices.size), indices.ravel())
-    )
+    indices = indices.ravel()
+    return torch.from_numpy(np.where(indices < 0, ~np.arange(indices.size), indices))
 
 
 def _not_a_class(label: float, bound: str = "") -> ValueError:

@@ -9,6 +9,7 @@ from torchfda._linalg.band import (
     both_sides,
     inner,
     lower_matvec,
+    off_band_mask,
     pad,
     principal_blocks,
     scaled_band,

@@ -83,6 +83,15 @@ def block_pattern(like: Tensor, bandwidth: int, block: int) -> Tensor:
     )
 
 
+def off_band_mask(like: Tensor, bandwidth: int, block: int) -> Tensor:
+    """Ones more than `bandwidth` blocks from the diagonal, and zeros within: (..., K) -> (K, K)."""
+    size, count = like.shape[-1], like.shape[-1] // block
+    line = like.new_ones(2 * count - 1)
+    line[max(count - 1 - bandwidth, 0) : count + bandwidth] = 0
+    toeplitz = line.unfold(0, count, 1).flip(0)[:, None, :, None]
+    return toeplitz.expand(-1, block, -1, block).reshape(size, size).contiguous()
+
+
 def band_of_gram(rows: Tensor, bandwidth: int, others: Tensor | None = None) -> Tensor:
     """The band of `rowsᵀ rows`, or of `othersᵀ rows`: (..., n, K) -> (..., bandwidth + 1, K)."""
     n_points, tile = rows.shape[-1], max(bandwidth, _MIN_TILE)

@@ -1,8 +1,8 @@
-"""Cholesky factorisation of banded and block-tridiagonal matrices by cyclic reduction.
+"""Cholesky factorisation of banded matrices by cyclic reduction.
 
-The Schur complement of every second block is block-tridiagonal and of half the size, so log K
-batched steps do the work on any device and under autograd. The last few blocks are factored as one
-dense matrix, which is all that happens to a small one.
+A band is block-tridiagonal. So is the Schur complement of every second block, at half the size, so
+log K batched steps do the work on any device and under autograd. The last few blocks are factored
+as one dense matrix, which is all that happens to a small one.
 """
 
 from typing import NamedTuple
@@ -19,12 +19,10 @@ _DENSE_ROWS, _DENSE_ROWS_IN_BATCH = 192, 48
 _MIN_BLOCK = 8
 
 
-def cholesky(matrices: Tensor, *, check: bool = False) -> Tensor:
-    """Lower Cholesky factors. A failure gives NaN, or with `check` an error and a GPU sync."""
+def cholesky(matrices: Tensor) -> Tensor:
+    """Lower Cholesky factors. A failure gives NaN, since an error would need a GPU sync."""
     if matrices.is_mps:  # where torch 2.6 has no kernel for it
-        return cholesky(matrices.cpu(), check=check).to(matrices.device)
-    if check:
-        return torch.linalg.cholesky(matrices)
+        return cholesky(matrices.cpu()).to(matrices.device)
     root, failed = torch.linalg.cholesky_ex(matrices)
     root = root.clone() if root.requires_grad else root
     _diagonal(root).masked_fill_(failed.bool()[..., None], torch.nan)
@@ -40,40 +38,19 @@ class _Level(NamedTuple):
 
 
 class BandCholesky:
-    """A positive definite matrix A = F Fᵀ with K rows, factored in time linear in K.
+    """A = F Fᵀ from a band, (..., b + 1, K), in time linear in K.
 
-    Build it with `of_band` or `of_blocks`. Leading dimensions batch.
+    A matrix that is not positive definite gives NaN in solves and determinants.
     """
 
-    def __init__(self, levels: list[_Level], remainder: Tensor, n_rows: int, check: bool) -> None:
-        self._levels = levels
-        self._tail = cholesky(remainder, check=check)
-        self._n_rows = n_rows
-        self.n_white = remainder.shape[-1] + sum(
-            level.whitener.shape[-3] * level.whitener.shape[-1] for level in levels
-        )
-
-    @classmethod
-    def of_band(cls, band: Tensor, *, check: bool = True) -> "BandCholesky":
-        """Factor a matrix in band storage, (..., b + 1, K)."""
-        bandwidth, n_rows = band.shape[-2] - 1, band.shape[-1]
-        size = max(bandwidth, _MIN_BLOCK)
-        n_levels, n_blocks = _plan(-(-n_rows // size), size, batched=band.shape[:-2].numel() > 1)
-        if n_levels == 0:
-            return cls([], to_dense(band), n_rows, check)
-        rows = block_rows(band, size, n_blocks)
-        upper, below = rows[..., :size], rows[..., :-1, :, size:].mT
-        return cls(*_reduce(upper + upper.triu(1).mT, below, n_levels, check), n_rows, check)
-
-    @classmethod
-    def of_blocks(cls, diagonal: Tensor, below: Tensor, *, check: bool = True) -> "BandCholesky":
-        """Factor blocks A[i, i], (..., N, m, m), and A[i + 1, i], (..., N - 1, m, m)."""
-        count, size = diagonal.shape[-3:-1]
-        n_levels, n_blocks = _plan(count, size, batched=diagonal.shape[:-3].numel() > 1)
-        filler = _eye(diagonal).expand(*diagonal.shape[:-3], n_blocks - count, size, size)
-        diagonal = torch.cat([diagonal, filler], dim=-3)
-        below = _pad(below, 0, n_blocks - count)
-        return cls(*_reduce(diagonal, below, n_levels, check), count * size, check)
+    def __init__(self, band: Tensor) -> None:
+        size, n_levels, n_blocks = _plan(band)
+        if n_levels:
+            self._levels, remainder = _reduce(block_rows(band, size, n_blocks), n_levels)
+        else:
+            self._levels, remainder = [], to_dense(band)
+        self._tail, self._n_rows = cholesky(remainder), band.shape[-1]
+        self.n_white = size * n_blocks if n_levels else self._n_rows
 
     @property
     def dense_factor(self) -> Tensor | None:
@@ -103,7 +80,7 @@ class BandCholesky:
 
     def whiten_transposed(self, white: Tensor) -> Tensor:
         """F⁻ᵀ white: (..., n_white, p) -> (..., K, p)."""
-        if self.n_white == self._tail.shape[-1] == self._n_rows:
+        if not self._levels:
             return torch.linalg.solve_triangular(self._tail.mT, white, upper=True)
         start = self.n_white - self._tail.shape[-1]
         rest = torch.linalg.solve_triangular(self._tail.mT, white[..., start:, :], upper=True)
@@ -121,18 +98,12 @@ class BandCholesky:
         return self.whiten_transposed(self.whiten(columns))
 
     def inverse_band(self, bandwidth: int) -> Tensor:
-        """Selected inversion: a band of A⁻¹ no wider than that of A, (..., bandwidth + 1, K)."""
+        """Selected inversion by Takahashi's recurrence: a band of A⁻¹ no wider than that of A."""
+        tail = torch.cholesky_inverse(for_fitting(self._tail)).to(self._tail.device)
         if not self._levels:
-            inverse = self._tail_inverse()
-            return to_band(inverse[..., : self._n_rows, : self._n_rows], bandwidth)
-        diagonal, below = self.inverse_blocks(self._levels[0].whitener.shape[-1])
-        strips = torch.cat([diagonal, _pad(below, 0, 1).mT], dim=-1)
-        return unshear(strips, bandwidth + 1).flatten(-3, -2)[..., : self._n_rows, :].mT
-
-    def inverse_blocks(self, size: int) -> tuple[Tensor, Tensor]:
-        """The blocks of A⁻¹ where A has its own, of that `size`, by Takahashi's recurrence."""
-        tail = self._tail_inverse().unflatten(-1, (-1, size))
-        tail = tail.unflatten(-3, (-1, size))
+            return to_band(tail, bandwidth)
+        size = self._levels[0].whitener.shape[-1]
+        tail = tail.unflatten(-1, (-1, size)).unflatten(-3, (-1, size))
         diagonal, below = (tail.diagonal(-lag, -4, -2).movedim(-1, -3) for lag in (0, 1))
         for whitener, before, after in reversed(self._levels):
             on_next = whitener.mT @ _pad(before, 0, 1)
@@ -143,11 +114,8 @@ class BandCholesky:
             even = whitener.mT @ whitener - with_next @ on_next.mT - with_last @ on_last.mT
             pairs = [with_next[..., :-1, :, :].mT, with_last[..., 1:, :, :]]
             diagonal, below = _interleave(even, diagonal), torch.stack(pairs, -3).flatten(-4, -3)
-        count = -(-self._n_rows // size)
-        return diagonal[..., :count, :, :], below[..., : count - 1, :, :]
-
-    def _tail_inverse(self) -> Tensor:
-        return torch.cholesky_inverse(for_fitting(self._tail)).to(self._tail.device)
+        strips = torch.cat([diagonal, _pad(below, 0, 1).mT], dim=-1)
+        return unshear(strips, bandwidth + 1).flatten(-3, -2)[..., : self._n_rows, :].mT
 
 
 def lower_root(band: Tensor) -> Tensor:
@@ -159,7 +127,7 @@ def lower_root(band: Tensor) -> Tensor:
     parts, below = [], band.new_zeros(0, 0)
     for start in range(0, band.shape[1], step):
         block = to_dense(band[:, start : start + step + bandwidth])
-        root = cholesky(block - pad(below @ below.mT, (0, len(block) - len(below)) * 2), check=True)
+        root = cholesky(block - pad(below @ below.mT, (0, len(block) - len(below)) * 2))
         parts.append(to_band(root, bandwidth)[:, :step])
         below = root[step:, :step]
     return torch.cat(parts, dim=1)
@@ -167,27 +135,27 @@ def lower_root(band: Tensor) -> Tensor:
 
 def is_factored_densely(band: Tensor) -> bool:
     """Whether a band is too small for any level of reduction."""
-    size = max(band.shape[-2] - 1, _MIN_BLOCK)
-    return _plan(-(-band.shape[-1] // size), size, batched=band.shape[:-2].numel() > 1)[0] == 0
+    return _plan(band)[1] == 0
 
 
-def _plan(n_blocks: int, size: int, *, batched: bool) -> tuple[int, int]:
-    """The number of levels, and a padded number of blocks that is odd at every level."""
+def _plan(band: Tensor) -> tuple[int, int, int]:
+    """The block size, the number of levels, and a padded block count that is odd at every level."""
+    size, batched = max(band.shape[-2] - 1, _MIN_BLOCK), band.shape[:-2].numel() > 1
     dense_blocks = max((_DENSE_ROWS_IN_BATCH if batched else _DENSE_ROWS) // size, 3)
-    n_levels = 0
+    n_levels, n_blocks = 0, -(-band.shape[-1] // size)
     while n_blocks >> n_levels > dense_blocks:
         n_levels += 1
-    return n_levels, ((n_blocks >> n_levels) + 1 << n_levels) - 1
+    return size, n_levels, ((n_blocks >> n_levels) + 1 << n_levels) - 1
 
 
-def _reduce(
-    diagonal: Tensor, below: Tensor, n_levels: int, check: bool
-) -> tuple[list[_Level], Tensor]:
-    """Eliminate `n_levels` times, and return the levels and the dense matrix that is left."""
-    levels = []
+def _reduce(rows: Tensor, n_levels: int) -> tuple[list[_Level], Tensor]:
+    """Eliminate `n_levels` times in `block_rows`. Return the levels and the dense remainder."""
+    upper, beside = rows.chunk(2, dim=-1)
+    diagonal, below, levels = upper + upper.triu(1).mT, beside[..., :-1, :, :].mT, []
+    eye = torch.eye(rows.shape[-2], dtype=rows.dtype, device=rows.device)
     for _ in range(n_levels):
-        root = cholesky(diagonal[..., ::2, :, :], check=check)
-        whitener = torch.linalg.solve_triangular(root, _eye(root), upper=False)
+        root = cholesky(diagonal[..., ::2, :, :])
+        whitener = torch.linalg.solve_triangular(root, eye, upper=False)
         before = whitener[..., :-1, :, :] @ below[..., ::2, :, :].mT
         after = whitener[..., 1:, :, :] @ below[..., 1::2, :, :]
         diagonal = diagonal[..., 1::2, :, :] - before.mT @ before - after.mT @ after
@@ -208,7 +176,3 @@ def _interleave(even: Tensor, odd: Tensor) -> Tensor:
 
 def _diagonal(matrices: Tensor) -> Tensor:
     return matrices.diagonal(dim1=-2, dim2=-1)
-
-
-def _eye(matrices: Tensor) -> Tensor:
-    return torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)

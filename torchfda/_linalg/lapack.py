@@ -102,7 +102,7 @@ def fastest_cholesky(band: Tensor) -> BandCholesky | LapackBandCholesky:
     """Factor a band, (..., b + 1, K), for work that is neither differentiated nor traced."""
     if band.is_cpu and band.shape[-2] <= _WIDEST and not is_factored_densely(band):
         return LapackBandCholesky(band)
-    return BandCholesky.of_band(band, check=False)
+    return BandCholesky(band)
 
 
 class FixedSolve(torch.autograd.Function):

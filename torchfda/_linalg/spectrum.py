@@ -59,13 +59,11 @@ def leading_eigenpairs_of_band(band: Tensor, count: int) -> tuple[Tensor, Tensor
         values, vectors = eigh(to_dense(band))
         return values.flip(0)[:count], vectors.flip(1)[:, :count]
     low, high = float(band[0].max()), 1.01 * float(both_sides(band).abs().sum(1).max())
-    shifted = BandCholesky.of_band(add_diagonal(-band, high))
     for _ in range(_BISECTIONS):
-        try:
-            shifted = BandCholesky.of_band(add_diagonal(-band, (low + high) / 2))
-            high = (low + high) / 2
-        except torch.linalg.LinAlgError:
-            low = (low + high) / 2
+        middle = (low + high) / 2
+        is_above = BandCholesky(add_diagonal(-band, middle)).log_det().isfinite()
+        low, high = (low, middle) if is_above else (middle, high)
+    shifted = BandCholesky(add_diagonal(-band, high))
     vectors = fixed_noise(band.shape[1], 2 * count + _OVERSAMPLING, like=band)
     for _ in range(_MAX_RESTARTS):
         blocks = [vectors]

@@ -23,7 +23,7 @@ from torchfda._gaussian import (
     log_density,
     resolvable,
 )
-from torchfda._input import TensorLike, as_float_tensor, check_count
+from torchfda._input import Layout, TensorLike, as_float_tensor, check_count
 from torchfda._linalg import (
     add_diagonal,
     lower_matvec,
@@ -55,14 +55,14 @@ class BandedLowRankNormal(Distribution):
     dimensions broadcast.
 
     Args:
-        loc: the mean, (..., K).
+        loc: The mean, (..., K).
         cov_factor: C, (..., K, r).
-        cov_diag: positive variances, (..., K).
+        cov_diag: Positive variances, (..., K).
         band_root: G, (..., b + 1, K), with `band_root[..., d, i] = G[i + d, i]`. Any real values
             are valid, and the last d of row d are ignored. Do not start training from zeros, where
             the gradient is zero.
-        validate_args: whether to check the values of parameters and curves, as in torch.
-        channels: with c channels, (c, K) stands for K in the first three shapes and in curves.
+        validate_args: Whether to check the values of parameters and curves, as in torch.
+        channels: With c channels, (c, K) stands for K in the first three shapes and in curves.
             `band_root` is then (..., b + 1, K c), over values ordered by time and then by channel.
 
     Example:
@@ -142,33 +142,40 @@ class BandedLowRankNormal(Distribution):
         return self._as_matrix(self._dense())
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
-        """Draw curves, (*sample_shape, ..., K), differentiably in the parameters."""
+        """Draw curves, differentiably in the parameters.
+
+        Args:
+            sample_shape: The leading dimensions of the draws.
+
+        Returns:
+            The curves, (*sample_shape, ..., K).
+        """
         return self._unflattened(self._rows(self.loc) + self._errors(sample_shape))
 
     def log_prob(self, value: TensorLike) -> Tensor:
         """The log-density of the seen values of each curve.
 
         Args:
-            value: curves, (..., K), that broadcast with the batch. NaN is marginalised.
+            value: Curves, (..., K), that broadcast with the batch. NaN is marginalised.
 
         Returns:
             A tensor of the broadcast batch shape, in float32 at least. It is 0 for an empty curve.
         """
         value = self._checked(value, "value")
         rows = self._rows(value)
-        return self._as_score(self._log_prob(rows - self._rows(self.loc), rows.isnan()), value)
+        return self._as_log_prob(self._log_prob(rows - self._rows(self.loc), rows.isnan()), value)
 
     def entropy(self) -> Tensor:
         """The differential entropy, `(K log 2πe + log det Σ) / 2`: -> (...)."""
         zeros = to_working_dtype(self.loc.new_zeros(self.event_shape.numel()))
         entropy = len(zeros) / 2 - self._log_prob(zeros, zeros.isnan())
-        return self._as_score(entropy, self.loc).expand(self.batch_shape)
+        return self._as_log_prob(entropy, self.loc).expand(self.batch_shape)
 
     def condition(self, values: TensorLike) -> "ConditionedNormal":
         """The law of the curves, given some of their values.
 
         Args:
-            values: curves, (..., K), that broadcast with the batch, with NaN at the unknown points.
+            values: Curves, (..., K), that broadcast with the batch, with NaN at the unknown points.
 
         Returns:
             A distribution of whole curves that keep the given values. It has `mean`, `variance`,
@@ -200,14 +207,13 @@ class BandedLowRankNormal(Distribution):
         return curves.to(self._dtype)
 
     def _as_matrix(self, matrix: Tensor) -> Tensor:
-        for _ in range(2):  # reorder the columns, and then the rows
-            matrix = self._unflattened(matrix).flatten(-len(self.event_shape)).mT
-        return matrix.expand(*self.batch_shape, -1, -1)
+        matrix = Layout(self.event_shape[-1], self.channels).covariance(matrix)
+        return matrix.to(self._dtype).expand(*self.batch_shape, -1, -1)
 
-    def _as_score(self, score: Tensor, value: Tensor) -> Tensor:
-        """Half precision would round a sum over K points beyond use."""
+    def _as_log_prob(self, log_prob: Tensor, value: Tensor) -> Tensor:
+        """Cast to float32 at least: half precision would round a sum over K points beyond use."""
         is_double = torch.float64 in (self._dtype, value.dtype)
-        return score.to(torch.float64 if is_double else torch.float32)
+        return log_prob.to(torch.float64 if is_double else torch.float32)
 
     def _parts(self) -> tuple[Tensor, Tensor, Tensor]:
         """C, the diagonal and G. Nothing derived is kept, as an optimiser may change them."""
@@ -312,7 +318,7 @@ class ConditionedNormal(Distribution):
         prior, whole = self.prior, self._joined(value, "value")
         rows, loc = prior._rows(whole), prior._rows(prior.loc)
         marginal = prior._log_prob(prior._rows(self.values) - loc, self._missing)
-        return prior._as_score(prior._log_prob(rows - loc, rows.isnan()) - marginal, whole)
+        return prior._as_log_prob(prior._log_prob(rows - loc, rows.isnan()) - marginal, whole)
 
     def entropy(self) -> Tensor:
         """The differential entropy of the points that were not given: -> (...)."""
@@ -320,7 +326,7 @@ class ConditionedNormal(Distribution):
         zeros = to_working_dtype(torch.zeros_like(missing))
         joint, marginal = (prior._log_prob(zeros, x) for x in (zeros > 0, missing))
         entropy = missing.sum(-1).to(zeros.dtype) / 2 - (joint - marginal)
-        return prior._as_score(entropy, prior.loc).expand(self.batch_shape)
+        return prior._as_log_prob(entropy, prior.loc).expand(self.batch_shape)
 
     def condition(self, values: TensorLike) -> "ConditionedNormal":
         """Condition on more values. Points that were given before keep theirs."""

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchfda._input import (
+    Layout,
     TensorLike,
     as_float_tensor,
     check_bandwidth,
@@ -43,14 +44,14 @@ def project_banded_psd(
 
     Args:
         matrix: (..., K, K). One that is not symmetric has the projection of its symmetric part.
-        bandwidth: entries more than this many steps from the diagonal become zero.
-        tol: the distance allowed from the true projection, relative to the norm of that
+        bandwidth: Entries more than this many steps from the diagonal become zero.
+        tol: The distance allowed from the true projection, relative to the norm of that
             projection (or to 1% of the norm of the input's band, if that is more). The solver
             estimates the distance with a margin, and gives a `ConvergenceWarning` if it stops
             short. Rounding to the dtype of `matrix` comes on top.
-        storage: with "band", input and result are (..., bandwidth + 1, K), and `band[d, i]` holds
+        storage: With "band", input and result are (..., bandwidth + 1, K), and `band[d, i]` holds
             `matrix[i + d, i]`. The last d places of row d are ignored, and zero in the result.
-        channels: with c channels, `matrix` is (..., c K, c K), ordered as `curves.flatten(-2)`.
+        channels: With c channels, `matrix` is (..., c K, c K), ordered as `curves.flatten(-2)`.
             The result is banded in time and free across channels. Several channels need dense
             storage and c K ≤ 256.
 
@@ -87,24 +88,14 @@ def project_banded_psd(
             inside = ahead(matrix.new_ones(matrix.shape[-1]), width) > 0
             band = to_working_dtype(with_bandwidth(matrix, width)).where(inside, 0)
             return with_bandwidth(_project(band, tol, matrix.dtype), bandwidth)
-        if block > 1:  # in order of time, it is a band of blocks
-            matrix = _transposed_order(matrix, block)
-        band = to_working_dtype(to_band(matrix, width)).lerp(
-            to_working_dtype(to_band(matrix.mT, width)), 0.5
-        )
+        layout = Layout(matrix.shape[-1] // block, block)
+        matrix = layout.row_covariance(matrix)  # in order of time, it is a band of blocks
+        lower, upper = (to_working_dtype(to_band(x, width)) for x in (matrix, matrix.mT))
         # vmap allows no branch on values here, so pass a NaN outside the band on to the check.
-        band = band + (0 * matrix.detach()).sum()
-        if block == 1:
-            return to_dense(_project(band, tol, matrix.dtype))
-        pattern = block_pattern(band.new_ones(band.shape[-1]), width // block, block)
-        band = _project(band * pattern, tol, matrix.dtype, block) * pattern.to(matrix.dtype)
-        return _transposed_order(to_dense(band), matrix.shape[-1] // block)
-
-
-def _transposed_order(matrix: Tensor, outer: int) -> Tensor:
-    """Reorder rows and columns that come in `outer` equal runs, so that the runs interleave."""
-    order = torch.arange(matrix.shape[-1], device=matrix.device).view(outer, -1).mT.flatten()
-    return matrix[..., order[:, None], order]
+        band = lower.lerp(upper, 0.5) + (0 * matrix.detach()).sum()
+        pattern = block_pattern(matrix.new_ones(layout.size), width // block, block)
+        band = _project(band * pattern, tol, matrix.dtype, block) * pattern
+        return layout.covariance(to_dense(band))
 
 
 def _project(band: Tensor, tol: float, dtype: torch.dtype, block: int = 1) -> Tensor:

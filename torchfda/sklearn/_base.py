@@ -11,7 +11,6 @@ from torch import Tensor
 
 from torchfda import BandedLowRankCovariance
 from torchfda._input import (
-    TensorLike,
     as_float_tensor,
     check_count,
     checked_names,
@@ -26,19 +25,6 @@ class CurveEstimator(BaseEstimator):
     """X is (n, K), (n, c, K) or (n, c K) channel by channel, with NaN at gaps."""
 
     model_: BandedLowRankCovariance
-
-    def __init__(
-        self,
-        rank: int | Auto,
-        bandwidth: int | Auto,
-        smoothing: float | Auto,
-        channels: int | None,
-        grid: TensorLike | None,
-        refine: bool,
-        robust: bool,
-    ) -> None:
-        self.rank, self.bandwidth, self.smoothing = rank, bandwidth, smoothing
-        self.channels, self.grid, self.refine, self.robust = channels, grid, refine, robust
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -53,7 +53,8 @@ class CurveDenoiser(OneToOneFeatureMixin, TransformerMixin, CurveEstimator):
         output: str = "smooth",
         despike: bool = False,
     ) -> None:
-        super().__init__(rank, bandwidth, smoothing, channels, grid, refine, robust)
+        self.rank, self.bandwidth, self.smoothing = rank, bandwidth, smoothing
+        self.channels, self.grid, self.refine, self.robust = channels, grid, refine, robust
         self.output, self.despike = output, despike
 
     def fit(self, X: Any, y: Any = None) -> "Self":

@@ -35,7 +35,8 @@ class _Supervised(CurveEstimator):
         robust: bool = False,
         linear: bool = False,
     ) -> None:
-        super().__init__(rank, bandwidth, smoothing, channels, grid, refine, robust)
+        self.rank, self.bandwidth, self.smoothing = rank, bandwidth, smoothing
+        self.channels, self.grid, self.refine, self.robust = channels, grid, refine, robust
         self.linear = linear
 
     def _fit(

@@ -78,19 +78,19 @@ class Completion:
         """Take one safe step with no line search, and return the masked loss before it."""
         if factor.shape[1] == 0 or self._size == 0:
             return factor, float(self.off_band.loss(factor))
-        misfit, pull = self.off_band.misfit_and_pull(factor)
+        misfit, product = self.off_band.misfit_and_product(factor)
         loss = max(float(misfit), 0)
         factor = torch.add(
-            factor, self._precondition(factor, loss, pull), alpha=3 * self._mean_weight
+            factor, self._precondition(factor, loss, product), alpha=3 * self._mean_weight
         )
         return within_variance(factor, self._variance), loss / float(self.off_band.total_weight)
 
     def _evaluate(self, factor: Tensor) -> tuple[Tensor, Tensor]:
         self._on_step()
-        misfit, pull = self.off_band.misfit_and_pull(factor)
+        misfit, product = self.off_band.misfit_and_product(factor)
         excess = (torch.linalg.vecdot(factor, factor) - self._variance).relu_()
         loss = misfit.add(excess @ excess, alpha=self._bound_weight)
-        return loss, torch.addcmul(pull, factor, excess[:, None], value=-self._bound_weight) * -4
+        return loss, torch.addcmul(product, factor, excess[:, None], value=-self._bound_weight) * -4
 
     def _precondition(self, factor: Tensor, loss: float, vector: Tensor) -> Tensor:
         """Divide by CᵀC, the curvature of a row, damped for columns lost in the residual."""

@@ -94,11 +94,10 @@ class ThinCovariance:
         return squares if self.seen is None else _per_pair(squares, self.seen.square().sum(0))
 
     def off_band(self, bandwidth: int) -> OffBand:
+        band = self._band_of_rows(bandwidth)
         if self.seen is None:
-            return ThinOffBand(self.rows, self._band_of_rows(bandwidth), self.channels)
-        return ThinOffBandWithGaps(
-            self.rows, self._band_of_rows(bandwidth), self.seen, self.channels
-        )
+            return ThinOffBand(self.rows, band, self.channels)
+        return ThinOffBandWithGaps(self.rows, band, self.seen, self.channels)
 
     def root(self) -> Tensor:
         return self.rows
@@ -136,9 +135,8 @@ def moments_of_curves(
     seen = ~curves.isnan()
     filled = curves.where(seen, 0)
     mean = filled.sum(0) / seen.sum(0).clamp_min(1) if mean is None else mean
-    return mean, covariance_of_rows(
-        (filled - mean) * seen / root_n, seen.to(curves) / root_n, channels
-    )
+    rows = (filled - mean) * seen / root_n
+    return mean, covariance_of_rows(rows, seen.to(curves) / root_n, channels)
 
 
 def _gram_band(rows: Tensor, bandwidth: int, channels: int) -> Tensor:

@@ -16,6 +16,7 @@ from torchfda._linalg import (
     both_sides,
     gram_product,
     inner,
+    off_band_mask,
     shear,
     thin_product,
     to_tiles,
@@ -46,7 +47,7 @@ class OffBand(ABC):
     resolution: float  # the rounding error of a misfit near zero, relative to `size`
 
     @abstractmethod
-    def misfit_and_pull(self, factor: Tensor) -> tuple[Tensor, Tensor]:
+    def misfit_and_product(self, factor: Tensor) -> tuple[Tensor, Tensor]:
         """The misfit and `(W ∘ (R - C Cᵀ)) C`, which is minus a quarter of its gradient."""
 
     @abstractmethod
@@ -55,7 +56,7 @@ class OffBand(ABC):
 
     def loss(self, factor: Tensor) -> Tensor:
         """The masked covariance loss: the weighted mean over the off-band entries."""
-        misfit = self.misfit_and_pull(factor)[0].clamp_min(0)
+        misfit = self.misfit_and_product(factor)[0].clamp_min(0)
         return misfit / self.total_weight.clamp_min(torch.finfo(misfit.dtype).tiny)
 
 
@@ -65,7 +66,7 @@ class DenseOffBand(OffBand):
     def __init__(
         self, covariance: Tensor, pair_share: Tensor | None, bandwidth: int, channels: int = 1
     ) -> None:
-        self._weights = _off_band_mask(covariance, bandwidth, channels)
+        self._weights = off_band_mask(covariance, bandwidth, channels)
         if pair_share is not None:
             self._weights = self._weights * pair_share
         self._covariance = covariance
@@ -73,7 +74,7 @@ class DenseOffBand(OffBand):
         self.size = (self._weights * covariance).flatten() @ covariance.flatten()
         self.resolution = torch.finfo(covariance.dtype).eps ** 1.25
 
-    def misfit_and_pull(self, factor: Tensor) -> tuple[Tensor, Tensor]:
+    def misfit_and_product(self, factor: Tensor) -> tuple[Tensor, Tensor]:
         residual = torch.addmm(self._covariance, factor, factor.mT, alpha=-1)
         weighted = self._weights * residual
         return weighted.flatten() @ residual.flatten(), thin_product(weighted, factor)
@@ -97,9 +98,8 @@ class ThinOffBand(OffBand):
         rows, (size, n_points) = self._rows, band.shape
         gram = rows @ rows.mT if len(rows) <= n_points else rows.mT @ rows
         self.size = gram.square().sum() - inner(band, band)
-        self.total_weight = band.new_full(
-            (), (n_points - size) * (n_points - size + self._channels)
-        )
+        beyond = n_points - size
+        self.total_weight = band.new_full((), beyond * (beyond + self._channels))
         if self._channels > 1:
             return to_tiles(both_sides(trim_band(torch.ones_like(band), self._channels)))
         # One tile serves for all, since the windows are zero past the ends.
@@ -115,7 +115,7 @@ class ThinOffBand(OffBand):
         fitted = nearby[:, self._reach : nearby.shape[1] - self._reach] @ nearby.mT
         return nearby, fitted, torch.addcmul(self._band_tiles, self._weight_tiles, fitted, value=-1)
 
-    def misfit_and_pull(self, factor: Tensor) -> tuple[Tensor, Tensor]:
+    def misfit_and_product(self, factor: Tensor) -> tuple[Tensor, Tensor]:
         nearby, fitted, residual = self._band_residual(factor)
         data = gram_product(self._rows, factor)
         whole = data - self._fitted_times(factor, factor)
@@ -148,8 +148,8 @@ class ThinOffBandWithGaps(ThinOffBand):
         return (factor[:, :, None] * seen_products.reshape(products.shape)).sum(1)
 
     def loss(self, factor: Tensor) -> Tensor:
-        misfit = self.misfit_and_pull(factor)[0]
-        # `size` may be an estimate, and its error would swamp a small difference from it.
+        misfit = self.misfit_and_product(factor)[0]
+        # Only its gradient is used: `size` may be an estimate, whose error would swamp the value.
         misfit = misfit - misfit.detach() + self._summed_misfit(factor.detach())
         return misfit / self.total_weight.clamp_min(torch.finfo(misfit.dtype).tiny)
 
@@ -165,14 +165,3 @@ class ThinOffBandWithGaps(ThinOffBand):
             counted = (lags > self._reach // self._channels) & (weights > 0)
             total += torch.where(counted, weighted.square() / weights, 0).sum()
         return total * len(points) / len(chosen)
-
-
-def _off_band_mask(like: Tensor, bandwidth: int, channels: int) -> Tensor:
-    """Ones beyond the band, (K, K): a Toeplitz matrix, built as sliding windows of one vector."""
-    n_points = len(like) // channels
-    line = like.new_ones(2 * n_points - 1)
-    line[max(n_points - 1 - bandwidth, 0) : n_points + bandwidth] = 0
-    mask = line.unfold(0, n_points, 1).flip(0)
-    return (
-        mask[:, None, :, None].expand(-1, channels, -1, channels).reshape(like.shape).contiguous()
-    )

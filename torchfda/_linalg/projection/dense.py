@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfda._linalg.band import add_diagonal, to_band, to_dense
+from torchfda._linalg.band import add_diagonal, off_band_mask, to_band, to_dense
 from torchfda._linalg.projection.cone import Projected, error_scale
 from torchfda._warnings import ConvergenceWarning, warn
 
@@ -51,7 +51,7 @@ class _DualPoint(NamedTuple):
 def solve(bands: Tensor, tol: float, max_steps: int = MAX_STEPS, block: int = 1) -> Projected:
     """Project bands (B, b + 1, K). Each stops on its own. The state is the spectrum of A + Y."""
     batch, size, n_points = bands.shape
-    outside = _outside(bands, block)
+    outside = off_band_mask(bands, size // block - 1, block)
     point = _DualPoint.at(to_dense(bands), outside)
     result = Projected(
         to_band(point.cone * (1 - outside), size - 1), bands.new_zeros(batch), _pack(point)
@@ -98,7 +98,8 @@ def differentiate(state: Tensor, direction: Tensor, block: int = 1) -> Tensor:
     size, n_points = direction.shape[1:]
     spectrum = state[:, : n_points * (n_points + 1)].unflatten(1, (-1, n_points))
     values, vectors = spectrum[:, :1], spectrum[:, 1:]
-    jacobian, outside = _Jacobian(values, vectors, 0), _outside(direction, block)
+    jacobian = _Jacobian(values, vectors, 0)
+    outside = off_band_mask(direction, size // block - 1, block)
     scale = direction.abs().amax((1, 2), keepdim=True).clamp(min=torch.finfo(state.dtype).tiny)
     change = to_dense(direction / scale)
     length = _norm(change)
@@ -179,9 +180,3 @@ def _norm(matrices: Tensor) -> Tensor:
 
 def _pack(point: _DualPoint) -> Tensor:
     return torch.cat([point.values, point.vectors], dim=1).flatten(1)
-
-
-def _outside(bands: Tensor, block: int) -> Tensor:
-    size, n_points = bands.shape[1:]
-    blocks = torch.arange(n_points, device=bands.device) // block
-    return ((blocks[:, None] - blocks).abs() >= size // block).to(bands)

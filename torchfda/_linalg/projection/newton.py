@@ -71,11 +71,8 @@ class NewtonSystem:
             entries = one.add_(other).view(len(one), -1, batch).permute(2, 1, 0)
             rows[:, first : first + at_once, cliques.in_system] = entries
         band = rows.view(batch, n_points * size, -1).mT
-        self._cholesky = (
-            LapackBandCholesky(band, overwrite=True)
-            if band.is_cpu
-            else BandCholesky.of_band(band, check=False)
-        )
+        lapack = band.is_cpu
+        self._cholesky = LapackBandCholesky(band, overwrite=True) if lapack else BandCholesky(band)
 
     def solve(self, bands: Tensor) -> Tensor:
         """Invert the map: (B, m, K) -> (B, m, K)."""

@@ -89,7 +89,7 @@ class MinibatchLoss:
             seen, root_n = ~rows.isnan(), math.sqrt(len(rows))
             shares = None if seen.all() else seen.to(rows) / root_n
             covariance = covariance_of_rows(rows.nan_to_num(0) / root_n, shares, layout.width)
-            misfit, product = covariance.off_band(bandwidth).misfit_and_pull(factor.detach())
+            misfit, product = covariance.off_band(bandwidth).misfit_and_product(factor.detach())
             misfit = misfit - 4 * (product * (factor - factor.detach())).sum()  # adds the gradient
         beyond = layout.n_points - bandwidth
         return misfit / (layout.width**2 * beyond * (beyond - 1))

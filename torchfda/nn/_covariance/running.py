@@ -8,12 +8,12 @@ from torch import Tensor
 from torchfda._estimation import PairwiseSums, pooled, sums_of_curves
 from torchfda._input import (
     TensorLike,
-    as_batch,
     as_curves,
     check_count,
     check_half_life,
     checked_names,
     merged_names,
+    refuse_infinity,
 )
 from torchfda._linalg import check_memory, no_grad_no_autocast, to_working_dtype
 from torchfda.nn._covariance.context import is_shared
@@ -77,7 +77,7 @@ class RunningCovariance(StoredModule):
         names = checked_names(curves, self._names)
         curves = as_curves(curves, self.n_points, self.count.device)
         with no_grad_no_autocast(curves.device):
-            rows = as_batch(curves.reshape(-1, self.n_points))
+            refuse_infinity(rows := to_working_dtype(curves.reshape(-1, self.n_points)))
             ages = torch.arange(len(rows), dtype=rows.dtype, device=rows.device).flip(0)
             sums = sums_of_curves(rows, self._decay(1) ** ages)
             self._add(sums, self._decay(len(rows)), len(rows), torch.finfo(curves.dtype).bits)
