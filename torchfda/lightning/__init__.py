@@ -1,6 +1,5 @@
 """Train, evaluate and predict with Lightning, on one process or many."""
 
-from torchfda.lightning._checkpoints import alias_obsolete_classes
 from torchfda.lightning._covariance import CovarianceModule
 from torchfda.lightning._data import CurveDataModule
 from torchfda.lightning._regression import RegressionModule
@@ -11,4 +10,3 @@ __all__ = ["CovarianceModule", "CurveDataModule", "PredictionWriter", "Regressio
 # Pickles name a class by its module, which must outlast any change of layout.
 for _name in __all__:
     globals()[_name].__module__ = __name__
-alias_obsolete_classes()

@@ -28,7 +28,7 @@ from torchfda.lightning._data import CurveDataModule, reloaded_training_loader
 from torchfda.lightning._model import check_shape, starting_model
 from torchfda.lightning._modes import Mode
 from torchfda.lightning._networks import is_spec
-from torchfda.lightning._optimizers import Group, configured, in_own_units, migrate_optimizer
+from torchfda.lightning._optimizers import Group, configured, migrate_optimizer, rescaled
 from torchfda.lightning._processes import Processes
 from torchfda.nn import model_from_state, read_tensors
 
@@ -36,7 +36,7 @@ if TYPE_CHECKING:
     from typing_extensions import Self
 
 # What a run sets up for itself, and so a pickle leaves out. The last two are in old pickles.
-_OF_A_RUN = ("_mode", "_sample", "_saved", "_is_tuning", "_held_out", "_objective", "_pass")
+_TRANSIENT = ("_mode", "_sample", "_saved", "_is_tuning", "_held_out", "_objective", "_pass")
 
 
 def choose_optimization(module: "CurveModule", choices: dict[str, Any]) -> None:
@@ -117,9 +117,9 @@ class CurveModule(LightningModule):
                 raise ValueError("The learning rate finder would use up an iterator. Give a list.")
             size = self._sample_size()
             sample = loader.sample(size) if data else first_curves(map(as_batch, loader), size)
-        self._sample, self._saved, self._is_tuning = sample.suited_to(self.device), {}, True
+        self._sample, self._saved, self._is_tuning = sample.cast_for(self.device), {}, True
         present, grid = self._model, data.grid if data else None
-        self.model = self._suited(starting_model(self.hparams, self._sample.curves, grid, present))
+        self.model = self._cast(starting_model(self.hparams, self._sample.curves, grid, present))
         self._mode = self._start_mode(loader)
 
     def _sample_size(self) -> int:
@@ -164,7 +164,9 @@ class CurveModule(LightningModule):
     def optimizer_step(
         self, epoch: int, batch_idx: int, optimizer: Any, optimizer_closure: Any = None
     ) -> None:
-        with in_own_units(optimizer, optimizer_closure) as closure:
+        # The optimiser sees the parameters in their own units, and its closure in the data's.
+        closure = optimizer_closure and rescaled(optimizer, 1)(optimizer_closure)
+        with rescaled(optimizer, -1):
             super().optimizer_step(epoch, batch_idx, optimizer, closure)
         self._mode.after_step()
 
@@ -259,10 +261,10 @@ class CurveModule(LightningModule):
             migrate_optimizer(state)
 
     def __getstate__(self) -> dict[str, Any]:
-        return versioned({k: x for k, x in super().__getstate__().items() if k not in _OF_A_RUN})
+        return versioned({k: x for k, x in super().__getstate__().items() if k not in _TRANSIENT})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({k: x for k, x in unversioned(state).items() if k not in _OF_A_RUN})
+        super().__setstate__({k: x for k, x in unversioned(state).items() if k not in _TRANSIENT})
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         # This is also how a spawned run hands its result to a module that was never set up.
@@ -272,7 +274,7 @@ class CurveModule(LightningModule):
 
     def _make_room(self, state: dict[str, Tensor], prefix: str) -> None:
         """Build what `state` needs. Parts that can take it stay, as an optimiser may hold them."""
-        model = self._suited(model_from_state(state, f"{prefix}model."))
+        model = self._cast(model_from_state(state, f"{prefix}model."))
         old = self._model
         if old is None or (old.mean.shape, old.mean.dtype) != (model.mean.shape, model.mean.dtype):
             self.model = model
@@ -280,7 +282,7 @@ class CurveModule(LightningModule):
     # The surroundings
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, index: int) -> Any:
-        batch = batch if has_float64(device) else as_batch(batch).suited_to(device)
+        batch = batch if has_float64(device) else as_batch(batch).cast_for(device)
         return super().transfer_batch_to_device(batch, device, index)
 
     @property
@@ -301,7 +303,7 @@ class CurveModule(LightningModule):
                 "checkpoint as ckpt_path."
             )
 
-    def _suited(self, model: BandedLowRankCovariance) -> BandedLowRankCovariance:
+    def _cast(self, model: BandedLowRankCovariance) -> BandedLowRankCovariance:
         """The model in the dtype that the device or the trainer demands, if either does."""
         with suppress(RuntimeError):  # there may be no trainer
             if self.trainer.precision == "64-true":

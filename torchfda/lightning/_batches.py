@@ -27,7 +27,7 @@ class Batch(NamedTuple):
     def take(self, rows: slice) -> "Batch":
         return self.map(lambda values: values[rows])
 
-    def suited_to(self, device: torch.device) -> "Batch":
+    def cast_for(self, device: torch.device) -> "Batch":
         """Cast to float32 if `device` lacks float64. Nothing is moved."""
         return self if has_float64(device) else self.map(Tensor.float)
 
@@ -202,11 +202,9 @@ class StreamBatches:
         while self.processes.total((batch := next(batches, None)) is not None):
             if batch is not None:
                 self._empty = batch.take(slice(0))
-                yield batch
-            elif self._empty is not None:
-                yield self._empty
-            else:
+            if self._empty is None:
                 raise ValueError("With sharded=True, every process needs at least one batch.")
+            yield batch or self._empty
 
 
 def repeats_its_curves(loader: Any, by_default: bool) -> bool:

@@ -1,8 +1,6 @@
 """The format of checkpoints and pickles."""
 
-import sys
 from collections.abc import Mapping
-from types import ModuleType, SimpleNamespace
 from typing import Any
 
 from torchfda.nn import check_version
@@ -29,13 +27,6 @@ def unversioned(state: dict[str, Any]) -> dict[str, Any]:
     """The attributes in a pickle, unless it is from a later release."""
     _check_format(state.pop("_pickle_version", 1), "pickle")
     return state
-
-
-def alias_obsolete_classes() -> None:
-    """Old pickles hold working objects of a run, which must open before they can be dropped."""
-    for name, kind in (("_objective", "BatchObjective"), ("_moments", "PassMoments")):
-        module = sys.modules.setdefault(f"{__package__}.{name}", ModuleType(name))
-        setattr(module, kind, SimpleNamespace)
 
 
 def _check_format(version: int, what: str) -> None:

@@ -218,7 +218,7 @@ class CovarianceModule(CurveModule):
     def _require_model(self) -> None:
         if self._model is None and self.hparams["pretrained"] is not None:
             with torch.inference_mode(False):  # it may be trained later
-                self.model = self._suited(pretrained_model(self.hparams)).to(self.device)
+                self.model = self._cast(pretrained_model(self.hparams)).to(self.device)
         super()._require_model()
 
 

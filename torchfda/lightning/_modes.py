@@ -265,6 +265,7 @@ class SmoothGradient(PlainGradient):
     """
 
     _refines_rough = None
+    _epoch_model: Mapping[str, Tensor] = {}  # the state whose mean and B training sees
 
     def __init__(self, module: Any, sample: Tensor, loader: Any) -> None:
         if (report := module._model.report) is None:
@@ -274,24 +275,19 @@ class SmoothGradient(PlainGradient):
         super().__init__(module, sample, loader)
         with torch.no_grad():
             self._log_prob_at_start = float(self.model.log_prob(sample).mean())
-        # The default of `smooth_steps`, which a resumed run could not read from its model.
-        smoothing = 2 * self.model.report.smoothing if self.model.report else 0
-        self._state: dict[str, Any] = {"smoothing": smoothing or None}
 
     def start(self, saved: Mapping[str, Any]) -> None:
         super().start(saved)
-        self._state["epoch_model"] = deepcopy(self.model.state_dict())
+        self._epoch_model = saved.get("epoch_model") or deepcopy(self.model.state_dict())
         self._needs_epoch_model = True
-        self._state |= saved.get("smooth_steps", {})
-        optimizer, smoothing = self._module.trainer.optimizers[0], self._state["smoothing"]
-        smooth_steps(self.model, optimizer, smoothing=smoothing, scale_channels=False)
+        smooth_steps(self.model, self._module.trainer.optimizers[0], scale_channels=False)
 
     def before_batch(self, index: int) -> None:
         factor = self.model.factor.detach()
         if index == 0 and self._is_behind:
-            self._state["epoch_model"] = self._complete(factor).state_dict()
+            self._epoch_model = self._complete(factor).state_dict()
         if index == 0 or self._needs_epoch_model:
-            self.model.load_state_dict(self._state["epoch_model"] | {"factor": factor})
+            self.model.load_state_dict({**self._epoch_model, "factor": factor})
         self._needs_epoch_model = False
 
     def after_step(self) -> None:
@@ -304,7 +300,7 @@ class SmoothGradient(PlainGradient):
     def save(self, checkpoint: dict[str, Any]) -> None:
         super().save(checkpoint)
         if "optimizer_states" in checkpoint:
-            checkpoint[ENTRY]["smooth_steps"] = dict(self._state)
+            checkpoint[ENTRY]["epoch_model"] = self._epoch_model
 
     def _mean_loss(self, curves: Tensor) -> Tensor:
         if self._module.hparams.get("regularizer") == "likelihood":

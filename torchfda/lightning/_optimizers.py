@@ -4,7 +4,7 @@ A parameter group may name the units in which its optimiser sees it: `channel_sc
 or `scales`, with an entry for each parameter.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -28,7 +28,7 @@ def configured(
     """The `optimizer` and `lr_scheduler` in `chosen`, as specs or callables, or else Adam's."""
     if "optimizer" in chosen:
         optimizer = built(chosen["optimizer"], OptimizerCallable, "optimizer")(groups)
-    else:  # Adam finds the `scales` for itself
+    else:  # Adam is invariant to the `scales`, but for its epsilon
         groups = [x | ({"eps": 1e-12} if "channel_scale" in x else {"scales": ()}) for x in groups]
         optimizer = torch.optim.Adam(groups, rate)
     if "lr_scheduler" in chosen:
@@ -47,15 +47,13 @@ def configured(
 
 
 @contextmanager
-def in_own_units(optimizer: Optimizer, closure: Any) -> Iterator[Callable[[], Any] | None]:
-    """Divide the parameters by their scales, but not while the yielded closure runs."""
-
-    def in_data_units() -> Any:
-        with _rescaled(optimizer, 1):
-            return closure()
-
-    with _rescaled(optimizer, -1):
-        yield closure and in_data_units
+def rescaled(optimizer: Optimizer, power: int) -> Iterator[None]:
+    """For a while, multiply the parameters by a power of their scales, and divide the gradients."""
+    _rescale(optimizer, power)
+    try:
+        yield
+    finally:
+        _rescale(optimizer, -power)
 
 
 def migrate_optimizer(state: dict[str, Any]) -> None:
@@ -67,15 +65,6 @@ def migrate_optimizer(state: dict[str, Any]) -> None:
             if moments := state["state"].get(group["params"][0]):
                 moments["exp_avg"] = moments["exp_avg"] * unit
                 moments["exp_avg_sq"] = moments["exp_avg_sq"] * unit**2
-
-
-@contextmanager
-def _rescaled(optimizer: Optimizer, power: int) -> Iterator[None]:
-    _rescale(optimizer, power)
-    try:
-        yield
-    finally:
-        _rescale(optimizer, -power)
 
 
 @torch.no_grad()

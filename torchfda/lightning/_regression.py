@@ -1,24 +1,26 @@
 """Training a head on denoised curves: a functional linear model, or any network."""
 
+import json
 from typing import Any
 
 import torch
 from lightning.pytorch.cli import LRSchedulerCallable, OptimizerCallable
 from torch import Tensor, nn
 
-from torchfda._input import check_choice, check_count, check_half_life, check_number
-from torchfda._linalg import to_working_dtype
-from torchfda.lightning._base import choose_optimization
+from torchfda import Denoiser, FunctionalLinear
+from torchfda._input import FEWEST_LABELS, check_choice, check_count, check_half_life, check_number
+from torchfda._linalg import to_working_dtype, without_autocast
+from torchfda.lightning._base import CurveModule, choose_optimization
 from torchfda.lightning._batches import Batch
 from torchfda.lightning._data import labels_of
-from torchfda.lightning._head import HeadModule
 from torchfda.lightning._model import model_settings
 from torchfda.lightning._modes import Mode, SmoothGradient, Streaming
-from torchfda.lightning._networks import as_network, is_spec
-from torchfda.lightning._tasks import check_enough, classes_of, labelled_rows
+from torchfda.lightning._networks import as_network, count_outputs, is_spec, outputs_of
+from torchfda.lightning._tasks import Classes, Classification, Regression, classes_of, labelled_rows
+from torchfda.nn._regression import fit_logits, penalty_weights
 
 
-class RegressionModule(HeadModule):
+class RegressionModule(CurveModule):
     """Predicts targets or classes from curves, by a `Denoiser` of `model` and a head.
 
     The model starts from its `fit` on a sample of the training curves, and so does the default
@@ -70,6 +72,15 @@ class RegressionModule(HeadModule):
         torch.Size([100, 1])
     """
 
+    denoiser: Denoiser
+    network: nn.Module | None
+    head: FunctionalLinear  # unless there is a network
+    classes: Classes = ()
+    _curve_scale: Tensor  # (channels, 1)
+    _target_mean: Tensor  # (m,)
+    _target_scale: Tensor  # (m,)
+    _stiffness: Tensor  # the penalty on each squared weight of the head; checkpoints use this name
+
     def __init__(
         self,
         n_points: int | None = None,
@@ -118,8 +129,39 @@ class RegressionModule(HeadModule):
         self.network = as_network(given.pop("network"))
         choose_optimization(self, {name: self.hparams.get(name, x) for name, x in given.items()})
 
+    def forward(self, curves: Tensor) -> Tensor:
+        """Predict targets or classes from curves.
+
+        Args:
+            curves: (..., K) or (..., c, K), with NaN at gaps.
+
+        Returns:
+            The m targets in their own units, or a logit for each of the m `classes`: (..., m).
+        """
+        self._require_model()
+        return self._task().outputs(self._standard_outputs(curves))
+
+    def coefficient(self) -> Tensor:
+        """Evaluate the coefficient function β of the default head on the grid.
+
+        Returns:
+            β in the units of the data: (m, K), or (m, 2, K) for both parts. With c channels it is
+            (m, c, K), or (m, 2 c, K) with the smooth parts first.
+        """
+        self._require_model()
+        if self.network is not None:
+            raise RuntimeError("A network has no coefficient function. Leave `network` out.")
+        scaled = self.head.coefficient() * self._target_scale[:, None, None] / self._curve_scale
+        return scaled.squeeze(1) if self.model.channels is None else scaled
+
+    # Training and evaluating
+
     def configure_optimizers(self) -> Any:
-        groups = [self._head_group()]
+        head: dict[str, Any] = {"params": self._head_parameters()}
+        if self.network is None:  # scaled, so that a strong penalty cannot make plain SGD diverge
+            scale = (1 + 2 * self._stiffness).rsqrt().tolist()
+            head["scales"] = [scale if x is self.head.weight else 1.0 for x in head["params"]]
+        groups = [head]
         if isinstance(self._mode, SmoothGradient):
             groups.append(self._mode.parameter_group())
         # A network starts far from its optimum, and would stall under a shrinking rate.
@@ -157,7 +199,11 @@ class RegressionModule(HeadModule):
                 "data's options."
             )
         if starting := not hasattr(self, "denoiser"):
-            check_enough(labelled := targets[labelled_rows(targets)], len(targets))
+            if len(labelled := targets[labelled_rows(targets)]) < FEWEST_LABELS:
+                raise ValueError(
+                    f"Training needs at least {FEWEST_LABELS} labelled curves, got {len(labelled)} "
+                    f"in a sample of {len(targets)}."
+                )
             self.classes = classes_of(labelled, labels) if self._classifies else ()
         if not self.model.is_fitted:
             self.model.fit(curves)
@@ -209,3 +255,122 @@ class RegressionModule(HeadModule):
                 "their columns in the data's options, or give a tuple of curves and targets."
             )
         return batch.targets
+
+    # The head is `network`, or else `head`. It sees and gives standardised values.
+
+    @property
+    def _classifies(self) -> bool:
+        return self.hparams.get("task") == "classification"
+
+    def _task(self) -> Regression:
+        if self._classifies:
+            return Classification(self._target_mean, self._target_scale, self.classes)
+        return Regression(self._target_mean, self._target_scale)
+
+    def _head_parameters(self) -> list[nn.Parameter]:
+        head = self.head if self.network is None else self.network
+        return [parameter for parameter in head.parameters() if parameter.requires_grad]
+
+    def _build_head(self, n_outputs: int) -> None:
+        model, like, output = self.model, self.model.factor.detach(), self.hparams["features"]
+        channels = (model.channels or 1) * (2 if output == "both" else 1)
+        # Outside the tree of modules, or every checkpoint would hold the model twice.
+        self.__dict__["denoiser"] = Denoiser(model, output, trainable=self.hparams["joint"])
+        self.register_buffer("_curve_scale", like.new_ones(channels, 1))
+        self.register_buffer("_target_mean", like.new_zeros(n_outputs))
+        self.register_buffer("_target_scale", like.new_ones(n_outputs))
+        if self.network is None:
+            with torch.random.fork_rng(devices=[]):
+                self.head = FunctionalLinear(
+                    model.n_points, n_outputs, channels=channels, grid=model.grid, dtype=like.dtype
+                )
+            self.register_buffer("_stiffness", torch.zeros_like(self.head.weight))
+
+    @torch.no_grad()
+    def _start_head(self, curves: Tensor, targets: Tensor, n_curves: int) -> None:
+        """Set the scales and fit the default head, on a sample of `n_curves` training curves."""
+        self._build_head(len(self.classes) or targets.shape[1])
+        features, rows = self._features(curves), labelled_rows(targets)
+        self._curve_scale.copy_(_or_one(features.square().mean((0, 2)).sqrt())[:, None])
+        features = features[rows] / self._curve_scale
+        if not self._classifies:
+            self._target_mean.copy_(targets[rows].mean(0))
+            self._target_scale.copy_(_or_one(targets[rows].std(0)))
+        truth = self._task().encoded(targets[rows], labels_of(self._data()))
+        if self.network is not None:
+            count = count_outputs(self.network, self._as_denoised(features[:3]))
+            if count != (needed := len(self._target_mean)):
+                kind = f"classes, {self.classes}" if self._classifies else "targets"
+                raise ValueError(
+                    f"The network gives {count} values for a curve, but there are {needed} {kind}."
+                )
+            return
+        if self._classifies:
+            scale, weights = fit_logits(self.head, features, truth)
+            self._target_scale.fill_(scale)
+        else:
+            weights = penalty_weights(self.head.fit(features, truth))
+        # The penalty is a prior, whose weight beside a mean loss falls as curves are added.
+        self._stiffness.copy_(weights * len(curves) / n_curves)
+
+    def _features(self, curves: Tensor) -> Tensor:
+        """The centred parts, as the head's channels: (..., channels, K)."""
+        parts, width = self.denoiser(curves), self.model.channels or 1
+        if self.denoiser.output != "both" and self.model.channels is None:
+            parts = parts[..., None, :]
+        if self.denoiser.output == "rough":
+            return parts
+        first, rough = parts[..., :width, :], parts[..., width:, :]
+        return torch.cat([first - self.model.mean.to(parts), rough], -2)
+
+    def _as_denoised(self, features: Tensor) -> Tensor:
+        """A batch of features, without a channel axis that the denoiser does not give."""
+        return features.squeeze(1) if self.model.channels is None else features
+
+    def _standard_outputs(self, curves: Tensor) -> Tensor:
+        features = self._features(curves)
+        features = features / self._curve_scale.to(features)
+        if self.network is None:
+            with without_autocast(features.device):
+                return self.head(features)
+        batch = self._as_denoised(features.reshape(-1, *features.shape[-2:]))
+        return outputs_of(self.network, batch).reshape(*features.shape[:-2], -1)
+
+    # Saving and loading
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not hasattr(self, "network"):  # pickles of format version 1 may lack it
+            self.network = None
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self.classes:  # not as a buffer, which weight averaging would round
+            text = json.dumps(self.classes).encode()
+            destination[f"{prefix}classes"] = torch.tensor([*text], dtype=torch.uint8, device="cpu")
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        super()._load_from_state_dict(state_dict, prefix, *args)
+        if (key := f"{prefix}classes") in state_dict and self._classifies:
+            self.classes = tuple(json.loads(bytes(state_dict[key].tolist())))
+            unexpected = args[3]
+            unexpected[:] = [other for other in unexpected if other != key]
+
+    def _make_room(self, state: dict[str, Tensor], prefix: str) -> None:
+        if (mean := state.get(f"{prefix}_target_mean")) is None:
+            raise ValueError("The checkpoint is damaged: it has no regression head.")
+        if self.network is None and f"{prefix}_stiffness" not in state:
+            raise ValueError(
+                "The checkpoint has the weights of a network that was given as an object, but not "
+                "its layers. Give the same `network` again."
+            )
+        if self._classifies != (f"{prefix}classes" in state):
+            raise ValueError(f"The checkpoint is not of task={self.hparams.get('task')!r}.")
+        super()._make_room(state, prefix)
+        kept = hasattr(self, "denoiser") and self.denoiser.model is self.model
+        if not kept or len(mean) != len(self._target_mean):
+            self._build_head(len(mean))
+
+
+def _or_one(scale: Tensor) -> Tensor:
+    return scale.where(scale > 0, 1)

@@ -10,7 +10,7 @@ from torch.nn.functional import cross_entropy
 from torchmetrics.functional import r2_score
 from torchmetrics.functional.classification import binary_auroc, multiclass_f1_score
 
-from torchfda._input import FEWEST_LABELS, encode_labels
+from torchfda._input import encode_labels
 from torchfda.lightning._data import Labels
 
 Classes = tuple[str, ...] | tuple[int, ...]
@@ -96,14 +96,6 @@ class Classification(Regression):
 def labelled_rows(targets: Tensor) -> Tensor:
     """A curve with a NaN among its targets is unlabelled: (n, m) -> (n,)."""
     return ~targets.isnan().any(1)
-
-
-def check_enough(labelled: Tensor, n_curves: int) -> None:
-    if len(labelled) < FEWEST_LABELS:
-        raise ValueError(
-            f"Training needs at least {FEWEST_LABELS} labelled curves, got {len(labelled)} in a "
-            f"sample of {n_curves}."
-        )
 
 
 def classes_of(labelled: Tensor, labels: Labels) -> Classes:
