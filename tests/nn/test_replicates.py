@@ -41,7 +41,7 @@ def test_untold_replicates_cost_little(classes, noise):
     assert loss(slice(None)) < (1.3 if classes else 1.1) * loss(first)
 
 
-@pytest.mark.parametrize("fit", [posteriors.for_measurements, posteriors.for_classes])
+@pytest.mark.parametrize("fit", [posteriors.normal_posterior, posteriors.class_posterior])
 def test_exact_replicates_weigh_as_one(fit):
     features, rows = randn(15, 4), uneven_repeats(15)
     targets = one_hot((features[:, 0] + randn(15, seed=1) > 0).long()).double()

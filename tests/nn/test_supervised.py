@@ -62,7 +62,7 @@ def test_the_normal_posterior_is_that_of_dense_algebra(size):
         hats.append(eye - inverse + 1 / 12)
     hat = torch.tensordot(torch.stack(evidence).softmax(0), torch.stack(hats), 1)
     left_out = ((eye - hat) @ targets)[:, 0] / (1 - hat.diagonal())
-    slopes, intercept, score = posteriors.for_measurements(features, targets, torch.arange(12))
+    slopes, intercept, score = posteriors.normal_posterior(features, targets, torch.arange(12))
     assert relative_error(features @ slopes + intercept, hat @ targets) < 1e-6
     expected = torch.stack(evidence).logsumexp(0) - 6 * left_out.square().sum().log()
     assert float(score) == pytest.approx(float(expected), abs=1e-4)

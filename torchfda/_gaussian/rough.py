@@ -51,10 +51,6 @@ class RoughCovariance:
         if self._inverse is None:
             # It is kept, so it must outlast inference mode. It is differentiable in the band.
             with torch.inference_mode(False), without_autocast(self.band.device):
-                root = self.cholesky.dense_factor
-                self._inverse = (
-                    self.cholesky.solve(torch.ones_like(self.band[0]).diag())
-                    if root is None
-                    else torch.cholesky_inverse(root)
-                ).contiguous()
+                eye = torch.ones_like(self.band[0]).diag()
+                self._inverse = self.cholesky.solve(eye).contiguous()
         return self._inverse

@@ -21,6 +21,7 @@ from torchfda.lightning._checkpoints import (
     ENTRY,
     FORMAT_VERSION,
     check_checkpoint,
+    migrate_optimizer,
     unversioned,
     versioned,
 )
@@ -28,7 +29,7 @@ from torchfda.lightning._data import CurveDataModule, reloaded_training_loader
 from torchfda.lightning._model import check_shape, starting_model
 from torchfda.lightning._modes import Mode
 from torchfda.lightning._networks import is_spec
-from torchfda.lightning._optimizers import Group, configured, migrate_optimizer, rescaled
+from torchfda.lightning._optimizers import Group, optimizer_config, rescaled
 from torchfda.lightning._processes import Processes
 from torchfda.nn import model_from_state, read_tensors
 
@@ -154,7 +155,7 @@ class CurveModule(LightningModule):
     def training_step(self, batch: Any) -> Tensor:
         self._mode.learn((batch := self._checked(batch)).curves)
         loss = self._loss(batch)
-        if self._is_tuning:  # the start is so good that a tuner would see only the batches' noise
+        if self._is_tuning:  # report the loss on the sample, as batch noise would hide its fall
             with torch.no_grad():
                 offset = self._loss(self._sample.map(lambda x: x.to(self.device))) - loss
             loss = loss + offset
@@ -182,7 +183,7 @@ class CurveModule(LightningModule):
         if "optimizer" in self._optimization:
             self._warn_if_set(["learning_rate"], "on an optimizer that is given. Set its own `lr`")
         rate = self.hparams["learning_rate"]
-        return configured(groups, rate, self._optimization, self.trainer, decaying)
+        return optimizer_config(groups, rate, self._optimization, self.trainer, decaying)
 
     # Evaluating and predicting
 

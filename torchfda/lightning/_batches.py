@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader, DistributedSampler
 from torchfda._input import as_float_tensor
 from torchfda._linalg import to_working_dtype
 from torchfda.lightning._processes import Processes
-from torchfda.nn._covariance import affordable
+from torchfda.nn._covariance import capped_count
 
 
 class Batch(NamedTuple):
@@ -76,15 +76,15 @@ def first_curves(batches: Iterable[Batch], size: int) -> Batch:
     for batch in batches:
         taken.append(batch)
         count += len(batch.curves)
-        size = affordable(size, batch.curves)
+        size = capped_count(size, batch.curves)
         if count >= size:
             break
     if count == 0:
         raise ValueError("The training data hold no curves.")
-    return joined(taken).take(slice(size))
+    return concatenated(taken).take(slice(size))
 
 
-def joined(batches: list[Batch]) -> Batch:
+def concatenated(batches: list[Batch]) -> Batch:
     if len(shapes := {tuple(batch.curves.shape[1:-1]) for batch in batches}) > 1:
         raise ValueError(f"All curves must have the same channels, got axes {sorted(shapes)}.")
     if len(sizes := {batch.curves.shape[-1] for batch in batches}) > 1:
@@ -127,7 +127,7 @@ class ArrayBatches:
         """Evenly spaced rows, or all if they are few. Every process gets the same."""
         if self.n_curves == 0:
             raise ValueError("No curves are left for training. Lower `validation` or `test`.")
-        size = affordable(min(size, self.n_curves), self._source[self._rows[:1]].curves)
+        size = capped_count(min(size, self.n_curves), self._source[self._rows[:1]].curves)
         rows = self._rows[np.arange(size) * self.n_curves // size]
         return self._source[rows[self.processes.share(size)]].map(self.processes.gathered)
 
@@ -193,7 +193,7 @@ class StreamBatches:
             batches = map(as_batch, self._items if processes.own == 0 else ())
             # A view would be sent with all of its base.
             copies = (batch.map(lambda x: x.detach().to("cpu", copy=True)) for batch in batches)
-            while (batch := processes.of_first(next(copies, None))) is not None:
+            while (batch := processes.broadcast(next(copies, None))) is not None:
                 yield batch.take(processes.share(len(batch.curves)))
 
     def _own_batches(self) -> Iterator[Batch]:

@@ -29,6 +29,17 @@ def unversioned(state: dict[str, Any]) -> dict[str, Any]:
     return state
 
 
+def migrate_optimizer(state: dict[str, Any]) -> None:
+    """Convert a stored Adam that saw the factor in the data's units, and had a `unit` of steps."""
+    for group in state.get("param_groups", ()):
+        if (unit := group.pop("unit", None)) is not None:
+            group["channel_scale"] = [unit * scale for scale in group["channel_scale"]]
+            group["eps"] *= unit
+            if moments := state["state"].get(group["params"][0]):
+                moments["exp_avg"] = moments["exp_avg"] * unit
+                moments["exp_avg_sq"] = moments["exp_avg_sq"] * unit**2
+
+
 def _check_format(version: int, what: str) -> None:
     try:
         check_version(version, FORMAT_VERSION)

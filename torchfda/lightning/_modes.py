@@ -18,15 +18,15 @@ from torchfda._linalg import for_fitting, without_autocast
 from torchfda.lightning._batches import repeats_its_curves
 from torchfda.lightning._checkpoints import ENTRY
 from torchfda.lightning._processes import Processes
-from torchfda.nn._covariance import ChunkedFit, MinibatchLoss, affordable, unfitted_like
+from torchfda.nn._covariance import ChunkedFit, MinibatchLoss, capped_count, unfitted_like
 
 
 class Mode:
-    """The base class, which leaves the model as it is. `sample` has some curves of `loader`."""
+    """The base class, which trains nothing. `sample` holds some of the curves of `loader`."""
 
     def __init__(self, module: Any, sample: Tensor, loader: Any) -> None:
         self._module, self._sample = module, sample
-        self._is_behind = False  # whether the model lacks something that the mode has learnt
+        self._is_outdated = False  # whether the model lacks something that the mode has learnt
         if "auto" in (self.model.rank, self.model.bandwidth):
             self._choose_shape()
 
@@ -48,9 +48,9 @@ class Mode:
 
     def update_model(self) -> None:
         """Bring the model up to date with all that was learnt."""
-        if self._is_behind:
+        if self._is_outdated:
             self._update()
-        self._is_behind = False
+        self._is_outdated = False
 
     def finish(self) -> None:
         """End training."""
@@ -87,7 +87,7 @@ class RefinedStream(Mode):
     _assumes_repeats = False  # of an iterable without a length
 
     def __init__(self, module: Any, sample: Tensor, loader: Any) -> None:
-        self._size = affordable(module.hparams["sample_size"], sample)
+        self._size = capped_count(module.hparams["sample_size"], sample)
         self._half_life = module.hparams["half_life"]
         self._n_curves: int | None = getattr(loader, "n_curves", None)
         repeats = repeats_its_curves(loader, by_default=self._assumes_repeats)
@@ -104,12 +104,12 @@ class RefinedStream(Mode):
         else:  # also after a finished pass over other curves
             start, self._is_open = self._fresh_start()
             self._chunks = ChunkedFit(start, self._size, self._half_life)
-        self._is_behind = True
+        self._is_outdated = True
 
     def learn(self, curves: Tensor) -> None:
         if not self._is_open or (chunks := self._chunks) is None:
             return
-        self._is_behind, is_last = True, self._module.trainer.is_last_batch
+        self._is_outdated, is_last = True, self._module.trainer.is_last_batch
         if chunks.add(self._processes().gathered(curves)):
             self.model.load_state_dict(chunks.model.state_dict())
         # An epoch over arrays may be cut short, and the next one then goes on from there.
@@ -134,7 +134,7 @@ class RefinedStream(Mode):
 
 
 class RefinedPass(RefinedStream):
-    """Estimates afresh. The fit of the sample serves until more curves than those have passed."""
+    """Estimates from scratch. Until the batches outnumber the sample, it uses the sample's fit."""
 
     _assumes_repeats = True
     _sample_fit: BandedLowRankCovariance | None = None
@@ -142,7 +142,7 @@ class RefinedPass(RefinedStream):
     def __init__(self, module: Any, sample: Tensor, loader: Any) -> None:
         super().__init__(module, sample, loader)
         self._has_all = len(sample) < self._size or len(sample) == self._n_curves
-        self._is_behind = not self.model.is_fitted
+        self._is_outdated = not self.model.is_fitted
         if self._has_all:
             self.update_model()
 
@@ -182,7 +182,7 @@ class PooledLbfgs(Mode):
     def learn(self, curves: Tensor) -> None:
         with without_autocast(curves.device):
             self._moments.add(self._masked_loss.units.rows(for_fitting(curves)))
-        self._is_behind = True
+        self._is_outdated = True
 
     def save(self, checkpoint: dict[str, Any]) -> None:
         super().save(checkpoint)
@@ -218,25 +218,25 @@ class PlainGradient(Mode):
         return weight * (self._mean_loss(curves) if len(curves) else self.model.factor.sum())
 
     def start(self, saved: Mapping[str, Any]) -> None:
-        self._is_behind = self._module.trainer.global_step > 0
+        self._is_outdated = self._module.trainer.global_step > 0
 
     def learn(self, curves: Tensor) -> None:
-        self._is_behind = True
+        self._is_outdated = True
 
     def after_step(self) -> None:
         self._masked_loss.clip(self.model.factor)
 
     def update_model(self) -> None:
         """Fit B to C as it stands, every time: weight averaging may swap C between two calls."""
-        if self._is_behind:
+        if self._is_outdated:
             self.model.load_state_dict(self._complete(self.model.factor).state_dict())
 
     def finish(self) -> None:
         self.update_model()
-        self._is_behind = False
+        self._is_outdated = False
 
     def save(self, checkpoint: dict[str, Any]) -> None:
-        if self._is_behind or "averaging_state" in checkpoint:
+        if self._is_outdated or "averaging_state" in checkpoint:
             state = checkpoint["state_dict"]
             state.update(self._complete(state["model.factor"]).state_dict(prefix="model."))
 
@@ -284,7 +284,7 @@ class SmoothGradient(PlainGradient):
 
     def before_batch(self, index: int) -> None:
         factor = self.model.factor.detach()
-        if index == 0 and self._is_behind:
+        if index == 0 and self._is_outdated:
             self._epoch_model = self._complete(factor).state_dict()
         if index == 0 or self._needs_epoch_model:
             self.model.load_state_dict({**self._epoch_model, "factor": factor})

@@ -16,7 +16,7 @@ def is_spec(value: Any) -> bool:
     return isinstance(value, str | dict)
 
 
-def built(value: Any, kind: Any, name: str) -> Any:
+def from_spec(value: Any, kind: Any, name: str) -> Any:
     """The object of type `kind` that a spec describes. Anything else is returned as it is."""
     if not is_spec(value):
         return value
@@ -30,7 +30,7 @@ def built(value: Any, kind: Any, name: str) -> Any:
 
 def as_network(network: Any) -> nn.Module | None:
     """A module, or a list of them to run in turn, or the spec of either."""
-    network = built(network, nn.Module | list[nn.Module], "network")
+    network = from_spec(network, nn.Module | list[nn.Module], "network")
     if isinstance(network, list):
         return nn.Sequential(*network)
     if network is not None and not isinstance(network, nn.Module):

@@ -14,7 +14,7 @@ from lightning.pytorch.cli import LRSchedulerCallable, OptimizerCallable
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import MultiplicativeLR, ReduceLROnPlateau
 
-from torchfda.lightning._networks import built
+from torchfda.lightning._networks import from_spec
 
 Group = dict[str, Any]
 
@@ -22,18 +22,18 @@ Group = dict[str, Any]
 _HALVING_STEPS = 50
 
 
-def configured(
+def optimizer_config(
     groups: list[Group], rate: float, chosen: Mapping[str, Any], trainer: Trainer, decaying: bool
 ) -> dict[str, Any]:
     """The `optimizer` and `lr_scheduler` in `chosen`, as specs or callables, or else Adam's."""
     if "optimizer" in chosen:
-        optimizer = built(chosen["optimizer"], OptimizerCallable, "optimizer")(groups)
+        optimizer = from_spec(chosen["optimizer"], OptimizerCallable, "optimizer")(groups)
     else:  # Adam is invariant to the `scales`, but for its epsilon
         groups = [x | ({"eps": 1e-12} if "channel_scale" in x else {"scales": ()}) for x in groups]
         optimizer = torch.optim.Adam(groups, rate)
     if "lr_scheduler" in chosen:
-        scheduler = built(chosen["lr_scheduler"], LRSchedulerCallable, "lr_scheduler")(optimizer)
-        schedule = {"scheduler": scheduler}
+        make = from_spec(chosen["lr_scheduler"], LRSchedulerCallable, "lr_scheduler")
+        schedule = {"scheduler": (scheduler := make(optimizer))}
         if isinstance(scheduler, ReduceLROnPlateau):
             monitor = getattr(scheduler, "monitor", "val_loss")  # only Lightning's subclass has one
             epochs = trainer.check_val_every_n_epoch if monitor.startswith("val") else 1
@@ -54,17 +54,6 @@ def rescaled(optimizer: Optimizer, power: int) -> Iterator[None]:
         yield
     finally:
         _rescale(optimizer, -power)
-
-
-def migrate_optimizer(state: dict[str, Any]) -> None:
-    """Convert a stored Adam that saw the factor in the data's units, and had a `unit` of steps."""
-    for group in state.get("param_groups", ()):
-        if (unit := group.pop("unit", None)) is not None:
-            group["channel_scale"] = [unit * scale for scale in group["channel_scale"]]
-            group["eps"] *= unit
-            if moments := state["state"].get(group["params"][0]):
-                moments["exp_avg"] = moments["exp_avg"] * unit
-                moments["exp_avg_sq"] = moments["exp_avg_sq"] * unit**2
 
 
 @torch.no_grad()

@@ -62,7 +62,7 @@ class Processes(NamedTuple):
             total.merge(state, torch.device("cpu"))
         return total
 
-    def of_first(self, value: T) -> T:
+    def broadcast(self, value: T) -> T:
         """The value that the first process passes."""
         box = [value]
         if self.size > 1:

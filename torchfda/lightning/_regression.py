@@ -171,7 +171,7 @@ class RegressionModule(CurveModule):
         if self.network is not None and self._processes().size > 1:
             # Each process has its own batch statistics, and those of the first are saved.
             for buffer in self.network.buffers():
-                buffer.copy_(self._processes().of_first(buffer.cpu()))
+                buffer.copy_(self._processes().broadcast(buffer.cpu()))
 
     on_test_start = on_validation_start
 

@@ -16,7 +16,7 @@ from torch.utils.data import Dataset, IterableDataset
 from torchfda._input import MAX_CHANNELS, as_float_tensor, encode_labels
 from torchfda._warnings import warn
 from torchfda.datasets import CurveSet, Simulation, load_humidity, map_npy, read_curves, simulate
-from torchfda.lightning._batches import Batch, as_batch, joined
+from torchfda.lightning._batches import Batch, as_batch, concatenated
 
 
 @dataclass
@@ -49,7 +49,7 @@ class Items(Arrays):
     def __getitem__(self, rows: np.ndarray) -> Batch:
         # Even an empty share has the shapes of an item.
         items = [as_batch(self.curves[row], self.channels) for row in rows.tolist() or [0]]
-        return joined(items).take(slice(len(rows)))
+        return concatenated(items).take(slice(len(rows)))
 
 
 def is_file(source: Any) -> bool:
@@ -66,11 +66,11 @@ def open_source(
         if not path.is_file():
             raise FileNotFoundError(f"'{source}' is not 'simulation', 'humidity' or a file.")
         mapped = path.suffix.lower() == ".npy" and not options
-        source = map_npy(path) if mapped else _called(read_curves, path, **options)
+        source = map_npy(path) if mapped else _call_with_options(read_curves, path, **options)
     elif isinstance(source, str) and source == "simulation":
-        source = _called(simulate, **options)
+        source = _call_with_options(simulate, **options)
     elif options and isinstance(source, pd.DataFrame):
-        source = _called(read_curves, source, **options)
+        source = _call_with_options(read_curves, source, **options)
     elif options:
         raise ValueError("options apply only to a simulation, a file or a data frame.")
     elif isinstance(source, str):
@@ -93,7 +93,7 @@ def open_source(
     raise TypeError(f"A source must be a name, a file, an array or an iterable, got {source!r}.")
 
 
-def _called(function: Any, /, *args: Any, **options: Any) -> Any:
+def _call_with_options(function: Any, /, *args: Any, **options: Any) -> Any:
     try:
         inspect.signature(function).bind(*args, **options)
     except TypeError as error:

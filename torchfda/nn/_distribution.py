@@ -113,7 +113,14 @@ class BandedLowRankNormal(Distribution):
         self._broadcast(batch_shape)
 
     def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> "BandedLowRankNormal":
-        """The same law with a larger batch shape, which copies no tensor."""
+        """Broadcast the law to a larger batch shape, without copying any tensor.
+
+        Args:
+            batch_shape: The new batch shape.
+
+        Returns:
+            A new `BandedLowRankNormal`.
+        """
         new = self._get_checked_instance(BandedLowRankNormal, _instance)
         vars(new).update(vars(self))
         new._broadcast(torch.Size(batch_shape))
@@ -275,7 +282,7 @@ class ConditionedNormal(Distribution):
         super().__init__(batch, prior.event_shape, prior._validate_args)
 
     def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> "ConditionedNormal":
-        """The same law with a larger batch shape."""
+        """Broadcast the law to a larger `batch_shape`, without copying any tensor."""
         return ConditionedNormal(self.prior.expand(batch_shape), self.values)
 
     @property
@@ -309,12 +316,26 @@ class ConditionedNormal(Distribution):
         return prior._as_matrix((rest + rest.mT) / 2 * missing[..., None] * missing[..., None, :])
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
-        """Draw curves, (*sample_shape, ..., K), that keep the given values."""
+        """Draw curves that keep the given values, differentiably.
+
+        Args:
+            sample_shape: The leading dimensions of the draws.
+
+        Returns:
+            The curves, (*sample_shape, ..., K).
+        """
         prior = self.prior
         return self._moved_to_values(prior._rows(prior.loc) + prior._errors(sample_shape))
 
     def log_prob(self, value: TensorLike) -> Tensor:
-        """The log-density of `value` at the points that were not given. NaN is marginalised."""
+        """The conditional log-density of curves at the points that were not given.
+
+        Args:
+            value: Curves, (..., K). NaN is marginalised, and the given points are ignored.
+
+        Returns:
+            A tensor of the broadcast batch shape.
+        """
         prior, whole = self.prior, self._joined(value, "value")
         rows, loc = prior._rows(whole), prior._rows(prior.loc)
         marginal = prior._log_prob(prior._rows(self.values) - loc, self._missing)
@@ -329,7 +350,14 @@ class ConditionedNormal(Distribution):
         return prior._as_log_prob(entropy, prior.loc).expand(self.batch_shape)
 
     def condition(self, values: TensorLike) -> "ConditionedNormal":
-        """Condition on more values. Points that were given before keep theirs."""
+        """Condition on more values. Points that were given before keep theirs.
+
+        Args:
+            values: Curves, (..., K), with NaN at the points that are still unknown.
+
+        Returns:
+            The law given both sets of values.
+        """
         return ConditionedNormal(self.prior, self._joined(values, "values"))
 
     @property

@@ -189,19 +189,21 @@ class StoredModule(nn.Module):
 @contextmanager
 def _whole_or_nothing(root: nn.Module, strict: bool) -> Iterator[None]:
     """Undo a failed load: torch raises only after it has loaded every part that it could."""
-    attributes = [
-        (x, vars(x) | {"_parameters": x._parameters.copy(), "_buffers": x._buffers.copy()})
-        for x in root.modules()
-    ]
-    tensors = [(x, x.data, x.data.clone()) for x in (*root.parameters(), *root.buffers())]
+    attributes, tensors = [], []
+    for module in root.modules():
+        attributes.append((module, vars(module).copy()))
+        for named in (module.named_parameters, module.named_buffers):
+            own = named(recurse=False, remove_duplicate=False)
+            tensors += [(module, name, x, x.data, x.data.clone()) for name, x in own]
     token = _strict_load.set(strict)
     try:
         yield
     except RuntimeError:
         for module, before in attributes:
             vars(module).update(before)
-        for tensor, storage, values in tensors:
+        for module, name, tensor, storage, values in tensors:
             tensor.data = storage.copy_(values)
+            setattr(module, name, tensor)
         raise
     finally:
         _strict_load.reset(token)

@@ -1,6 +1,6 @@
 """The model, its state and its layer."""
 
-from torchfda.nn._covariance.chunks import ChunkedFit, affordable, unfitted_like
+from torchfda.nn._covariance.chunks import ChunkedFit, capped_count, unfitted_like
 from torchfda.nn._covariance.denoiser import Denoiser
 from torchfda.nn._covariance.masked_loss import masked_covariance_loss, scree
 from torchfda.nn._covariance.minibatch import MinibatchLoss, Units

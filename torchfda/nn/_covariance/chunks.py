@@ -19,8 +19,8 @@ _MANY_GAPS = 0.25  # a smaller share is filled well enough from earlier curves
 _HALF_LIVES_PER_CHUNK = 1 / 8
 
 
-def affordable(n_curves: int, curves: Tensor) -> int:
-    """Cut `n_curves` down to the number of such curves, (n, ...), that may be held at once."""
+def capped_count(n_curves: int, curves: Tensor) -> int:
+    """Limit `n_curves` to as many curves shaped like `curves`, (n, ...), as memory may hold."""
     return min(n_curves, max(_FEWEST_CURVES, _MOST_VALUES // curves.shape[1:].numel()))
 
 
@@ -102,7 +102,7 @@ class ChunkedFit:
         may_grow = self._n_waiting > size and (self._needs_fit or self._half_life is None)
         if may_grow and _has_many_gaps(torch.cat(self._waiting)[:size]):
             # Finding B through many gaps takes about as many curves as a curve has values.
-            return max(size, affordable(batch.shape[1:].numel(), batch))
+            return max(size, capped_count(batch.shape[1:].numel(), batch))
         return size
 
     def _learn(self, curves: Tensor) -> None:

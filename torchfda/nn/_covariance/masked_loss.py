@@ -1,4 +1,4 @@
-"""The masked loss and the scree, for use without a module."""
+"""The masked covariance loss, and its least value at each rank: the scree."""
 
 import torch
 from torch import Tensor
@@ -91,12 +91,29 @@ class Scree(Tensor):
     __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
 
     def rank_by_penalty(self, tau: float) -> int:
-        """Return the rank i that minimises `f(i) + tau * i`, for a penalty `tau` on each rank."""
+        """Choose the rank by penalising each component.
+
+        Args:
+            tau: The penalty, in the units of the loss.
+
+        Returns:
+            The rank i that minimises `f(i) + tau * i`.
+        """
         ranks = torch.arange(1, len(self) + 1, dtype=self.dtype, device=self.device)
         return int((self + check_number(tau, "tau") * ranks).argmin()) + 1
 
     def rank_by_threshold(self, c: float) -> int:
-        """Return the smallest rank i with `f(i) < c`, or raise a `ValueError` if there is none."""
+        """Choose the lowest rank that fits well enough.
+
+        Args:
+            c: The threshold, in the units of the loss.
+
+        Returns:
+            The smallest rank i with `f(i) < c`.
+
+        Raises:
+            ValueError: If there is none.
+        """
         below = (self < check_number(c, "c")).nonzero()
         if len(below) == 0:
             raise ValueError(
@@ -134,15 +151,13 @@ def scree(
         raise ValueError(f"curves must have shape (n, n_points), got {tuple(curves.shape)}.")
     layout, n_points = Layout.checked(curves.shape[-1], channels), curves.shape[-1]
     if max_rank is None:
-        max_rank = max(
-            1, min(_DEFAULT_MAX_RANK, admissible_rank(n_points, bandwidth, layout.width))
-        )
+        admissible = admissible_rank(n_points, bandwidth, layout.width)
+        max_rank = max(1, min(_DEFAULT_MAX_RANK, admissible))
     check_identifiable(n_points, check_count(max_rank, "max_rank", 1), bandwidth, layout.width)
     with without_autocast(curves.device):
-        batch = standard_rows(
-            layout, for_fitting(layout.as_curves(curves)), None, 2, "a covariance"
-        )[0]
-        completion = Completion(moments_of_curves(batch, layout.width)[1], bandwidth)
+        checked = for_fitting(layout.as_curves(curves))
+        rows, _ = standard_rows(layout, checked, None, 2, "a covariance")
+        completion = Completion(moments_of_curves(rows, layout.width)[1], bandwidth)
         factor, fits = completion.start(0), []
         for rank in range(1, max_rank + 1):
             factor, _, converged = completion.solve(completion.grown(factor), tolerance=1e-5)

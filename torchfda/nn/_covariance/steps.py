@@ -22,7 +22,7 @@ from torchfda._warnings import warn
 from torchfda.nn._covariance.context import is_sharded
 from torchfda.nn._covariance.model import BandedLowRankCovariance
 
-_FEWEST_HALF_PERIODS = 4  # that the steps of a new model pass
+_FEWEST_HALF_PERIODS = 4  # the lowest cut-off of the smoother for a model without a fit
 _MAX_FUNCTIONS = 256  # keeps a step linear in the grid size
 
 _handles: WeakKeyDictionary[Optimizer, dict[int, "SmoothSteps"]] = WeakKeyDictionary()

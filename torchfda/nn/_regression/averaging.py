@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchfda._input import FEWEST_LABELS
-from torchfda.nn._regression.posteriors import LinearPosterior, for_classes, for_measurements
+from torchfda.nn._regression.posteriors import LinearPosterior, class_posterior, normal_posterior
 
 _MOST_CENTRES = 512  # of a kernel, which keeps the time linear in the labels
 _MOST_DIRECTIONS = 2048  # likewise, of the plain curves
@@ -51,7 +51,7 @@ def kernel(features: Tensor, centres: Tensor) -> Tensor:
     return (2 * features @ centres.mT - sizes).expm1()
 
 
-def averaged(
+def model_average(
     rows: Tensor,
     targets: Tensor,
     groups: Tensor,
@@ -107,7 +107,7 @@ def _fitted(
         root, eye = torch.linalg.cholesky(gram), torch.ones_like(gram[0]).diag()
         to_features = torch.linalg.solve_triangular(root, eye, upper=False).mT
         features = kernel(scale * features, scale * centres) @ to_features
-    found = (for_classes if classes else for_measurements)(features, targets, groups)
+    found = (class_posterior if classes else normal_posterior)(features, targets, groups)
     if to_features is not None:
         found = found._replace(slopes=to_features @ found.slopes)
     log_weight = found.score / _TEMPERATURE + classes * math.log(odds)

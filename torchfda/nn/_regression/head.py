@@ -25,9 +25,9 @@ from torchfda.nn._stored import StoredModule, check_shapes
 if TYPE_CHECKING:
     from typing_extensions import Self
 
-# The coefficient's expansion is _GAIN times `weight`. Curves and targets of order one need an
+# The coefficient's expansion is _UNIT times `weight`. Curves and targets of order one need an
 # expansion of order ten, too far for Adam's steps of one learning rate each.
-_GAIN = 8.0
+_UNIT = 8.0
 
 
 class RegressionReport(NamedTuple):
@@ -91,7 +91,7 @@ class Head(StoredModule):
     @torch.no_grad()
     def reset_parameters(self) -> None:
         """Draw small, smooth coefficient functions, and set the intercept to zero."""
-        self.weight.uniform_(-1, 1).div_(_GAIN * (1 + self._roughness).sqrt())
+        self.weight.uniform_(-1, 1).div_(_UNIT * (1 + self._roughness).sqrt())
         if self.bias is not None:
             self.bias.zero_()
         self.report, self._names = None, {}
@@ -125,7 +125,7 @@ class Head(StoredModule):
         Returns:
             A differentiable scalar, in float32 if the module has half precision.
         """
-        return ((_GAIN * self.weight.to(self._roughness)).square() * self._roughness).sum()
+        return ((_UNIT * self.weight.to(self._roughness)).square() * self._roughness).sum()
 
     @torch.no_grad()
     def fit(
@@ -154,7 +154,7 @@ class Head(StoredModule):
         with without_autocast(self.weight.device):
             solution, slopes, intercept = self._solve(curves, targets, penalty)
 
-        weight = (slopes / _GAIN).reshape(self.weight.shape).to(self.weight.dtype)
+        weight = (slopes / _UNIT).reshape(self.weight.shape).to(self.weight.dtype)
         intercept = intercept.to(self.weight.dtype)
         if not (weight.isfinite().all() and intercept.isfinite().all()):
             raise ValueError(
@@ -180,7 +180,7 @@ class Head(StoredModule):
     def _rows_at(self, points: TensorLike | None) -> Tensor:
         """The coefficient function of each row of `weight`, in the grid's units."""
         axis = self._axes[""]
-        values = (axis.values(points) * _GAIN / axis.length).to(self._integrator.dtype)
+        values = (axis.values(points) * _UNIT / axis.length).to(self._integrator.dtype)
         values = values.to(self.weight.device)
         return self.weight.to(values) @ values.T
 
@@ -263,7 +263,7 @@ class Head(StoredModule):
     def _constants(self) -> dict[str, Tensor]:
         """The buffers, in full precision."""
         axis = self._axes[""]
-        return {"_integrator": _GAIN * axis.integrator(), "_roughness": axis.basis.roughness}
+        return {"_integrator": _UNIT * axis.integrator(), "_roughness": axis.basis.roughness}
 
     def _rebuild(self) -> None:
         """Compute the buffers, in float32 at least: roughness overflows float16."""
@@ -328,7 +328,7 @@ def penalty_weights(head: Head) -> Tensor:
     assert head.report is not None
     penalty, ridge = (x[..., None] for x in head.report[:2])
     weights = (penalty * head._roughness.to(ridge.device) + ridge).to(head._roughness.dtype)
-    return _GAIN**2 * weights.nan_to_num(posinf=1).to(head.weight.device)  # a constant channel: ∞
+    return _UNIT**2 * weights.nan_to_num(posinf=1).to(head.weight.device)  # a constant channel: ∞
 
 
 @torch.no_grad()

@@ -33,7 +33,7 @@ class LinearPosterior(NamedTuple):
     score: Tensor  # (q,)
 
 
-def for_measurements(features: Tensor, targets: Tensor, groups: Tensor) -> LinearPosterior:
+def normal_posterior(features: Tensor, targets: Tensor, groups: Tensor) -> LinearPosterior:
     """Fit features, (n, d), to targets, (n, q), with NaN where missing, under normal noise."""
     size, count = features.shape[1], targets.shape[1]
     found = LinearPosterior(features.new_zeros(size, count), *features.new_zeros(2, count))
@@ -46,7 +46,7 @@ def for_measurements(features: Tensor, targets: Tensor, groups: Tensor) -> Linea
     return found
 
 
-def for_classes(features: Tensor, one_hot: Tensor, groups: Tensor) -> LinearPosterior:
+def class_posterior(features: Tensor, one_hot: Tensor, groups: Tensor) -> LinearPosterior:
     """Fit features, (n, d), to classes, (n, q), by two models weighed by cross-validation.
 
     The softmax assumes nothing of the features, but learns only from curves near a boundary. The

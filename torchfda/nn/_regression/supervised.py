@@ -26,12 +26,12 @@ from torchfda._linalg import (
     to_working_dtype,
 )
 from torchfda.nn._covariance import BandedLowRankCovariance
-from torchfda.nn._regression.averaging import ModelAverage, averaged
+from torchfda.nn._regression.averaging import ModelAverage, model_average
 from torchfda.nn._regression.groups import find_replicates, without_nested_replicates
 from torchfda.nn._regression.predictor import CORRECTIONS, FunctionalPredictor
 from torchfda.nn._regression.views import views
 
-_NEVER = -20.0  # the logit of a class without a labelled curve, where the others average zero
+_ABSENT = -20.0  # the logit of a class without a labelled curve, where the others average zero
 
 
 def fit_regression(
@@ -125,7 +125,7 @@ def fit_classifier(
         average, evidence = data.fit(chosen, targets, linear, classes=True)
         to_all = one_hot(present, len(classes)).to(targets)
         average = average._replace(
-            intercept=(average.intercept @ to_all).where(to_all.any(0), _NEVER),
+            intercept=(average.intercept @ to_all).where(to_all.any(0), _ABSENT),
             slopes=average.slopes @ to_all,
             weights=average.weights @ to_all,
         )
@@ -182,7 +182,7 @@ class _TrainingSet:
                 raise ValueError("The labelled curves must fall into two groups or more, got one.")
             kept = without_nested_replicates(groups, replicates, targets)
             rows, targets, groups = rows[kept], targets[kept], groups[kept]
-        return averaged(rows, targets, groups, each, classes=classes, linear=linear)
+        return model_average(rows, targets, groups, each, classes=classes, linear=linear)
 
     def module(
         self,
