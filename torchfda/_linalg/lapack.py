@@ -4,14 +4,14 @@ It is sequential, which suits a CPU: on a narrow band it is several times as fas
 reduction (`python -m benchmarks.routes`). It has no gradient, and no tracer sees it.
 """
 
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchfda._linalg.band import block_rows, unshear
+from torchfda._linalg.band import block_rows, shear, unshear
 from torchfda._linalg.cholesky import BandCholesky, is_factored_densely
 from torchfda._linalg.precision import without_autocast
 
@@ -49,10 +49,14 @@ class LapackBandCholesky:
         return self._marked(2 * self.root[..., 0, :].log().sum(-1))
 
     def whiten(self, columns: Tensor) -> Tensor:
-        return self._substituted(columns, "N")
+        if columns.shape[-1] <= len(self._root):
+            return self._substituted(columns, self._root, "L", "N")
+        return self._substituted(columns, self._unit[0], "L", "N", "U").div_(self.root.mT[..., :1])
 
     def whiten_transposed(self, white: Tensor) -> Tensor:
-        return self._substituted(white, "T")
+        if white.shape[-1] <= len(self._root):
+            return self._substituted(white, self._root, "L", "T")
+        return self._substituted(white / self.root.mT[..., :1], self._unit[1], "U", "N", "U", True)
 
     def solve(self, columns: Tensor) -> Tensor:
         return self._marked(self.whiten_transposed(self.whiten(columns)))
@@ -74,13 +78,19 @@ class LapackBandCholesky:
         strips = torch.from_numpy(np.concatenate([blocks, -beside], -1)).movedim(0, -3)
         return self._marked(unshear(strips, bandwidth + 1).flatten(-3, -2).mT[..., : self.n_white])
 
-    def _substituted(self, columns: Tensor, trans: str) -> Tensor:
-        """Solve by `tbtrs` with F, or with Fᵀ if `trans` is "T"."""
+    @cached_property
+    def _unit(self) -> tuple[Any, Any]:
+        """F with a unit diagonal, and its transpose, which pay for themselves on many columns."""
+        lower = self._root / self._root[0]
+        upper = shear(torch.from_numpy(lower))[:, : lower.shape[1]].flip(0)
+        return lower, upper.mT.contiguous().numpy().T
+
+    def _substituted(self, columns: Tensor, band: Any, *options: str | bool) -> Tensor:
+        """Call `tbtrs`, with the options `uplo`, `trans`, `diag` and `overwrite_b`."""
         if columns.numel() == 0:
             return columns
         stacked = columns.detach().numpy().reshape(-1, columns.shape[-1])
-        solved = self._solve(self._root, stacked, "L", trans)[0]
-        return torch.from_numpy(solved.reshape(columns.shape))
+        return torch.from_numpy(self._solve(band, stacked, *options)[0].reshape(columns.shape))
 
     def _marked(self, results: Tensor) -> Tensor:
         if self._failed is not None:
