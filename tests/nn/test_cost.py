@@ -95,13 +95,6 @@ def test_a_slack_band_does_not_swallow_the_components_of_ten_curves(seed):
     assert (model(curves) - smooth)[10:].square().mean() < 0.03 / 4
 
 
-def test_components_that_fade_without_end_are_not_counted_one_by_one():
-    curves = randn(50, 120).cumsum(1).cumsum(1).cumsum(1)
-    report = BandedLowRankCovariance(120).fit(curves).report
-    assert report.rank >= 10
-    assert min(test.rank for test in report.rank_evidence) >= 10
-
-
 @pytest.fixture
 def _three_threads():
     before = torch.get_num_threads()

@@ -82,7 +82,10 @@ def test_ones_own_optimiser_reaches_the_same_fit():
         optimizer.step()
     factor = model.factor.detach().clone()
     reference = BandedLowRankCovariance(40, 2, 3).fit(curves, refine=False)
-    assert relative_error(model.fit_rough(curves).covariance(), reference.covariance()) < 0.02
+    assert (
+        relative_error(model.fit_rough(curves, refine=False).covariance(), reference.covariance())
+        < 0.02
+    )
     projected = model.log_prob(curves).mean()
     assert model.fit_rough(curves, refine=True).log_prob(curves).mean() > projected
     assert torch.equal(model.factor, factor)

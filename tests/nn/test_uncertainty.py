@@ -81,6 +81,7 @@ def test_results_follow_the_shape_dtype_and_device_of_the_curves(leading, draws)
     )
 
 
+@pytest.mark.filterwarnings("ignore:The factor has moved")
 def test_draws_and_intervals_are_differentiable():
     model, curves = fitted(12, 2, 2)
 

@@ -6,15 +6,19 @@ from dataclasses import replace
 from torch import Tensor
 
 from torchfda._estimation.fit import Fit, RefinementState
-from torchfda._estimation.likelihood import Refined, Sample, Smoother
+from torchfda._estimation.likelihood import Refined, Sample, Smoother, with_jitter
 from torchfda._estimation.moments import covariance_of_rows, first_history
 from torchfda._estimation.report import FitReport
 from torchfda._gaussian import RoughCovariance
-from torchfda._linalg import add_diagonal
 
 
 def finish_refined(
-    sample: Sample, final: Refined, smoothing: float | None, method: str, iterations: int
+    sample: Sample,
+    final: Refined,
+    smoothing: float | None,
+    method: str,
+    iterations: int,
+    jitter: float = 1.0,
 ) -> Fit:
     """Smooth the mean, and keep what a stream will need."""
     mean, factor, lower, stationarity, floor, rough = final.estimate
@@ -40,20 +44,12 @@ def finish_refined(
     return Fit(
         mean,
         factor,
-        with_jitter(rough.band, factor.shape[1], sample.n_curves),
+        with_jitter(rough.band, factor.shape[1], sample.n_curves, jitter),
         RefinementState(lower, stationarity, floor, sample.kurtosis, smoothing),
         history.compressed(rough.cholesky.solve(factor)),
         0.0,
         with_smoothing(report, smoothing, final.last.factor_dof),
     )
-
-
-def with_jitter(band: Tensor, rank: int, n_curves: float) -> Tensor:
-    """Add white noise where components are many for the curves: 1% of B at two curves to each.
-
-    The finest detail of C is then mostly error, which a far prediction would amplify.
-    """
-    return add_diagonal(band, band[0].mean() * min(rank / n_curves, 1) ** 2 / 25)
 
 
 def smooth_mean(mean: Tensor, sample: Sample, rough: RoughCovariance) -> Tensor:

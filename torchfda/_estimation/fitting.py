@@ -5,13 +5,13 @@ from dataclasses import replace
 
 from torch import Tensor
 
+from torchfda._estimation.calibration import calibrate
 from torchfda._estimation.completion import Completion, admissible_rank, completed, projected_rough
 from torchfda._estimation.finishing import finish_refined
 from torchfda._estimation.fit import Fit
 from torchfda._estimation.likelihood import (
     Refined,
     Sample,
-    calibrate,
     first_estimate,
     refine,
     smooth_afterwards,
@@ -20,11 +20,11 @@ from torchfda._estimation.moments import first_history
 from torchfda._estimation.report import FitReport
 from torchfda._estimation.robust import cleaned, has_gross_outliers
 from torchfda._estimation.selection import LEVEL, Settings, misfit_p_value, select, widest_bandwidth
-from torchfda._gaussian import Metric, RoughCovariance, principal_axes, quadrature_weights
+from torchfda._gaussian import Metric, principal_axes, quadrature_weights
 from torchfda._linalg import check_memory
 from torchfda._warnings import ConvergenceWarning, ModelMismatchWarning, warn
 
-TOLERANCE, MAX_ITERATIONS = 0.01, 200
+TOLERANCE, MAX_ITERATIONS = 0.02, 200
 
 
 def fit_sample(
@@ -56,7 +56,7 @@ def fit_sample(
             ModelMismatchWarning,
         )
     else:
-        _warn_of_trouble(result.report, settings.bandwidth is not None)
+        _warn_of_trouble(result.report, sample, settings.bandwidth is not None)
     return result._replace(factor=_on_principal_axes(sample, result.factor))
 
 
@@ -77,7 +77,7 @@ def fit_rough_part(
         sample, estimate, 0, tolerance=TOLERANCE, max_iterations=MAX_ITERATIONS, hold="factor"
     )
     result = _calibrated(sample, final, smoothing, "external", final.iterations)
-    _warn_of_trouble(result.report, True)
+    _warn_of_trouble(result.report, sample, True)
     return result
 
 
@@ -121,10 +121,10 @@ def _selected(
 def _calibrated(
     sample: Sample, final: Refined, smoothing: float | None, method: str, iterations: int
 ) -> Fit:
-    result = finish_refined(sample, final, smoothing, method, iterations)
-    assert result.rough is not None
-    rough = RoughCovariance(result.rough, plain=True)
-    return result._replace(calibration=calibrate(sample, final.last, result.mean, rough))
+    hold = "factor" if method == "external" else None
+    calibration = calibrate(sample, final.last, 0 if hold else smoothing, hold)
+    result = finish_refined(sample, final, smoothing, method, iterations, calibration.jitter)
+    return result._replace(calibration=calibration)
 
 
 def _published(
@@ -151,7 +151,7 @@ def _with_projection(sample: Sample, factor: Tensor, report: FitReport) -> Fit:
     return Fit(sample.mean, factor, rough, None, history.compressed(factor), 0.0, report)
 
 
-def _warn_of_trouble(report: FitReport, band_was_given: bool) -> None:
+def _warn_of_trouble(report: FitReport, sample: Sample, band_was_given: bool) -> None:
     if not report.converged:
         other = "a lower rank, or a narrower band"
         if report.method == "adam" and not report.refined:
@@ -163,10 +163,11 @@ def _warn_of_trouble(report: FitReport, band_was_given: bool) -> None:
         )
     # With the band left open, the fit is the best approximation that there is to be had.
     tests = report.rank_evidence
-    if band_was_given and tests and tests[-1].rank == report.rank and tests[-1].p_value < LEVEL**2:
+    is_highest = report.rank >= admissible_rank(len(sample.grid), report.bandwidth, sample.channels)
+    if band_was_given and is_highest and tests and tests[-1].p_value < LEVEL**2:
         warn(
             f"No admissible rank explains the covariance beyond bandwidth {report.bandwidth}: rank "
-            f"{report.rank}, the highest tried, is rejected (p = {tests[-1].p_value:.1g}). Try a "
+            f"{report.rank}, the highest, is rejected (p = {tests[-1].p_value:.1g}). Try a "
             'wider bandwidth or "auto", or give a rank to accept an approximation.',
             ModelMismatchWarning,
         )
@@ -206,7 +207,7 @@ def _fit_incomplete(
     report = FitReport(
         optimizer, False, converged, iterations, loss, n_curves, rank, band, smoothing or 0.0
     )
-    _warn_of_trouble(report, True)
+    _warn_of_trouble(report, sample, True)
     return _with_projection(sample, _on_principal_axes(sample, factor), report)
 
 

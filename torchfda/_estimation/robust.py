@@ -1,12 +1,14 @@
 """Keeping spikes and foreign curves out of a fit, and noticing them in a plain one."""
 
+import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from torchfda._estimation.calibration import fit_distance_law
 from torchfda._estimation.fit import Fit
-from torchfda._estimation.likelihood import Sample, fit_distance_law, some_centred
+from torchfda._estimation.likelihood import Sample
 from torchfda._gaussian import (
     MEDIAN_OF_NORMAL,
     DistanceLaw,
@@ -20,6 +22,7 @@ from torchfda._gaussian import (
 _GROSS, _ABSURD = 6.0, 100.0  # robust standard deviations: beyond Gaussian tails, and heavy ones
 _FEWEST_FOR_MEDIAN, _MOST_FOR_MEDIAN = 20, 64
 _MAX_ROUNDS = 5
+_MOST_SCREENED = 2**17
 _FIRST_LEVEL = 0.02  # the first fit has adapted to the outliers, so it must judge harshly
 _SLOW_WAVES = 12  # up to five periods, where a foreign curve has most of its variation
 _FALSE_ALARMS = 0.1  # the number of clean curves that each test may drop
@@ -35,7 +38,7 @@ def cleaned(sample: Sample, fit: Callable[[Sample], Fit]) -> tuple[Sample, Fit]:
     rejected = _marginal_scores(sample).abs() > _GROSS
     for level in [_FIRST_LEVEL] + [_FALSE_ALARMS / len(curves)] * (_MAX_ROUNDS - 1):
         kept = curves.masked_fill(rejected, torch.nan)
-        rest = Sample.of_curves(kept[~kept.isnan().all(1)], sample.grid, is_dirty=True)
+        rest = Sample.of_curves(kept[~kept.isnan().all(1)], sample.grid)
         result = fit(rest)
         assert result.rough is not None
         rough, centred = (
@@ -79,7 +82,8 @@ def has_gross_outliers(sample: Sample, fit: Fit) -> bool:
         return True
     if fit.refinement is None or fit.rough is None:  # a projection is too poor a predictor
         return False
-    centred, missing = some_centred(sample.curves, fit.mean)
+    centred = sample.curves[:: math.ceil(sample.curves.numel() / _MOST_SCREENED)] - fit.mean
+    centred, missing = centred.nan_to_num(), centred.isnan()
     scores = standardised_residuals(
         fit.factor, RoughCovariance(fit.rough, plain=True), centred, missing
     ).abs()

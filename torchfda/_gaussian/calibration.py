@@ -30,14 +30,16 @@ def gap_lengths(n_times: int) -> tuple[int, int]:
 
 
 def gap_widening(widening: tuple[float, float], missing: Tensor, like: Tensor) -> Tensor:
-    """The factor at each point of (..., K), interpolated by the log length of the gap around it."""
+    """A factor for each curve, by the mean log length of its gaps: (n, channels, K) -> (n,)."""
     n_times = missing.shape[-1]
     places = torch.arange(1, n_times + 1, device=missing.device)
     since, until = (places - (places * ~x).cummax(-1).values for x in (missing, missing.flip(-1)))
     lengths = (since + until.flip(-1) - 1).clamp_min(1).to(like)
     (short, long), (at_short, at_long) = gap_lengths(n_times), widening
-    share = ((lengths / short).log() / math.log(max(long / short, 2))).clamp(0, 1)
-    return at_short * (at_long / at_short) ** share
+    shares = ((lengths / short).log() / math.log(max(long / short, 2))).clamp(0, 1)
+    return at_short * (at_long / at_short) ** (
+        shares.sum((1, 2)) / missing.sum((1, 2)).clamp_min(1)
+    )
 
 
 def own_scale(

@@ -3,13 +3,13 @@
 from typing import NamedTuple
 
 import torch
-from scipy import special
 from torch import Tensor
 from torch.nn.functional import max_pool1d
 
 from torchfda._gaussian.conditioning import condition, seen_gram
 from torchfda._gaussian.pointwise import gap_variance, standardised_residuals
 from torchfda._gaussian.rough import RoughCovariance
+from torchfda._linalg import eigh
 
 SPIKE = 4.5  # standard deviations, which one Gaussian value in 150,000 passes
 _MOST_SUSPECT = 0.2  # a curve with a greater share of odd values is odd as a whole
@@ -31,6 +31,8 @@ class DistanceLaw(NamedTuple):
 
     def p_values(self, distances: Distances) -> Tensor:
         """The chance of a greater distance; 1 for a curve with too few values to have one."""
+        from scipy import special  # slow to import
+
         squares, dof = distances
         ratios = (squares / (self.scale * dof)).where(dof > 0, 0)
         tail = special.fdtrc(dof.clamp_min(1).tolist(), self.student_dof, ratios.tolist())
@@ -42,7 +44,7 @@ def split_distances(
 ) -> tuple[Distances, Distances]:
     """The independent parts of the distance within the span of C, and outside it."""
     gram = seen_gram(factor, rough, centred, missing)
-    shown, axes = torch.linalg.eigh(gram[:, :-1, :-1])
+    shown, axes = eigh(gram[:, :-1, :-1])
     # A curve with few values shows only some directions.
     resolution = torch.finfo(gram.dtype).eps ** 0.75
     counted = shown > resolution * (1 + shown.sum(1, keepdim=True))

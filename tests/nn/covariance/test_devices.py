@@ -68,6 +68,7 @@ ON_MPS = {
     "separate": lambda m, x: torch.cat(m.separate(x), 1),
     "log_prob": lambda m, x: m.log_prob(x),
     "conditional": lambda m, x: m.conditional(x).interval()[0],
+    "outliers": lambda m, x: m.outliers(x).points + m.outliers(x).rough[:, None],
     "despike": lambda m, x: m.despike(x).nan_to_num(),
     "sample": lambda m, x: m.sample(2, torch.Generator().manual_seed(0)).isfinite().float(),
     "frozen layer": lambda m, x: Denoiser(m, "both", despike=True)(x),

@@ -66,6 +66,14 @@ def rough_of(lower: Tensor, floor: float) -> RoughCovariance:
     return RoughCovariance(add_diagonal(square_of_lower(lower), floor), plain=True)
 
 
+def with_jitter(band: Tensor, rank: int, n_curves: float, multiple: float = 1.0) -> Tensor:
+    """Add white noise where components are many for the curves: 1% of B at two curves to each.
+
+    The finest detail of C is then mostly error, which a far prediction would amplify.
+    """
+    return add_diagonal(band, multiple * band[0].mean() * min(rank / n_curves, 1) ** 2 / 25)
+
+
 def first_estimate(sample: Sample, factor: Tensor, bandwidth: int) -> Estimate:
     """Start from a factor and white noise that makes up the variance.
 

@@ -20,7 +20,7 @@ from torchfda._gaussian import (
 from torchfda._linalg import fixed_noise
 
 
-class Filled(NamedTuple):
+class ExpectedMoments(NamedTuple):
     """Expected moments."""
 
     mean: Tensor  # (K,)
@@ -29,34 +29,39 @@ class Filled(NamedTuple):
 
 def expected_moments(
     curves: Tensor, mean: Tensor, factor: Tensor, rough: RoughCovariance
-) -> Filled:
+) -> ExpectedMoments:
     """Exact where the dense precision is affordable, and else by drawing."""
     if not _is_short(curves):
         mean, rows = drawn_moments(curves, mean, factor, rough)
-        return Filled(mean, rows if len(rows) <= len(mean) else covariance_of_rows(rows).root())
+        return ExpectedMoments(
+            mean, rows if len(rows) <= len(mean) else covariance_of_rows(rows).root()
+        )
     centred, uncertainty = curves - mean, mean.new_zeros(len(mean), len(mean))
     for _, gaps in _fill_in_place(centred, factor, rough):
         uncertainty += gaps.summed_covariance()
     shift = centred.mean(0)
     centred -= shift
     covariance = torch.addmm(uncertainty, centred.mT, centred) / len(curves)
-    return Filled(mean + shift, DenseCovariance(covariance).root())
+    return ExpectedMoments(mean + shift, DenseCovariance(covariance).root())
 
 
 def drawn_curves(curves: Tensor, mean: Tensor, factor: Tensor, rough: RoughCovariance) -> Tensor:
-    """A root of the covariance with the gaps drawn, which is as noisy as that of whole curves."""
-    if not _is_short(curves) and curves.isnan().any():
-        rows, gappy = drawn_moments(curves, mean, factor, rough).root, curves.isnan().any(1)
-        return rows[: len(curves)].index_add(0, gappy.nonzero()[:, 0], rows[len(curves) :])
-    centred, noise = curves - mean, fixed_noise(*curves.shape, like=curves)
-    for rows, gaps in _fill_in_place(centred, factor, rough):
-        centred[rows] += gaps.errors(noise[rows])
-    return (centred - centred.mean(0)) / math.sqrt(len(curves))
+    """The curves with a draw from their conditional law at the gaps."""
+    missing = curves.isnan()
+    if not missing.any():
+        return curves
+    noise = fixed_noise(len(curves), factor.shape[1] + rough.cholesky.n_white, like=curves)
+    drawn = mean + draw(factor, rough, noise)
+    return (
+        drawn + condition(factor, rough, (curves - drawn).nan_to_num(), missing, fill=True).filled
+    )
 
 
 def _is_short(curves: Tensor) -> bool:
-    """Whether the grid is short, or draws would give as many rows as a dense root has."""
-    return curves.shape[1] <= min(max(SHORT_GRID, 2 * len(curves)), 2 * SHORT_GRID)
+    """Whether exact moments are affordable, and draws would be no cheaper or too noisy."""
+    n_curves, size = curves.shape
+    draws_fail = 2 * n_curves >= size or 4 * int(curves.isnan().sum()) > curves.numel()
+    return size <= SHORT_GRID * (2 if draws_fail else 1)
 
 
 def _fill_in_place(
@@ -75,7 +80,7 @@ def _fill_in_place(
 
 def drawn_moments(
     curves: Tensor, mean: Tensor, factor: Tensor, rough: RoughCovariance, seed: int = 0
-) -> Filled:
+) -> ExpectedMoments:
     """Fill gaps by their conditional mean, and add a row for the uncertainty of each filled curve.
 
     That row is a draw of the error of the filling, which keeps the cost linear in K where its
@@ -92,4 +97,4 @@ def drawn_moments(
     centred[gappy] = filled[:count]
     shift = centred.mean(0)
     rows = torch.cat([centred - shift, drawn - filled[count:]])
-    return Filled(mean + shift, rows.div_(math.sqrt(len(curves))))
+    return ExpectedMoments(mean + shift, rows.div_(math.sqrt(len(curves))))

@@ -66,3 +66,10 @@ def refine(
         if converged or count == max_iterations:
             break
     return Refined(iterate, count, converged)
+
+
+def adapted(
+    sample: Sample, estimate: Estimate, smoothing: float | None, hold: str | None = None
+) -> Estimate:
+    """Refit to a sample that differs by some curves. One iteration goes most of the way."""
+    return next(iterates_from(sample, estimate, smoothing, hold or "stationarity")).estimate

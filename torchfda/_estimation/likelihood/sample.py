@@ -8,11 +8,11 @@ from functools import cached_property
 from torch import Tensor
 
 from torchfda._estimation.completion import floor_of
-from torchfda._estimation.likelihood.expectation import Filled, drawn_curves, expected_moments
+from torchfda._estimation.likelihood.expectation import ExpectedMoments, expected_moments
 from torchfda._estimation.likelihood.smoothing import Basis, Smoother, smooth_basis
 from torchfda._estimation.likelihood.sparse import SeenValues
 from torchfda._estimation.likelihood.tying import Coverage, Tying
-from torchfda._estimation.moments import Covariance, covariance_of_rows, moments_of_curves
+from torchfda._estimation.moments import Covariance, moments_of_curves
 from torchfda._gaussian import RoughCovariance
 
 _FEW_VALUES = 5  # fewer give no useful mean or variance
@@ -20,7 +20,6 @@ _MOSTLY_SEEN = 0.6  # above this share EM converges in a few turns
 _MAX_SPARSE_WORK = 2e7  # Σ values³ × share², as EM slows down with the square of the share
 _PAIRS_PER_COEFFICIENT = 36  # of the covariance in the smooth basis
 _TYPICAL_STEPS = 6
-_OUTLYING = 2.5  # times the median
 
 
 @dataclass(frozen=True)
@@ -34,13 +33,12 @@ class Sample:
     curves: Tensor | None = None
     kurtosis: float = 1.0  # E‖w‖⁴ / (E‖w‖²)² of the rough parts: near 1 unless tails are heavy
     mean_is_given: bool = False
-    is_dirty: bool = False  # whether some curves may be foreign
-    filling: Filled | None = None  # if set, it stands for every expectation step
+    filling: ExpectedMoments | None = None  # if set, it stands for every expectation step
 
     @classmethod
-    def of_curves(cls, curves: Tensor, grid: Tensor, is_dirty: bool = False) -> "Sample":
+    def of_curves(cls, curves: Tensor, grid: Tensor) -> "Sample":
         mean, covariance = moments_of_curves(curves, curves.shape[1] // len(grid))
-        return cls(grid, mean, covariance, len(curves), curves, is_dirty=is_dirty)
+        return cls(grid, mean, covariance, len(curves), curves)
 
     @property
     def channels(self) -> int:
@@ -75,21 +73,6 @@ class Sample:
         sizes = _rough_sizes(self.curves, self.mean, self.channels)
         kurtosis = (sizes.square().nanmean() / sizes.nanmean().square()).nan_to_num(1.0)
         return replace(self, kurtosis=float(kurtosis))
-
-    def tamed(self) -> "Sample":
-        """Shrink unusually rough curves, each of which would pass for a component."""
-        if self.curves is None:
-            return self
-        sizes = _rough_sizes(self.curves, self.mean, self.channels)
-        scale = (_OUTLYING * sizes.nanmedian() / sizes).sqrt().nan_to_num(1.0).clamp(1e-3, 1)
-        if (scale == 1).all():
-            return self
-        # The plain mean would put a share of every outlier into all the other curves.
-        weights = scale[:, None] * ~self.curves.isnan()
-        centre = (weights * self.curves).nansum(0) / weights.sum(0)
-        return Sample.of_curves(
-            centre.lerp(self.curves, scale[:, None]), self.grid, self.is_dirty
-        ).prepared()
 
     @property
     def n_curves(self) -> float:
@@ -185,10 +168,10 @@ class Sample:
         """A root of the covariance, which stands for the curves if they have no gaps."""
         return self.covariance.root()
 
-    def filled(self, mean: Tensor, factor: Tensor, rough: RoughCovariance) -> Filled:
+    def filled(self, mean: Tensor, factor: Tensor, rough: RoughCovariance) -> ExpectedMoments:
         """The expectation step under the given model."""
         if self.curves is None or not self.has_gaps:
-            return Filled(self.mean, self.complete_root)
+            return ExpectedMoments(self.mean, self.complete_root)
         return self.filling or expected_moments(self.curves, mean, factor, rough)
 
     def filled_once(self, mean: Tensor, factor: Tensor, rough: RoughCovariance) -> "Sample":
@@ -199,26 +182,23 @@ class Sample:
         vars(other)["filling"] = expected_moments(self.curves, mean, factor, rough)
         return other
 
-    def drawn_root(self, mean: Tensor, factor: Tensor, rough: RoughCovariance) -> Tensor:
-        """A root of the covariance, with the gaps drawn so that it is as noisy as a full sample."""
-        if self.curves is None or not (self.has_gaps or self.is_dirty):
-            return self.complete_root
-        return drawn_curves(self.curves, mean, factor, rough)
+    def subset(self, rows: Tensor) -> "Sample":
+        """Some of the curves."""
+        assert self.curves is not None
+        return Sample.of_curves(self.curves[rows], self.grid).prepared()
 
     def thinned(self, stride: int) -> "Sample":
-        """Every `stride`-th grid point, which keeps the rank and divides the bandwidth."""
-        kept = slice(stride // 2, None, stride)
+        """A value from every `stride` points, which keeps the rank and divides the bandwidth.
 
-        def thin(values: Tensor) -> Tensor:
-            return values.unflatten(-1, (-1, self.channels))[..., kept, :].flatten(-2)
-
-        if self.curves is not None:
-            curves = thin(self.curves)
-            return Sample.of_curves(
-                curves[~curves.isnan().all(1)], self.grid[kept], self.is_dirty
-            ).prepared()
-        covariance = covariance_of_rows(thin(self.complete_root), None, self.channels)
-        return Sample(self.grid[kept], thin(self.mean), covariance, self.weight)
+        It is the middle one, or if that is missing another, so that sparse curves lose few.
+        """
+        assert self.curves is not None
+        count = len(self.grid) // stride
+        cells = self.curves.unflatten(1, (-1, self.channels))[:, : count * stride]
+        cells = cells.unflatten(1, (count, stride)).roll(-(stride // 2), 2)
+        curves = cells.gather(2, cells.isnan().byte().argmin(2, keepdim=True)).flatten(1)
+        grid = self.grid[stride // 2 :: stride][:count]
+        return Sample.of_curves(curves[~curves.isnan().all(1)], grid).prepared()
 
 
 def _rough_sizes(curves: Tensor, mean: Tensor, channels: int) -> Tensor:

@@ -14,13 +14,10 @@ import torch
 from torch import Tensor
 
 from torchfda._estimation.likelihood.tying import Coverage, Tying
-from torchfda._linalg import at_both_ends, cholesky, factor_block_tridiagonal
+from torchfda._linalg import at_both_ends, factor_block_tridiagonal
 
 _TAILS = 2.0  # degrees of freedom of the Student prior on the differences
 _MAX_STATIONARITY = 1e4  # relative to the information; beyond it a diagonal is constant anyway
-_NOISIER = 1.3  # than the information says, since it leaves out how columns go together
-_FEWEST_CELLS = 50  # fewer cannot show that a diagonal is constant
-_UNDER_LIMIT = 30  # which leaves a diagonal a few degrees of freedom to show a slow drift
 
 
 class Scoring:
@@ -83,11 +80,6 @@ class Scoring:
         """The same at each lag in `tying.lags`."""
         return self._by_lag(self._dof)
 
-    def evidence_by_lag(self) -> Tensor:
-        """Wald's statistic per curve for each of those lags, given all nearer ones."""
-        root = cholesky(self._information)
-        return self._by_lag((self.start[..., None, :] @ root).square().sum((1, 2)))
-
     def updated_stationarity(self, parameters: Tensor) -> Tensor:
         """One Fellner-Schall step toward the stiffnesses of greatest marginal likelihood."""
         variation = (self._give * self._strain(parameters)).sum(1)
@@ -96,26 +88,6 @@ class Scoring:
         growth = (growth * growth.clamp(1, 3)).clamp(1 / 30, 30)
         at_knots = (self._stationarity * growth[:, None]).minimum(self._limit()) * self.tying.cell
         return self._all_stationarity.index_copy(2, self.tying.knots, at_knots).flatten()
-
-    def settled(self, parameters: Tensor, stationarity: Tensor) -> tuple[Tensor, Tensor]:
-        """From a slack fit, parameters and stiffnesses with the constant diagonals made so.
-
-        The stiffness would take many turns to find those that vary by no more than their noise.
-        """
-        free, noise = self.tying.free, self._system.inverse_diagonals()[0] / self._n_curves
-        counts = free.sum(1, keepdim=True)
-        weights = free / noise
-        level = (weights * parameters).sum(1, keepdim=True) / weights.sum(1, keepdim=True)
-        misfit = (weights * (parameters - level).square()).sum(1, keepdim=True)
-        constant = misfit < _NOISIER * counts + 2 * (2 * counts).sqrt()  # two deviations of χ²
-        constant &= counts >= _FEWEST_CELLS
-        stationarity, knots = stationarity.view_as(self._all_stationarity), self.tying.knots
-        at_knots = stationarity[..., knots].where(
-            ~constant, self._limit() * self.tying.cell / _UNDER_LIMIT
-        )
-        return (level * free).where(constant, parameters), stationarity.index_copy(
-            2, knots, at_knots
-        ).flatten()
 
     def _limit(self) -> Tensor:
         return _MAX_STATIONARITY * self._typical * max(self.start.shape[1] / 100, 0.1) ** 2

@@ -141,7 +141,7 @@ def _step_likelihood(
         sample, estimate, smoothing = _resumed(fit, history, grid)
         iterations = 1 + int(30 * unsolved / history.weight)
         final = refine(sample, estimate, smoothing, tolerance=_TOLERANCE, max_iterations=iterations)
-        result = finish_refined(sample, final, smoothing, "stream", final.iterations)
+        result = finish_refined(sample, final, smoothing, "stream", final.iterations, _jitter(fit))
         result = result._replace(factor=aligned(result.factor, fit.factor))
     report = replace(
         result.report,
@@ -153,8 +153,14 @@ def _step_likelihood(
         calibration = calibration._replace(
             function_variance=share * calibration.function_variance,
             leverage=share * calibration.leverage,
+            widening=calibration.widening
+            and (calibration.widening[0] ** share, calibration.widening[1] ** share),
         )
     return result._replace(report=report, calibration=calibration)
+
+
+def _jitter(fit: Fit) -> float:
+    return 1.0 if fit.calibration is None else fit.calibration.jitter
 
 
 def _step_masked_loss(history: History, factor: Tensor, bandwidth: int, unsolved: float) -> Fit:
@@ -219,7 +225,7 @@ def _step_on_sketch(fit: Fit, batch: BatchMoments, history: History, grid: Tenso
     return Fit(
         smooth_mean(history.mean, sample, estimate.rough),
         factor,
-        with_jitter(estimate.rough.band, estimate.rank, history.weight),
+        with_jitter(estimate.rough.band, estimate.rank, history.weight, _jitter(fit)),
         fit.refinement._replace(lower=estimate.lower),
         history.compressed(estimate.rough.cholesky.solve(factor)),
         0.0,

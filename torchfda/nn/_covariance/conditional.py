@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import torch
-from scipy import special
 from torch import Tensor
 
 from torchfda._gaussian import (
@@ -40,11 +39,11 @@ class Conditional:
             # shows that error around short gaps, but not across a quarter of the curve.
             unseen = (4 * self._missing.to(variance).mean(1)).clamp_max(1)
             error = unseen * calibration.leverage * (1 + posterior.latent.square().sum(1))
-            widening = (1 + error).sqrt()[:, None]
+            widening = (1 + error).sqrt()
         else:
             by_channel = self._missing.unflatten(1, (-1, predictor.channels)).mT
-            widening = gap_widening(calibration.widening, by_channel, variance).mT.flatten(1)
-        self._scale = variance.sqrt()[:, None] * widening
+            widening = gap_widening(calibration.widening, by_channel, variance)
+        self._scale = (variance.sqrt() * widening)[:, None]
 
     @property
     def mean(self) -> Tensor:
@@ -59,6 +58,8 @@ class Conditional:
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """The lower and upper ends of pointwise intervals of probability `level`."""
+        from scipy import special  # slow to import
+
         quantiles = special.stdtrit(self._dof.tolist(), (1 + check_level(level)) / 2)
         margin = self._predictor.as_curves(
             self._spread * self._spread.new_tensor(quantiles.tolist())[:, None]
