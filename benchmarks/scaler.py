@@ -35,14 +35,14 @@ def simulated(n: int = 400, n_points: int = 48) -> Iterator[tuple[str, Tensor]]:
     yield "sunshine", wave.clamp_min(0) * clouds
 
 
-def scores(training: Tensor, truth: Tensor, scaler: CurveScaler | None) -> Tensor:
+def scores(model: BandedLowRankCovariance, truth: Tensor, scaler: CurveScaler | None) -> Tensor:
     """The CRPS and the coverage of positive values, for short gaps and the last quarter: (2, 2)."""
     there, back = (scaler, scaler.inverse) if scaler else (torch.clone, torch.clone)
     n_points, found = truth.shape[1], []
-    model = BandedLowRankCovariance(n_points).fit(there(training), progress=False)
     places = torch.arange(n_points).expand_as(truth)
     short = (places // max(n_points // 25, 1) + torch.arange(len(truth))[:, None]) % 8 == 0
-    for hidden in (short, places >= 0.75 * n_points):
+    quarter = 3 if truth[:, -1].any() else 2  # the afternoon, if the last one is night
+    for hidden in (short, 4 * places // n_points == quarter):
         law = model.conditional(there(truth.masked_fill(hidden, torch.nan)))
         hidden, losses = hidden & ~truth.isnan(), []
         for level in LEVELS:
@@ -75,8 +75,12 @@ def main() -> None:
             training, truth = split(curves, fold)
             scaler = CurveScaler().fit(training)
             kinds |= {*scaler.kinds}
-            ours += scores(training, truth, scaler) / args.folds
-            plain += scores(training, truth, None) / args.folds
+            model = BandedLowRankCovariance(truth.shape[1]).fit(training, progress=False)
+            plain += scores(model, truth, None) / args.folds
+            if scaler.kinds != ("identity",):
+                model = BandedLowRankCovariance(truth.shape[1])
+                model.fit(scaler(training), progress=False)
+            ours += scores(model, truth, scaler) / args.folds
         cells = [f"{x:.2f}" for x in ours[:, 0] / plain[:, 0]]
         cells += [", ".join(f"{x:.0%}" for x in found[:, 1]) for found in (ours, plain)]
         print(f"| {name} | {', '.join(sorted(kinds))} |", " | ".join(cells), "|", flush=True)

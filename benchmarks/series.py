@@ -67,7 +67,7 @@ def accuracy(folder: Path | None, kriging: bool, periods: int | None, seed: int)
         parts, cells = [curves], []
         if periods:
             days = curves.reshape(-1, day)
-            parts = [days[i : i + periods] for i in rng.integers(len(days) - periods, size=12)]
+            parts = [days[i : i + periods] for i in rng.integers(len(days) - periods, size=40)]
             parts = [part for part in parts if np.isnan(part).mean() < 0.5]
         for length in (round(share * day) for share in OUTAGES.values()):
             if 8 * length > parts[0].size:

@@ -72,13 +72,12 @@ def test_the_state_loads_into_a_new_scaler_and_survives_casts():
 
 def test_it_works_on_other_devices():
     curves = gaussian(40).exp().float()
-    like = BandedLowRankCovariance(16, 1, 0)
-    scaler = CurveScaler()
+    scaler = CurveScaler("log")
     with foreign_default_device():
-        expected = scaler.fit(curves, like=like)(curves)
+        expected = scaler.fit(curves)(curves)
     with imitated_mps():
         there = curves.to("mps")
-        assert_close(CurveScaler().to("mps").fit(there, like=like)(there).cpu(), expected)
+        assert_close(CurveScaler("log").to("mps").fit(there)(there).cpu(), expected)
 
 
 def test_mistakes_are_named():
@@ -91,3 +90,15 @@ def test_mistakes_are_named():
         scaler(torch.ones(5, 4))
     with unchanged(scaler), pytest.raises(ValueError, match="infinite"):
         scaler.fit(torch.full((5, 4), torch.inf))
+
+
+def test_curves_that_are_zero_at_night_are_covered_by_day():
+    daylight = -torch.linspace(0, 2 * math.pi, 24).cos().clamp_max(0)
+    curves = daylight * (5 + gaussian(500, 24))
+    scaler = CurveScaler("identity").fit(curves[:300])
+    model = BandedLowRankCovariance(24, 1, 1).fit(scaler(curves[:300]))
+    truth = curves[300:]
+    for noon in (torch.tensor([12]), torch.arange(9, 15)):
+        law = model.conditional(scaler(truth).index_fill(1, noon, torch.nan))
+        lower, upper = map(scaler.inverse, law.interval(0.95))
+        assert ((lower <= truth) & (truth <= upper))[:, noon].double().mean() > 0.9
