@@ -38,8 +38,8 @@ def test_objective_and_gradient_match_dense_autograd(n_points):
         + (detail.T @ rough.inverse() @ detail).sum()
     )
     value = value - 0.02 * rough.logdet()
-    strains = [400 * stationarity[d] * dense.diagonal(-d).diff().square() for d in range(4)]
-    penalty = 3 / 400 * (torch.cat(strains) / 2).log1p().sum()
+    squares = [400 * stationarity[d] * dense.diagonal(-d).diff().square() for d in range(4)]
+    penalty = 3 / 400 * (torch.cat(squares) / 2).log1p().sum()
     (gradient,) = torch.autograd.grad(value + penalty, dense)
 
     lower = to_band(dense.detach(), 3)
@@ -60,12 +60,12 @@ def test_tied_parameters_have_the_gradient_of_their_entries(channels):
     size, n_values = 9 * channels, 25 * channels
     tying = Tying(torch.zeros(size, n_values, dtype=torch.float64), channels, 12, 100)
     assert 1 < tying.cell < 25
-    assert len(tying.lags) < 9
+    assert len(tying.knots) < size
     parameters = (randn(*tying.free.shape) * tying.free).requires_grad_()
-    lower, pull = tying.entries(parameters), to_band(randn(n_values, n_values, seed=1), size - 1)
+    lower, of_band = tying.entries(parameters), to_band(randn(n_values, n_values, seed=1), size - 1)
     root = to_dense(lower).tril()
-    (gradient,) = torch.autograd.grad((to_dense(pull) * (root @ root.T)).sum(), parameters)
-    assert_close(2 * tying.gradient(pull, lower), gradient * tying.free)
+    (gradient,) = torch.autograd.grad((to_dense(of_band) * (root @ root.T)).sum(), parameters)
+    assert_close(2 * tying.gradient(of_band, lower), gradient * tying.free)
     assert_close(tying.parameters(lower), parameters)
     times = torch.arange(n_values) // channels
     assert not (root @ root.T)[(times[:, None] - times).abs() > 8].any()
@@ -87,16 +87,16 @@ def test_the_sparse_likelihood_and_its_gradients_match_dense_autograd():
     with torch.no_grad():
         likelihood = SparseLikelihood(SeenValues(curves), mean, factor, band)
         of_columns, of_band = likelihood.gradients()
-    assert likelihood.misfit == pytest.approx(total.item())
+    assert likelihood.deviance == pytest.approx(total.item())
     assert_close((2 * of_columns, of_band * torch.tensor([[1], [2], [2]])), expected)
 
 
-def test_freedom_runs_from_every_entry_to_one_per_diagonal():
+def test_degrees_of_freedom_run_from_every_entry_to_one_per_diagonal():
     lower = to_band(torch.ones(40, 40, dtype=torch.float64), 2) * torch.tensor([[1], [0.4], [0.2]])
     likelihood = Likelihood(randn(40, 1), rough_of(lower, 0.1), randn(9, 40))
-    free, stiff = (scoring_of(likelihood, lower, lower.new_full((3,), s), 9) for s in (1e-9, 1e7))
-    assert free.dof_by_lag().tolist() == pytest.approx([40, 39, 38], abs=1e-3)
-    assert stiff.dof_by_lag().tolist() == pytest.approx([1, 1, 1], abs=1e-3)
+    weak, strong = (scoring_of(likelihood, lower, lower.new_full((3,), s), 9) for s in (1e-9, 1e7))
+    assert weak.dof()[0].tolist() == pytest.approx([40, 39, 38], abs=1e-3)
+    assert strong.dof()[0].tolist() == pytest.approx([1, 1, 1], abs=1e-3)
 
 
 @pytest.mark.parametrize("moments", [drawn_moments, expected_moments])

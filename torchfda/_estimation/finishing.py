@@ -1,4 +1,4 @@
-"""From the last turn of a refinement to a fit that can predict and go on learning."""
+"""From the last iteration of a refinement to a fit that can predict and go on learning."""
 
 import statistics
 from dataclasses import replace
@@ -31,20 +31,12 @@ def finish_refined(
     if sample.seen_values is None and not sample.mean_is_given:
         mean = smooth_mean(plain_mean, sample, rough)
     history = first_history(sample.weight, plain_mean, covariance, bandwidth, factor)
-    report = FitReport(
-        method,
-        True,
-        final.converged,
-        iterations,
-        loss,
-        sample.weight or None,
-        factor.shape[1],
-        bandwidth,
-    )
+    rank, n_curves = factor.shape[1], sample.weight or None
+    report = FitReport(method, True, final.converged, iterations, loss, n_curves, rank, bandwidth)
     return Fit(
         mean,
         factor,
-        with_jitter(rough.band, factor.shape[1], sample.n_curves, jitter),
+        with_jitter(rough.band, rank, sample.n_curves, jitter),
         RefinementState(lower, stationarity, floor, sample.kurtosis, smoothing),
         history.compressed(rough.cholesky.solve(factor)),
         0.0,
@@ -53,7 +45,7 @@ def finish_refined(
 
 
 def smooth_mean(mean: Tensor, sample: Sample, rough: RoughCovariance) -> Tensor:
-    """The mean carries the same noise as a column of C."""
+    """Smooth the mean as a column of C, whose noise it shares."""
     level = mean.view(-1, sample.channels).mean(0).repeat(len(sample.grid))
     smoother = Smoother(sample.basis, rough, sample.n_effective)
     return smoother.smooth((mean - level)[:, None]).columns[:, 0] + level

@@ -11,10 +11,10 @@ from torchfda._linalg import scaled_band
 
 
 class RefinementState(NamedTuple):
-    """What it takes to go on refining when more curves come."""
+    """What the penalised likelihood needs to resume when more curves come."""
 
-    lower: Tensor
-    stationarity: Tensor
+    lower: Tensor  # the diagonals of G, where B = G Gᵀ + floor
+    stationarity: Tensor  # the weights of the stationarity penalty
     floor: float
     kurtosis: float
     smoothing: float | None
@@ -34,7 +34,7 @@ class Fit(NamedTuple):
 
 
 def rescaled(fit: Fit, scale: Tensor) -> Fit:
-    """With what predicts multiplied by a unit for each channel. What learns keeps its units."""
+    """Give μ, C, B and their errors the unit of each channel. A stream's state keeps its own."""
     if len(scale) == 1:
         return fit
     each = scale.repeat(len(fit.mean) // len(scale))

@@ -38,7 +38,7 @@ class FitReport:
         bandwidth: The reach of the rough part, in grid steps.
         smoothing: The wavelength, as a share of the domain, that the penalty halves; 0 for none.
             If chosen automatically it differs between components, and this is the median.
-        rank_evidence: The paper's off-band tests of an automatic rank; evidence only.
+        rank_evidence: The off-band tests met in choosing a rank. They do not decide it.
         bandwidth_evidence: Every trial fit of an automatic rank or bandwidth, in order.
         smoothing_evidence: The degrees of freedom that smoothing left to each component.
         stale: Whether training has moved the factor since, so that the rest describes an earlier

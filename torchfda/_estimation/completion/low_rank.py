@@ -13,7 +13,7 @@ from torch import Tensor
 from torchfda._estimation.moments import Covariance, OffBand
 from torchfda._linalg import Minimum, lbfgs, leading_eigenpairs
 
-MAX_ITERATIONS = 2000
+_MAX_ITERATIONS = 2000
 # Far below the sampling noise of the loss. Going further only fits that noise inside the band.
 _TOLERANCE = 1e-4
 _ADAM_RATE, _ADAM_ROUND = 0.05, 50
@@ -35,7 +35,7 @@ class Completion:
         self._variance = covariance.variance().contiguous() if bound is None else bound
         size, weight = torch.stack([self.off_band.size, self.off_band.total_weight]).tolist()
         self._size = max(size, 0)
-        # As stiff as a row of the loss: enough to hold the bound, too little to slow the solver.
+        # As curved as the loss is in a row: this holds the bound, and does not slow the solver.
         self._bound_weight = len(self._variance) / 4
         self._mean_weight = weight / len(self._variance) ** 2
 
@@ -45,7 +45,7 @@ class Completion:
         return vectors * values.clamp_min(0).sqrt()
 
     def grown(self, factor: Tensor, count: int = 1) -> Tensor:
-        """Append the leading directions of the off-band residual."""
+        """Append the leading eigenvectors of the off-band residual."""
         value, vector = leading_eigenpairs(
             lambda columns: self.off_band.residual_times(factor, columns), self._variance, count, 4
         )
@@ -55,7 +55,7 @@ class Completion:
         self,
         start: Tensor,
         optimizer: str = "lbfgs",
-        max_iterations: int = MAX_ITERATIONS,
+        max_iterations: int = _MAX_ITERATIONS,
         tolerance: float = _TOLERANCE,
     ) -> Minimum:
         """Minimise from `start`, (K, r)."""
@@ -75,11 +75,11 @@ class Completion:
         return minimum._replace(point=within_variance(minimum.point, self._variance))
 
     def step(self, factor: Tensor) -> tuple[Tensor, float]:
-        """Take one safe step with no line search, and return the masked loss before it."""
+        """Take one preconditioned gradient step, and return also the masked loss before it."""
         if factor.shape[1] == 0 or self._size == 0:
             return factor, float(self.off_band.loss(factor))
-        misfit, product = self.off_band.misfit_and_product(factor)
-        loss = max(float(misfit), 0)
+        squares, product = self.off_band.misfit_and_product(factor)
+        loss = max(float(squares), 0)
         factor = torch.add(
             factor, self._precondition(factor, loss, product), alpha=3 * self._mean_weight
         )
@@ -87,13 +87,13 @@ class Completion:
 
     def _evaluate(self, factor: Tensor) -> tuple[Tensor, Tensor]:
         self._on_step()
-        misfit, product = self.off_band.misfit_and_product(factor)
+        squares, product = self.off_band.misfit_and_product(factor)
         excess = (torch.linalg.vecdot(factor, factor) - self._variance).relu_()
-        loss = misfit.add(excess @ excess, alpha=self._bound_weight)
+        loss = squares.add(excess @ excess, alpha=self._bound_weight)
         return loss, torch.addcmul(product, factor, excess[:, None], value=-self._bound_weight) * -4
 
     def _precondition(self, factor: Tensor, loss: float, vector: Tensor) -> Tensor:
-        """Divide by CᵀC, the curvature of a row, damped for columns lost in the residual."""
+        """Divide by CᵀC, the curvature of a row, damped for columns weaker than the residual."""
         gram = factor.mT @ factor
         gram.diagonal().add_(0.05 * math.sqrt(max(loss, 1e-14 * self._size)))
         return vector @ torch.linalg.inv_ex(gram).inverse.mul_(0.2 / self._mean_weight)

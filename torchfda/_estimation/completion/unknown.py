@@ -19,17 +19,13 @@ def completed(
     matrix, channels = covariance.dense(), covariance.channels
     known, zeroed = ~matrix.isnan(), matrix.nan_to_num()
     bound = zeroed.diagonal().where(known.diagonal(), _HEADROOM * zeroed.abs().max())
-    completion = Completion(
-        DenseCovariance(zeroed, known.to(matrix), channels), bandwidth, bound=bound
-    )
+    weighted = DenseCovariance(zeroed, known.to(matrix), channels)
+    completion = Completion(weighted, bandwidth, bound=bound)
     minimum = completion.solve(completion.start(rank), optimizer)
     smooth = minimum.point @ minimum.point.mT
     inside = block_pattern(bound, bandwidth, channels)
     rough = to_band(matrix - smooth, len(inside) - 1).where(inside > 0, torch.nan)
     by_lag = rough.unflatten(1, (-1, channels)).nanmean(1).nan_to_num()
     typical = to_dense(by_lag.repeat(1, len(matrix) // channels) * inside)
-    return (
-        DenseCovariance(matrix.where(known, smooth + typical), None, channels),
-        minimum,
-        completion.off_band,
-    )
+    filled = DenseCovariance(matrix.where(known, smooth + typical), None, channels)
+    return filled, minimum, completion.off_band

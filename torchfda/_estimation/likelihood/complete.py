@@ -1,7 +1,7 @@
 """The likelihood of complete curves, or of the moments that curves with gaps are expected to have.
 
-Fitting μ and C takes some of the noise along, and integrating them out charges for that. Without
-the charge, B collapses when curves are few and components many.
+Fitted μ and C absorb some of the noise. As in restricted maximum likelihood (REML), a complexity
+penalty makes up for that; without it, B collapses when curves are few and components many.
 """
 
 import copy
@@ -15,16 +15,17 @@ from torchfda._linalg import band_of_gram, cholesky
 
 
 class ComplexityPenalty(NamedTuple):
-    """What integrating out μ and C adds to the objective."""
+    """What integrating out μ and C adds to the deviance, approximately."""
 
     of_mean: float  # times -log det B
-    weight: float  # times log det(I + Cᵀ B⁻¹ C), for the smooth coordinates of the columns
-    detail: Tensor  # (K, p): tr(detailᵀ B⁻¹ detail), for what they hold beyond those
+    weight: float  # times log det(I + Cᵀ B⁻¹ C), for the part of C within the smooth basis
+    detail: Tensor  # (K, p): tr(detailᵀ B⁻¹ detail), for the part beyond that basis
 
 
 class Likelihood:
-    """For one Σ and `R = rowsᵀ rows`: `misfit` is `log det Σ + tr(Σ⁻¹ R)`, and `value` adds the
-    charge.
+    """The Gaussian likelihood of `Σ = C Cᵀ + B`, for a covariance `R = rowsᵀ rows`.
+
+    `deviance` is `log det Σ + tr(Σ⁻¹ R)`, and `value` adds the complexity penalty.
     """
 
     def __init__(
@@ -56,19 +57,19 @@ class Likelihood:
         precision = white_factor.mT @ white_factor
         precision.diagonal().add_(1)
         root = cholesky(precision)
-        # In whitened coordinates Σ⁻¹ = I - explained explainedᵀ.
+        # Woodbury's identity: in coordinates that whiten B, Σ⁻¹ = I - explained explainedᵀ.
         self._explained = torch.linalg.solve_triangular(root, white_factor.mT, upper=False).mT
         explained = sum((self._explained.mT @ white).square().sum() for white in self._white)
-        information = 2 * root.diagonal().log().sum()
-        self.misfit = self._without_factor + information - explained
-        self.value = self.misfit + (
-            self.complexity.weight * information
+        log_det_ratio = 2 * root.diagonal().log().sum()
+        self.deviance = self._without_factor + log_det_ratio - explained
+        self.value = self.deviance + (
+            self.complexity.weight * log_det_ratio
             - self.complexity.of_mean * self._log_det
             + self._detail.square().sum()
         )
 
     def bands(self) -> tuple[Tensor, Tensor]:
-        """The bands of Σ⁻¹ and of the gradient, `Σ⁻¹ - Σ⁻¹ R Σ⁻¹`."""
+        """The bands of Σ⁻¹ and of the gradient in B: `Σ⁻¹ - Σ⁻¹ R Σ⁻¹`, plus the penalty's."""
         explained = self._band(self._explained)
         inverse = self._cholesky.inverse_band(self._bandwidth)
         precision = inverse - explained
@@ -76,13 +77,8 @@ class Likelihood:
         observed = sum(map(self._band, residuals))
         if self._detail.shape[1]:
             observed = observed + self._band(self._detail)
-        return (
-            precision,
-            precision
-            - self.complexity.of_mean * inverse
-            - self.complexity.weight * explained
-            - observed,
-        )
+        of_mean, weight, _ = self.complexity
+        return precision, precision - of_mean * inverse - weight * explained - observed
 
     def _band(self, white: Tensor) -> Tensor:
         return band_of_gram(self._cholesky.whiten_transposed(white).mT, self._bandwidth)

@@ -1,4 +1,4 @@
-"""The parameters under refinement."""
+"""The parameters of the penalised likelihood, and their starting values."""
 
 from typing import NamedTuple
 
@@ -6,18 +6,17 @@ import torch
 from torch import Tensor
 
 from torchfda._estimation.likelihood.sample import Sample
-from torchfda._estimation.likelihood.scoring import Scoring
 from torchfda._gaussian import RoughCovariance
 from torchfda._linalg import add_diagonal, square_of_lower, with_bandwidth
 
 
 class Estimate(NamedTuple):
-    """With c channels the N = K c values run by time, then by channel, and s = c (b + 1)."""
+    """μ, C and B. With c channels, N = K c values run by time and then channel; s = c (b + 1)."""
 
     mean: Tensor  # (N,)
     factor: Tensor  # (N, r)
     lower: Tensor  # (s, N): the diagonals of G
-    stationarity: Tensor  # (c s,)
+    stationarity: Tensor  # (c s,): the weight of the stationarity penalty on each diagonal
     floor: float
     rough: RoughCovariance  # G Gᵀ + floor
 
@@ -37,7 +36,7 @@ class Estimate(NamedTuple):
         return self._replace(lower=lower, rough=rough_of(lower, self.floor))
 
     def with_floor(self, floor: float) -> "Estimate":
-        """Change the floor, and leave it to the next turns to remove the variance that it held."""
+        """Change the floor. If it falls, the diagonal of G takes up the variance that it held."""
         released = max(self.floor - floor, 0)
         diagonal = (self.lower[:1].square() + released).sqrt().copysign(self.lower[:1])
         return self._replace(floor=floor).with_lower(torch.cat([diagonal, self.lower[1:]]))
@@ -52,17 +51,16 @@ class Estimate(NamedTuple):
 
 
 class Iterate(NamedTuple):
-    """An estimate, with the evidence that the turn to it left."""
+    """An estimate, and the progress of the iteration that reached it."""
 
     estimate: Estimate
     gain: float  # in the objective
-    misfit: float  # minus twice the log-likelihood of a curve, up to a constant
-    scoring: Scoring
-    factor_dof: Tensor  # (r,): the effective parameters of each smooth component
+    misfit: float  # the deviance: minus twice the log-likelihood of a curve, up to a constant
+    factor_dof: Tensor  # (r,): the effective degrees of freedom of each smooth component
 
 
 def rough_of(lower: Tensor, floor: float) -> RoughCovariance:
-    """B from its root."""
+    """`B = G Gᵀ + floor`, from the diagonals of G."""
     return RoughCovariance(add_diagonal(square_of_lower(lower), floor), plain=True)
 
 
@@ -77,13 +75,13 @@ def with_jitter(band: Tensor, rank: int, n_curves: float, multiple: float = 1.0)
 def first_estimate(sample: Sample, factor: Tensor, bandwidth: int) -> Estimate:
     """Start from a factor and white noise that makes up the variance.
 
-    The floor starts high, which keeps the first turns quick where B is close to singular.
+    The floor starts high, which keeps the first iterations quick where B is close to singular.
     """
-    left = (sample.variance - factor.square().sum(1)).clamp_min(0)
-    floor = max(1e-3 * float(left.mean()), sample.floor)
-    left = left + left.mean() / 2 + 10 * floor
+    residual = (sample.variance - factor.square().sum(1)).clamp_min(0)
+    floor = max(1e-3 * float(residual.mean()), sample.floor)
+    residual = residual + residual.mean() / 2 + 10 * floor
     size = sample.channels * (bandwidth + 1)
-    lower = with_bandwidth(left.sqrt()[None], size - 1)
-    slack = 1 if sample.seen_values is None else sample.share_seen * sample.coverage.neighbours
-    stationarity = (3 * slack / left.mean()).repeat(sample.channels * size)
+    lower = with_bandwidth(residual.sqrt()[None], size - 1)
+    coverage = 1 if sample.seen_values is None else sample.share_seen * sample.coverage.neighbours
+    stationarity = (3 * coverage / residual.mean()).repeat(sample.channels * size)
     return Estimate(sample.mean, factor, lower, stationarity, floor, rough_of(lower, floor))

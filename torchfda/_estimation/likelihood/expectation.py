@@ -21,7 +21,7 @@ from torchfda._linalg import fixed_noise
 
 
 class ExpectedMoments(NamedTuple):
-    """Expected moments."""
+    """The mean and covariance of the complete curves, expected given their seen values."""
 
     mean: Tensor  # (K,)
     root: Tensor  # (p, K): the covariance is `rootᵀ root`
@@ -30,8 +30,8 @@ class ExpectedMoments(NamedTuple):
 def expected_moments(
     curves: Tensor, mean: Tensor, factor: Tensor, rough: RoughCovariance
 ) -> ExpectedMoments:
-    """Exact where the dense precision is affordable, and else by drawing."""
-    if not _is_short(curves):
+    """The E step: exact where the dense precision is affordable, and else by Monte Carlo."""
+    if not _exact_is_better(curves):
         mean, rows = drawn_moments(curves, mean, factor, rough)
         return ExpectedMoments(
             mean, rows if len(rows) <= len(mean) else covariance_of_rows(rows).root()
@@ -57,7 +57,7 @@ def drawn_curves(curves: Tensor, mean: Tensor, factor: Tensor, rough: RoughCovar
     )
 
 
-def _is_short(curves: Tensor) -> bool:
+def _exact_is_better(curves: Tensor) -> bool:
     """Whether exact moments are affordable, and draws would be no cheaper or too noisy."""
     n_curves, size = curves.shape
     draws_fail = 2 * n_curves >= size or 4 * int(curves.isnan().sum()) > curves.numel()

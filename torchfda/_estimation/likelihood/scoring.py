@@ -1,14 +1,12 @@
 """Fisher scoring for the rough covariance `B = G Gᵀ + floor`, with G lower banded.
 
-A prior pulls B toward a stationary process: the differences along each diagonal of G follow a
-Student law with a stiffness of its own. Its tails let G jump, where squares would shrink a
-non-stationary B.
+A penalty shrinks B toward a stationary process: the differences along each diagonal of G have a
+Student prior, with a weight (an inverse squared scale) for that diagonal. Its heavy tails let G
+jump, where a quadratic penalty would flatten a non-stationary B.
 
-The information of a Cholesky factor does not couple its columns and the prior couples only
-neighbours, so a step is one block-tridiagonal solve. The same system re-estimates the stiffnesses.
+The Fisher information is taken as block diagonal over the columns of G, and the prior couples only
+neighbours, so a step is one block-tridiagonal solve. The same system re-estimates the weights.
 """
-
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -16,7 +14,7 @@ from torch import Tensor
 from torchfda._estimation.likelihood.tying import Coverage, Tying
 from torchfda._linalg import at_both_ends, factor_block_tridiagonal
 
-_TAILS = 2.0  # degrees of freedom of the Student prior on the differences
+_STUDENT_DOF = 2.0  # of the prior on the differences
 _MAX_STATIONARITY = 1e4  # relative to the information; beyond it a diagonal is constant anyway
 
 
@@ -47,21 +45,22 @@ class Scoring:
         least = 1e3 * torch.finfo(lower.dtype).eps ** 0.75
         self._information.diagonal(0, 2, 3).add_((1 + least - tying.free) * self._typical)
 
-        self._give = (_TAILS + 1) / (_TAILS + self._strain(self.start))
-        self._links = self._stationarity * self._give * self._linked
+        self._reweighting = self._student_weights(self.start)
+        self._links = self._stationarity * self._reweighting * self._linked
         self._system = factor_block_tridiagonal(self._information, self._links)
 
     def penalty(self, parameters: Tensor) -> Tensor:
         """The stationarity penalty on any G."""
-        return (_TAILS + 1) / self._n_curves * (self._strain(parameters) / _TAILS).log1p().sum()
+        logs = (self._squared_steps(parameters) / _STUDENT_DOF).log1p()
+        return (_STUDENT_DOF + 1) / self._n_curves * logs.sum()
 
     def penalty_gradient(self, parameters: Tensor) -> Tensor:
-        """Half its gradient."""
-        give = (_TAILS + 1) / (_TAILS + self._strain(parameters))
-        return at_both_ends(self._stationarity * give * self._linked * parameters.diff(dim=1), -1)
+        """Half the gradient of `penalty`."""
+        links = self._stationarity * self._student_weights(parameters) * self._linked
+        return at_both_ends(links * parameters.diff(dim=1), -1)
 
     def step(self, gradient: Tensor) -> Tensor:
-        """The Newton step for half a gradient."""
+        """The Fisher-scoring step for half a gradient."""
         return -self._system.solve(gradient)
 
     def largest_move(self, step: Tensor) -> float:
@@ -69,31 +68,26 @@ class Scoring:
         squares = step[..., None, :] @ self._information @ step[..., None]
         return float((squares.max() / self.tying.cell).sqrt())
 
-    @cached_property
-    def _dof(self) -> Tensor:
-        """The effective number of parameters of each diagonal: -> (c, q)."""
+    def dof(self) -> Tensor:
+        """The effective degrees of freedom of each diagonal of G: -> (c, q)."""
         own, with_next = self._system.inverse_diagonals()
         penalised = (self._links * (own[:, 1:] + own[:, :-1] - 2 * with_next)).sum(1)
         return self.tying.free.sum(1) - penalised
 
-    def dof_by_lag(self) -> Tensor:
-        """The same at each lag in `tying.lags`."""
-        return self._by_lag(self._dof)
-
     def updated_stationarity(self, parameters: Tensor) -> Tensor:
-        """One Fellner-Schall step toward the stiffnesses of greatest marginal likelihood."""
-        variation = (self._give * self._strain(parameters)).sum(1)
-        growth = (self._dof - 1).clamp_min(1e-6) / variation.clamp_min(1e-30)
-        # Toward a constant diagonal the plain step creeps, so growth is hurried.
+        """One Fellner-Schall step toward the weights of greatest marginal likelihood."""
+        variation = (self._reweighting * self._squared_steps(parameters)).sum(1)
+        growth = (self.dof() - 1).clamp_min(1e-6) / variation.clamp_min(1e-30)
+        # The plain update converges slowly toward a constant diagonal, so increases are enlarged.
         growth = (growth * growth.clamp(1, 3)).clamp(1 / 30, 30)
-        at_knots = (self._stationarity * growth[:, None]).minimum(self._limit()) * self.tying.cell
+        limit = _MAX_STATIONARITY * self._typical * max(self.start.shape[1] / 100, 0.1) ** 2
+        at_knots = (self._stationarity * growth[:, None]).minimum(limit) * self.tying.cell
         return self._all_stationarity.index_copy(2, self.tying.knots, at_knots).flatten()
 
-    def _limit(self) -> Tensor:
-        return _MAX_STATIONARITY * self._typical * max(self.start.shape[1] / 100, 0.1) ** 2
-
-    def _strain(self, parameters: Tensor) -> Tensor:
+    def _squared_steps(self, parameters: Tensor) -> Tensor:
+        """The squared differences along the diagonals, over the squared scale of their prior."""
         return self._n_curves * self._stationarity * self._linked * parameters.diff(dim=1).square()
 
-    def _by_lag(self, values: Tensor) -> Tensor:
-        return values.unflatten(1, (-1, self.tying.channels)).sum((0, 2))
+    def _student_weights(self, parameters: Tensor) -> Tensor:
+        """The weights by which reweighted least squares stands for the Student prior."""
+        return (_STUDENT_DOF + 1) / (_STUDENT_DOF + self._squared_steps(parameters))

@@ -2,7 +2,7 @@
 
 The penalty is the integral of the squared third derivative, which is diagonal in a cosine basis
 with the quadratics left free. Read as a Gaussian prior, its weight has a marginal likelihood in
-closed form, so each function gets its own weight without any refitting.
+closed form (empirical Bayes), so each function gets its own weight without any refitting.
 """
 
 import math
@@ -14,7 +14,7 @@ from torch import Tensor
 from torchfda._gaussian import RoughCovariance
 
 _N_FREE, _MAX_COSINES = 3, 61
-_MAX_FUNCTIONS = 192  # over all channels; a turn costs their square
+_MAX_FUNCTIONS = 192  # over all channels; an iteration costs their square
 _N_WEIGHTS = 40
 # Powers of the prior variances: from a first-derivative penalty, for jagged functions, to a fifth.
 _POWERS = (1 / 3, 2 / 3, 1.0, 5 / 3)
@@ -40,8 +40,8 @@ class Smoothed(NamedTuple):
     """p smoothed functions."""
 
     columns: Tensor  # (K, p)
-    dof: Tensor  # (p,): their degrees of freedom
-    dof_in_basis: Tensor  # (p,)
+    dof: Tensor  # (p,): their effective degrees of freedom
+    dof_in_basis: Tensor  # (p,): the part of those that lies within the basis
     beyond: Tensor  # (n_white, p): what they had beyond the basis, whitened
 
 
@@ -78,7 +78,7 @@ def smooth_afterwards(columns: Tensor, grid: Tensor, wavelength: float) -> Tenso
 
 
 class Smoother:
-    """Coordinates in which the noise is white and the penalty diagonal."""
+    """The Demmler-Reinsch coordinates, in which the noise is white and the penalty diagonal."""
 
     def __init__(self, basis: Basis, noise: Noise, n_curves: float) -> None:
         self._noise, self._root_n, free = noise, math.sqrt(n_curves), basis.n_free
@@ -92,7 +92,7 @@ class Smoother:
         self._n_beyond = noise.size - len(basis.orders)
 
     def coordinates(self, columns: Tensor) -> Tensor:
-        """Of the part of `columns`, (K, p), that the basis holds: -> (m, p)."""
+        """The coordinates of `columns`, (K, p), within the basis: -> (m, p)."""
         return self._axes.mT @ self._noise.whiten(columns) * self._root_n
 
     def functions(self) -> Tensor:
@@ -100,56 +100,56 @@ class Smoother:
         return self._noise.colour(self._axes) / self._root_n
 
     def shrinkage(self, coordinates: Tensor, wavelength: float | None) -> Tensor:
-        """The share of each coordinate to keep."""
+        """The shrinkage factor of each coordinate: 1 keeps it, and 0 removes it."""
         along = coordinates[self._n_free :]
         if wavelength is None:
-            kept = self._posterior_shrinkage(along)
+            factors = self._posterior_shrinkage(along)
         else:
-            kept = 1 / (1 + ((wavelength / 2) ** 3 / self._amplitude[:, None]).square())
-        return torch.cat([torch.ones_like(coordinates[: self._n_free]), kept.expand_as(along)])
+            factors = 1 / (1 + ((wavelength / 2) ** 3 / self._amplitude[:, None]).square())
+        return torch.cat([torch.ones_like(coordinates[: self._n_free]), factors.expand_as(along)])
 
     def smooth(self, columns: Tensor, wavelength: float | None = None) -> Smoothed:
         """Halve waves of `wavelength`, a share of the domain; None chooses for each column."""
         white = self._noise.whiten(columns) * self._root_n
         along = self._axes.mT @ white
-        beyond, kept = white - self._axes @ along, self.shrinkage(along, wavelength)
+        beyond, factors = white - self._axes @ along, self.shrinkage(along, wavelength)
         if wavelength is None:
-            # What the basis cannot hold stays as far as it stands out from the noise.
+            # Positive-part James-Stein shrinkage, two standard errors above the noise level.
             noise = self._n_beyond + 2 * math.sqrt(2 * self._n_beyond)
-            kept_beyond = (1 - noise / beyond.square().sum(0).clamp_min(1e-30)).clamp_min(0)
+            factor_beyond = (1 - noise / beyond.square().sum(0).clamp_min(1e-30)).clamp_min(0)
         else:
-            kept_beyond = 1 / (1 + (wavelength * self._highest / 2) ** 6)
-        smoothed = self._axes @ (kept * along) + kept_beyond * beyond
-        dof = kept.sum(0) + kept_beyond * self._n_beyond
-        return Smoothed(self._noise.colour(smoothed / self._root_n), dof, kept.sum(0), beyond)
+            factor_beyond = 1 / (1 + (wavelength * self._highest / 2) ** 6)
+        smoothed = self._axes @ (factors * along) + factor_beyond * beyond
+        dof = factors.sum(0) + factor_beyond * self._n_beyond
+        return Smoothed(self._noise.colour(smoothed / self._root_n), dof, factors.sum(0), beyond)
 
     def errors(self, dof: float) -> tuple[Tensor, float]:
-        """For a function smoothed to `freedom`, a root of its posterior covariance, (K, m), and
-        the share of the noise beyond the basis that it keeps.
+        """The error of a function smoothed to `dof` effective degrees of freedom.
+
+        Returns a root of its posterior covariance, (K, m), and the shrinkage beyond the basis.
         """
         along, count = self._amplitude, len(self._amplitude) + self._n_free
         halved = along[min(round(dof) - self._n_free, len(along) - 1) :][:1]
-        kept = 1 / (1 + (halved / along).square() * (dof < count))
-        kept = torch.cat([kept.new_ones(self._n_free), kept])
-        return self.functions() * kept.sqrt(), max(dof - count, 0) / max(self._n_beyond, 1)
+        factors = 1 / (1 + (halved / along).square() * (dof < count))
+        factors = torch.cat([factors.new_ones(self._n_free), factors])
+        return self.functions() * factors.sqrt(), max(dof - count, 0) / max(self._n_beyond, 1)
 
     def by_roughness(self, columns: Tensor) -> Tensor:
-        """The rotation, (p, p), that parts smooth mixtures of `columns` from rough ones."""
+        """The rotation, (p, p), that separates smooth mixtures of `columns` from rough ones."""
         along = self.coordinates(columns)[self._n_free :]
-        kept = self._posterior_shrinkage(
-            along.square().mean(1, keepdim=True).sqrt(), along.shape[1]
-        )
-        rough = kept * along / self._amplitude[:, None]
+        pooled = along.square().mean(1, keepdim=True).sqrt()
+        factors = self._posterior_shrinkage(pooled, along.shape[1])
+        rough = factors * along / self._amplitude[:, None]
         return torch.linalg.eigh(rough.mT @ rough).eigenvectors
 
     def _posterior_shrinkage(self, along: Tensor, copies: int = 1) -> Tensor:
-        """The share of each coordinate to keep, averaged over priors by their likelihood."""
+        """The shrinkage factors, averaged over priors by their marginal likelihood."""
         if along.numel() == 0:
             return along
         log_prior = 2 * self._amplitude.log()
         steps = torch.linspace(0, 1, _N_WEIGHTS, dtype=along.dtype, device=along.device)
         cutoffs = torch.lerp(log_prior[0] + 5, log_prior[-1] - 12, steps)
         log_ratio = torch.cat([power * (log_prior - cutoffs[:, None]) for power in _POWERS])
-        kept, lost = log_ratio.sigmoid(), (-log_ratio).sigmoid()
-        log_likelihood = (lost.log().sum(1, keepdim=True) - lost @ along.square()) / 2
-        return kept.mT @ (copies * log_likelihood).softmax(0)
+        factors, noise_share = log_ratio.sigmoid(), (-log_ratio).sigmoid()
+        log_likelihood = (noise_share.log().sum(1, keepdim=True) - noise_share @ along.square()) / 2
+        return factors.mT @ (copies * log_likelihood).softmax(0)

@@ -1,4 +1,4 @@
-"""The same likelihood for curves with few values each, from one small matrix a curve."""
+"""The Gaussian likelihood of curves with few values each, from one small matrix a curve."""
 
 import math
 
@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchfda._gaussian import SeenPoints, by_count
 
-_FREE_PADDING = 2**17  # numbers; each group here takes many calls
+_FREE_PADDING = 2**17  # padded numbers that cost less than the calls for another group
 
 
 class SeenValues:
@@ -24,30 +24,29 @@ class SeenValues:
 
 
 class SparseLikelihood:
-    """`misfit` is the mean of `log det Σ + xᵀ Σ⁻¹ x` over the seen values x of each curve."""
+    """`deviance` is the mean of `log det Σ + xᵀ Σ⁻¹ x` over the seen values x of each curve."""
 
     def __init__(self, data: SeenValues, mean: Tensor, factor: Tensor, band: Tensor) -> None:
-        self._data, self._band, self._parts = data, band, []
+        self._data, self._band = data, band
+        self._parts = []  # of each group: its points, and there C, Σ⁻¹ and Σ⁻¹ x
         total = mean.new_zeros(())
         for points, values in data.groups:
-            loadings, centred = (
-                points.rows_of(factor),
-                values - points.rows_of(mean[:, None])[..., 0],
-            )
+            loadings = points.rows_of(factor)
+            centred = values - points.rows_of(mean[:, None])[..., 0]
             root, failed = torch.linalg.cholesky_ex(points.blocks(band) + loadings @ loadings.mT)
             whitener = torch.linalg.solve_triangular(root, points.kept.diag_embed(), upper=False)
             white = whitener @ centred[..., None]
             total += 2 * root.diagonal(0, 1, 2).log().sum() + white.square().sum()
             total = total.where(~failed.any(), math.inf)
             self._parts.append((points, loadings, whitener.mT @ whitener, whitener.mT @ white))
-        self.misfit = float(total) / data.n_curves
+        self.deviance = float(total) / data.n_curves
 
     def gradients(self) -> tuple[Tensor, Tensor]:
         """Half the gradient in `[μ C]`, (N, 1 + r), and the gradient in the band of B."""
         of_columns, of_band = [], []
-        for points, loadings, precision, pull in self._parts:
-            excess = precision - pull * pull.mT
-            rows = torch.cat([-pull, excess @ loadings], dim=-1)
+        for points, loadings, precision, solved in self._parts:
+            excess = precision - solved * solved.mT
+            rows = torch.cat([-solved, excess @ loadings], dim=-1)
             of_columns.append(points.summed_rows(rows))
             of_band.append(points.summed_band(excess, len(self._band)))
         return self._mean(of_columns), self._mean(of_band)
@@ -64,10 +63,10 @@ class SparseLikelihood:
     def moments_in(self, axes: Tensor) -> tuple[Tensor, Tensor]:
         """The expected and the observed covariance of `axesᵀ Σ⁻¹ x`, for `axes` of (N, p)."""
         expected, observed = [], []
-        for points, _, precision, pull in self._parts:
+        for points, _, precision, solved in self._parts:
             rows = points.rows_of(axes)
             expected.append(rows.flatten(0, 1).mT @ (precision @ rows).flatten(0, 1))
-            scores = (pull.mT @ rows)[:, 0]
+            scores = (solved.mT @ rows)[:, 0]
             observed.append(scores.mT @ scores)
         return self._mean(expected), self._mean(observed)
 

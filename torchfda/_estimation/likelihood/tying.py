@@ -1,6 +1,6 @@
 """Which entries of G, the root of B, share a parameter.
 
-Where data are thin or arithmetic is dear, neighbouring columns are equal within a cell of the grid,
+Where data are few or the band is wide, neighbouring columns are equal within a cell of the grid,
 and far lags are interpolated between knots. With plenty of data every entry is free.
 """
 
@@ -14,7 +14,7 @@ from torchfda._linalg import ahead, pad, principal_blocks, shear, unshear
 
 _VALUES_PER_ENTRY = 4  # a cell holds this many values for each entry of its column
 _PAIRS_PER_KNOT = 1000  # which give a correlation to about 0.03
-FREE_ENTRIES = 50  # a step costs their cube for each cell, so longer columns are tied
+_FREE_ENTRIES = 50  # a step costs their cube for each cell, so longer columns are tied
 
 
 class Coverage(NamedTuple):
@@ -38,12 +38,11 @@ class Tying:
         lags = _knots(size // channels - 1, math.ceil(_PAIRS_PER_KNOT / max(pairs_per_lag, 1)))
         knots = like.new_tensor(lags, dtype=torch.long)[:, None] * channels
         self.knots = (knots + torch.arange(channels, device=like.device)).flatten()
-        self.lags = lags
         self._hats = None
         if len(self.knots) < size:
             self._hats = torch.kron(_hats(like.new_tensor(lags)), like.new_ones(channels).diag())
         wanted = _VALUES_PER_ENTRY * len(self.knots) / values_per_point
-        affordable = channels * (len(self.knots) / FREE_ENTRIES) ** 3
+        affordable = channels * (len(self.knots) / _FREE_ENTRIES) ** 3
         self.cell = min(math.ceil(max(wanted, affordable)), n_times)
         self._inside = self._columns(ahead(torch.ones_like(like[0]), size - 1))
         self._counts = self._in_cells(self._inside[..., self.knots]).sum(2)
@@ -71,22 +70,21 @@ class Tying:
 
     def gradient(self, of_band: Tensor, lower: Tensor) -> Tensor:
         """Half the gradient in the parameters, from the gradient in B."""
-        return (
-            self._at_knots(self._in_cells(self._times_columns(of_band, lower)).sum(2)) * self.free
-        )
+        by_cell = self._in_cells(self._times_columns(of_band, lower)).sum(2)
+        return self._at_knots(by_cell) * self.free
 
     def information(self, precision: Tensor, lower: Tensor, seen: Coverage) -> Tensor:
-        """Of each cell, (c, cells, q, q), from the band of the mean Σ⁻¹ of the curves."""
-        pulled = self._in_cells(self._times_columns(precision, lower))
+        """The Fisher information of each cell, (c, cells, q, q), from the band of the mean Σ⁻¹."""
+        solved = self._in_cells(self._times_columns(precision, lower))
         if self.cell > 1:
             spread = pad(precision.unflatten(1, (-1, self.channels)), (0, 0, 0, self.cell - 1))
             precision = spread.unfold(1, self.cell, 1).sum(-1).flatten(1)
         blocks = principal_blocks(precision)[:: self.channels * self.cell]
         blocks = self._at_knots(self._at_knots(blocks).mT)
-        outer = self._at_knots(pulled)
+        outer = self._at_knots(solved)
         information = (outer.mT @ outer).div_(seen.share).add_(blocks)
         if seen.neighbours < 1:  # a value without its neighbours tells only of its variance
-            alone = pulled.square().sum(2) * (2 / seen.share)
+            alone = solved.square().sum(2) * (2 / seen.share)
             alone = self._at_knots(self._at_knots(alone.diag_embed()).mT)
             information = alone.lerp(information, seen.neighbours)
         if self.channels > 1:  # entries above the diagonal of G have data, but are not free
@@ -124,6 +122,4 @@ def _hats(knots: Tensor) -> Tensor:
     """Linear interpolation from the knots to every lag: -> (b + 1, knots)."""
     lags = torch.arange(int(knots[-1]) + 1, dtype=knots.dtype, device=knots.device)[:, None]
     passed = ((lags - knots[:-1]) / knots.diff()).clamp(0, 1)
-    return (
-        pad(passed, (1, 0)) + pad(torch.ones_like(lags), (0, len(knots) - 1)) - pad(passed, (0, 1))
-    )
+    return torch.cat([torch.ones_like(lags), passed], dim=1) - pad(passed, (0, 1))

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchfda._estimation.completion import Completion, projected_rough
-from torchfda._estimation.finishing import finish_refined, smooth_mean, with_jitter, with_smoothing
+from torchfda._estimation.finishing import finish_refined, smooth_mean, with_smoothing
 from torchfda._estimation.fit import Fit
 from torchfda._estimation.likelihood import (
     Estimate,
@@ -23,6 +23,7 @@ from torchfda._estimation.likelihood import (
     refine,
     rough_of,
     updated_factor,
+    with_jitter,
 )
 from torchfda._estimation.moments import (
     SHORT_GRID,
@@ -206,7 +207,7 @@ def _step_scores(fit: Fit, history: History) -> Fit:
 
 
 def _step_on_sketch(fit: Fit, batch: BatchMoments, history: History, grid: Tensor) -> Fit:
-    """Update C from the sketch, and B, which needs more, by Fisher scoring on the batch alone."""
+    """Update C from the low-rank sketch, and B by Fisher scoring on the batch alone."""
     assert fit.refinement is not None
     sample, estimate, smoothing = _resumed(fit, history, grid)
     share = batch.n_curves / history.weight
