@@ -1,4 +1,4 @@
-"""Filling short gaps in held-out real curves, and predicting their last quarter, beside four peers.
+"""Filling short and long gaps in held-out real curves, beside four peers.
 
 python -m benchmarks.real --data FOLDER [--folds 0 1 2 3]   # without --data, the bundled humidity
 """
@@ -19,16 +19,19 @@ from benchmarks.real_sets import FOLDS, dense_sets, split
 from torchfda import BandedLowRankCovariance
 from torchfda.datasets import CurveSet
 
-GAP = 6
 PEER_RANKS = (1, 2, 3, 5, 7, 10, 15, 20, 30, 45, 60, 80)
 PEER_RIDGES = [10 ** (-power / 2) for power in range(20)]  # times the mean variance
 
 
 def tasks(n_points: int) -> tuple[Tensor, Tensor]:
-    """Masks, one a row: about 15 short gaps spread along the grid, and the last quarter."""
-    points = torch.arange(n_points)
-    offsets = points - torch.arange(0, n_points - GAP + 1, max(GAP, n_points // 15))[:, None]
-    return (offsets >= 0) & (offsets < GAP), (points >= n_points - n_points // 4)[None]
+    """Masks, one a row, spread along the grid: twelve gaps of K / 25 points, and seven of K / 4."""
+    masks = []
+    for length, count in (max(round(n_points / 25), 1), 12), (n_points // 4, 7):
+        offsets = (
+            torch.arange(n_points) - torch.linspace(0, n_points - length, count).round()[:, None]
+        )
+        masks.append((offsets >= 0) & (offsets < length))
+    return masks[0], masks[1]
 
 
 def straight_lines(curves: Tensor, grid: Tensor) -> Tensor:
@@ -65,38 +68,35 @@ def peer_errors(
 
 @torch.no_grad()
 def compare(name: str, data: CurveSet, folds: list[int]) -> list[float]:
-    """Print a row, and return both ratios and both coverages. Errors are pooled over the folds."""
+    """Print a row, and return both ratios, both coverages and the share of false alarms."""
     grid = data.grid.double()
-    ours, peers, covered, seconds = torch.zeros(2), torch.zeros(2), torch.zeros(2), 0.0
-    winners: list[list[str]] = [[], []]
+    ours, peers, covered, seconds, alarms = torch.zeros(2), torch.zeros(2), torch.zeros(2), 0.0, []
     for fold in folds:
         train, test = split(data.curves, fold)
         test = test[~test.isnan().any(1)]
-        start = time.perf_counter()
+        start = time.process_time()
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             model = BandedLowRankCovariance(len(grid), grid=grid).fit(train, progress=False)
-        seconds += (time.perf_counter() - start) / len(folds)
+        seconds += (time.process_time() - start) / len(folds)
+        alarms.append(model.outliers(test).rough < 0.01)
         for task, masks in enumerate(tasks(len(grid))):
             gappy = test.masked_fill(masks[:, None], torch.nan)
             law = model.conditional(gappy)
             lower, upper = law.interval(0.95)
             ours[task] += (law.mean - test)[gappy.isnan()].square().mean()
             covered[task] += ((lower <= test) & (test <= upper))[gappy.isnan()].double().mean()
-            winner, error = min(peer_errors(train, test, grid, masks), key=lambda peer: peer[1])
-            peers[task] += error
-            winners[task].append(winner)
+            peers[task] += min(error for _, error in peer_errors(train, test, grid, masks))
     ratios, coverage = (ours / peers).sqrt().tolist(), (covered / len(folds)).tolist()
+    alarmed = float(torch.cat(alarms).double().mean())
     print(
-        f"{name:22} {model.rank:4} {model.bandwidth:5} {seconds:7.1f}",
-        *(
-            f"{r:7.2f} {statistics.mode(w):6} {c:6.1%}"
-            for r, w, c in zip(ratios, winners, coverage, strict=True)
-        ),
+        f"{name:22} {model.rank:4} {model.bandwidth:5} {seconds:7.2f}",
+        *(f"{ratio:6.2f} {share:6.1%}" for ratio, share in zip(ratios, coverage, strict=True)),
+        f"{alarmed:8.1%}",
         *{warning.category.__name__ for warning in caught},
         flush=True,
     )
-    return [*ratios, *coverage]
+    return [*ratios, *coverage, alarmed]
 
 
 def main() -> None:
@@ -105,18 +105,16 @@ def main() -> None:
     parser.add_argument("--only", default="*", help="a pattern for their names")
     parser.add_argument("--folds", type=int, nargs="+", default=range(FOLDS), choices=range(FOLDS))
     arguments = parser.parse_args()
-    print("RMSE over that of the best peer, that peer, and the coverage of 95% intervals")
-    print(f"{'data':22} rank  band seconds {'short gaps':>21} {'last quarter':>21}")
+    print("RMSE over that of the best peer, and coverage of 95% intervals, pooled over the folds")
+    print(f"{'data':22} rank  band seconds {'short gaps':>13} {'long gaps':>13} p < 0.01")
     sets = dense_sets(arguments.data, arguments.only)
-    gaps, last, *coverages = zip(
-        *(compare(name, data, arguments.folds) for name, data in sets), strict=True
+    rows = [compare(name, data, arguments.folds) for name, data in sets]
+    ratios, coverages = ([x for row in rows for x in row[i : i + 2]] for i in (0, 2))
+    print(
+        f"geometric mean {statistics.geometric_mean(ratios):.3f}, worst {max(ratios):.2f}, "
+        f"{sum(ratio > 1.1 for ratio in ratios)} of {len(ratios)} above 1.1; least coverage "
+        f"{min(coverages):.1%}; most false alarms {max(row[-1] for row in rows):.1%}"
     )
-    for task, ratios in {"short gaps": gaps, "last quarter": last, "both": gaps + last}.items():
-        print(f"{task}: median {statistics.median(ratios):.3f}, worst {max(ratios):.3f}")
-    for task, shares in zip(("short gaps", "last quarter"), coverages, strict=True):
-        print(
-            f"coverage of {task}: median {statistics.median(shares):.1%}, least {min(shares):.1%}"
-        )
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from fnmatch import fnmatch
 from pathlib import Path
 
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -22,17 +23,26 @@ _SPARSE = {
         {"values": "weight_z"},
     ),
 }
-_LOGS = ("ETTh1.csv",)
+# Logs, and the columns that are cut into weeks.
+_LOGS = {"beijing_log.csv": ("dew_point", "pressure"), "ETTh1.csv": ("OT", "HUFL")}
+_WEEKS = 54
 
 
 def dense_sets(folder: Path | None, pattern: str = "*") -> Iterator[tuple[str, CurveSet]]:
-    """The bundled humidity, and every table in `folder` whose curves are mostly seen."""
+    """The bundled humidity, each table in `folder` whose curves are mostly seen, and some logs."""
     if fnmatch("humidity", pattern):
         yield "humidity", load_humidity()
-    others = {file for file, _ in _SPARSE.values()}.union(_LOGS)
+    sparse = {file for file, _ in _SPARSE.values()}
     for path in sorted(folder.glob(f"{pattern}.csv")) if folder else ():
-        if path.name not in others:
-            yield path.stem, read_curves(path)
+        if path.name in _LOGS:
+            for column in _LOGS[path.name]:
+                weeks = pd.read_csv(path)[column].to_numpy(float)[: _WEEKS * 168].reshape(-1, 168)
+                yield (
+                    f"{path.stem} {column}",
+                    read_curves(pd.DataFrame(weeks), values=list(range(168))),
+                )
+        elif path.name not in sparse:
+            yield path.stem, read_curves(path, header=True)
 
 
 def sparse_sets(folder: Path) -> Iterator[tuple[str, CurveSet]]:

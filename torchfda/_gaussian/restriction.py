@@ -27,6 +27,7 @@ from torchfda._linalg import (
     band_matmul,
     both_sides,
     cholesky,
+    fastest_cholesky,
     pad,
     scaled_band,
     side_by_side,
@@ -88,7 +89,7 @@ def restrictions(
                 yield rows, FewSeen(rough.band, missing[rows], seen)
         else:
             for rows in in_chunks(group, numbers_each + rough.size * max(len(rough.band), 8)):
-                yield rows, MaskedBand(rough.band, missing[rows])
+                yield rows, MaskedBand(rough.band, missing[rows], plain=rough.plain)
 
 
 def is_worth_inverting(rough: RoughCovariance, n_curves: int, most: int) -> bool:
@@ -202,9 +203,10 @@ class MaskedBand(Restriction):
     band and the factor too, and they broadcast.
     """
 
-    def __init__(self, band: Tensor, missing: Tensor) -> None:
+    def __init__(self, band: Tensor, missing: Tensor, *, plain: bool = False) -> None:
         self.band, self._seen = resolvable(band), (~missing).to(band.dtype)
-        self._cholesky = BandCholesky(masked_band(self.band, self._seen, self._seen))
+        masked = masked_band(self.band, self._seen, self._seen)
+        self._cholesky = fastest_cholesky(masked) if plain else BandCholesky(masked)
 
     def log_det(self) -> Tensor:
         return self._cholesky.log_det()

@@ -28,7 +28,7 @@ class RoughCovariance:
     def __init__(self, band: Tensor, *, plain: bool = False) -> None:
         self.band, band = band, resolvable(band)
         self.cholesky = fastest_cholesky(band) if plain else BandCholesky(band)
-        self.size = band.shape[-1]
+        self.size, self.plain = band.shape[-1], plain
         self._inverse: Tensor | None = None
 
     @property

@@ -154,7 +154,7 @@ def log_error(folds: list[Tensor]) -> Tensor:
 def price(size: float, bandwidth: int) -> float:
     """What a model adds to its `log_error`, so that near ties go to the smaller one.
 
-    `size` is the effective number of parameters of C over the number of values in a curve: a
-    jagged component counts as 1, and a smooth one as much less.
+    `size` is the effective number of parameters of C over the number of values in a curve, plus
+    the rank over the number of curves. A jagged component counts about 1, and a smooth one little.
     """
     return _PRICE * (math.log1p(size) + math.log1p(bandwidth) / 4)

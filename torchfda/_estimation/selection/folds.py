@@ -49,7 +49,10 @@ def folds_of(sample: Sample, enough: int) -> list[Fold]:
     for fold in sorted(set(fold_of.tolist())):
         rows = order[fold_of == fold]
         rows = rows[:: math.ceil(len(rows) / most)]
-        folds.append(Fold(sample.subset(order[fold_of != fold]), curves[rows], rows))
+        training = order[fold_of != fold]
+        if sample.seen_values is not None:  # here the cost of a fit grows with the curves
+            training = training[:: math.ceil(len(training) / (3 * _MOST_CURVES))]
+        folds.append(Fold(sample.subset(training), curves[rows], rows))
         if _FOLDS * min(enough, most) <= len(folds) * count:
             break
     return folds

@@ -106,6 +106,7 @@ class _Search:
         self._sample, self._settings = sample, settings
         self._optimizer, self._on_iteration = optimizer, on_iteration
         self._is_sparse = sample.seen_values is not None
+        self._is_scattered = self._is_sparse and sample.coverage.neighbours < 0.25
         self._folds = folds_of(sample, _ENOUGH_HELD_OUT * (3 if self._is_sparse else 1))
         self._training = self._folds[0].training
         self._tests: list[RankTest] = []
@@ -122,7 +123,7 @@ class _Search:
             self._grown(self._first(self._settings.bandwidth), refill=True)
         elif thinning >= 2:
             self._from_coarse_grid(thinning)
-        elif self._is_sparse and self._sample.coverage.neighbours < 0.25:
+        elif self._is_scattered:
             # Scattered values show no local variation for components to take, and a wide band
             # would hide weak ones. So here the rank is settled first.
             narrow = self._grown(self._first(0), refill=True).estimate
@@ -133,8 +134,8 @@ class _Search:
             rival = self._principal_components(start)
             wide = self._grown(start, refill=True, rival=rival)
             # Where components are many for the curves, a wide band fails on the full grid.
-            is_strained = stride > 1 and 10 * wide.estimate.rank > self._training.n_curves
-            lead = 1.0 if is_strained else _CLOSE
+            needed = max(10 * wide.estimate.rank, 2 * rival.estimate.rank)
+            lead = 1.0 if stride > 1 and needed > self._training.n_curves else _CLOSE
             if rival.criterion < wide.criterion + lead:
                 if stride > 1:
                     self.best = rival
@@ -157,12 +158,15 @@ class _Search:
         coarse = _Search(thinned, self._settings, self._optimizer, self._on_iteration)
         coarse.run(stride)
         self.iterations, found = coarse.iterations, coarse.best.estimate
-        if found.bandwidth == 0:  # which may be a band below the stride
-            start = _start(self._training, found.rank, 0, self._optimizer)
+        bandwidth = min(stride * (found.bandwidth + 1) - 1, self._widest(found.rank))
+        bandwidth *= found.bandwidth > 0
+        start = _start(self._training, found.rank, bandwidth, self._optimizer)
+        if self._is_scattered:  # the thinned copy had nearly all values
+            self._fit(start, refill=True)
+        elif bandwidth == 0:  # which may hide a band below the stride
             self._widen(self._principal_components(start).estimate)
         else:
-            bandwidth = min(stride * (found.bandwidth + 1) - 1, self._widest(found.rank))
-            self._grown(_start(self._training, found.rank, bandwidth, self._optimizer), refill=True)
+            self._grown(start, refill=True)
             self._bisect(stride * found.bandwidth - 1)
 
     def _narrow(self, trial: _Trial) -> None:
@@ -181,7 +185,7 @@ class _Search:
         trial = self._grown(start)
         while (bandwidth := 2 * trial.estimate.bandwidth + 2) <= self._widest(trial.estimate.rank):
             last, trial = trial, self._fit(trial.estimate.with_bandwidth(bandwidth))
-            if trial.criterion > last.criterion + (0 if self._passes(last) else _CLOSE / 10):
+            if trial.criterion > last.criterion + _CLOSE / 10 * (-1 if self._passes(last) else 1):
                 break
         self._bisect()
 
@@ -266,6 +270,7 @@ class _Search:
             for own, (x, gaps) in zip(fits, self._filled, strict=True)
         ]
         size = float(fit.last.factor_dof.sum()) / len(estimate.mean)
+        size += estimate.rank / training.n_curves
         trial = _Trial(estimate, float(log_error(errors)) + price(size, estimate.bandwidth))
         if not self._trials or trial.criterion < self.best.criterion:
             self.best = trial
