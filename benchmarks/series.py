@@ -1,6 +1,6 @@
 """`fill_series` on real logs, over the better of straight lines and straight lines about the mean.
 
-python -m benchmarks.series --data FOLDER             # about five minutes
+python -m benchmarks.series --data FOLDER             # about two minutes
 python -m benchmarks.series --data FOLDER --kriging   # without a model: under a minute
 python -m benchmarks.series --data FOLDER --periods 4 # short logs, cut from the long ones
 python -m benchmarks.series --scaling                 # time against length and period
