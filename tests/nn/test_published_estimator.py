@@ -6,7 +6,7 @@ from support import band_mask, covariance_of, relative_error, with_gaps
 from torch.testing import assert_close
 
 from torchfda import BandedLowRankCovariance, ConvergenceWarning, project_banded_psd
-from torchfda._estimation.completion import low_rank as completion
+from torchfda._estimation import completion
 from torchfda._estimation.moments import covariance as moments
 from torchfda.datasets import simulate
 

@@ -1,4 +1,4 @@
-"""From data to μ, C and B. The folders are its stages, and `fitting` runs them."""
+"""From data to μ, C and B. The modules are its stages, and `fitting` runs them."""
 
 from torchfda._estimation.completion import (
     Completion,

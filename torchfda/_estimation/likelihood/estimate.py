@@ -55,7 +55,7 @@ class Iterate(NamedTuple):
 
     estimate: Estimate
     gain: float  # in the objective
-    misfit: float  # the deviance: minus twice the log-likelihood of a curve, up to a constant
+    deviance: float  # minus twice the log-likelihood of a curve, up to a constant
     factor_dof: Tensor  # (r,): the effective degrees of freedom of each smooth component
 
 

@@ -9,9 +9,9 @@ from torchfda._estimation.likelihood.estimate import Estimate, Iterate
 from torchfda._estimation.likelihood.joint import lbfgs_iterates
 from torchfda._estimation.likelihood.sample import Sample
 
-_PATIENCE = 15  # turns without a better fit, after which the priors or the rounding go in circles
+_PATIENCE = 15  # iterations without a better fit, after which only priors or rounding move it
 _FULL_POINT = 100  # values; a grid point with fewer counts in proportion
-_EM_SLACK = 30  # the more is missing, the longer EM creeps along what the data hardly determine
+_EM_LOOSENING = 30  # the more is missing, the slower EM is where the data say little
 
 
 class Refined(NamedTuple):
@@ -29,7 +29,7 @@ class Refined(NamedTuple):
 def iterates_from(
     sample: Sample, estimate: Estimate, smoothing: float | None, hold: str | None
 ) -> Iterator[Iterate]:
-    """Turns without end. `hold` keeps the "factor" or the "stationarity" as it is."""
+    """Iterate without end. `hold` keeps the "factor" or the "stationarity" as it is."""
     tying = sample.tying(estimate.lower)
     if not tying.is_free:
         estimate = estimate.with_lower(tying.entries(tying.parameters(estimate.lower)))
@@ -47,21 +47,21 @@ def refine(
     on_iteration: Callable[[], object] = lambda: None,
     hold: str | None = None,
 ) -> Refined:
-    """Take turns until one gains less than `tolerance` in log-likelihood per grid point."""
+    """Iterate until a step gains less than `tolerance` in log-likelihood per grid point."""
     n_points = len(sample.mean) * min(1, sample.n_effective / _FULL_POINT)
     if sample.seen_values is None and sample.filling is None:
-        tolerance *= 1 + _EM_SLACK * (1 - sample.share_seen)
+        tolerance *= 1 + _EM_LOOSENING * (1 - sample.share_seen)
     enough = max(2 * tolerance / sample.n_curves, 1e-10) * n_points
     best, best_count = math.inf, 0
     for count, iterate in enumerate(iterates_from(sample, estimate, smoothing, hold), 1):
         on_iteration()
-        if math.isnan(iterate.misfit):
+        if math.isnan(iterate.deviance):
             raise ValueError(
                 "The likelihood cannot be computed: the curves are too close to degenerate for "
                 "this precision. Give a lower rank or bandwidth, or pass refine=False."
             )
-        if iterate.misfit < best - enough:
-            best, best_count = iterate.misfit, count
+        if iterate.deviance < best - enough:
+            best, best_count = iterate.deviance, count
         converged = iterate.gain < enough or count - best_count >= _PATIENCE
         if converged or count == max_iterations:
             break

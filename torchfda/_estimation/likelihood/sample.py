@@ -16,7 +16,7 @@ from torchfda._estimation.moments import Covariance, moments_of_curves
 from torchfda._gaussian import RoughCovariance
 
 _FEW_VALUES = 5  # fewer give no useful mean or variance
-_MOSTLY_SEEN = 0.6  # above this share EM converges in a few turns
+_MOSTLY_SEEN = 0.6  # above this share EM converges in a few iterations
 _MAX_SPARSE_WORK = 2e7  # Σ values³ × share², as EM slows down with the square of the share
 _PAIRS_PER_COEFFICIENT = 36  # of the covariance in the smooth basis
 _TYPICAL_STEPS = 6
@@ -149,18 +149,13 @@ class Sample:
         return self.n_effective / self.kurtosis
 
     @property
-    def n_for_likelihood(self) -> float:
-        """The weight of the misfit, which is that of the seen values or of filled curves."""
-        return self.n_for_variances if self.seen_values is None else self.n_curves
-
-    @property
     def n_for_errors(self) -> float:
-        """Likewise for the error of a smooth function."""
+        """The number of curves behind the error of a smooth function."""
         return self.n_effective if self.seen_values is None else self.n_curves
 
     @property
     def n_for_priors(self) -> float:
-        """The same against the priors on B, which filled gaps already follow."""
+        """The weight of the data against the priors on B, which filled gaps already follow."""
         return self.n_curves**2 / self.n_effective / self.kurtosis
 
     @cached_property

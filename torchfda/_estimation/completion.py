@@ -1,4 +1,4 @@
-"""Low-rank completion of the deleted band: fit C to the off-band entries of the covariance.
+"""The paper's two steps: fit C to the off-band entries, then project what is left to get B.
 
 Unconstrained, the fit can explode inside the band, where the loss does not look. The truth obeys
 `diag(C Cᵀ) ≤ diag(R)`, so rows are penalised for passing that bound and finally clipped to it.
@@ -10,13 +10,24 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchfda._estimation.moments import Covariance, OffBand
-from torchfda._linalg import Minimum, lbfgs, leading_eigenpairs
+from torchfda._estimation.moments import Covariance, DenseCovariance, OffBand
+from torchfda._linalg import (
+    Minimum,
+    add_diagonal,
+    approximate_projection,
+    band_of_gram,
+    block_pattern,
+    lbfgs,
+    leading_eigenpairs,
+    to_band,
+    to_dense,
+)
 
 _MAX_ITERATIONS = 2000
 # Far below the sampling noise of the loss. Going further only fits that noise inside the band.
 _TOLERANCE = 1e-4
 _ADAM_RATE, _ADAM_ROUND = 0.05, 50
+_HEADROOM = 4  # an unknown variance is at most this many times the largest entry
 
 
 class Completion:
@@ -131,3 +142,41 @@ def within_variance(factor: Tensor, variance: Tensor) -> Tensor:
 def admissible_rank(n_points: int, bandwidth: int, channels: int = 1) -> int:
     """The largest rank that is identifiable: `K ≥ 2 (r / channels + b + 1)`."""
     return channels * (n_points // 2 - bandwidth - 1)
+
+
+def floor_of(variance: Tensor) -> float:
+    """The least eigenvalue of B: a share of the mean variance that the dtype can resolve."""
+    return max(1e-8, 100 * torch.finfo(variance.dtype).eps) * float(variance.mean())
+
+
+def projected_rough(covariance: Covariance, factor: Tensor, bandwidth: int) -> Tensor:
+    """The banded PSD projection of `R - C Cᵀ`, on a floor that keeps it invertible."""
+    band = covariance.band(bandwidth)
+    rough = approximate_projection(
+        band - band_of_gram(factor.mT, len(band) - 1), covariance.channels
+    )
+    # Before a stream has shown any variance, any B serves.
+    floor = 1e-3 * float(rough[0].mean()) + floor_of(band[0]) or 1.0
+    return add_diagonal(rough, floor)
+
+
+def completed(
+    covariance: Covariance, rank: int, bandwidth: int, optimizer: str
+) -> tuple[Covariance, Minimum, OffBand]:
+    """Fill the NaN of a (K, K) covariance from C, which is fitted to the rest beyond the band.
+
+    Inside the band, B is taken as the mean of what is known at the same lag, or else as zero.
+    """
+    matrix, channels = covariance.dense(), covariance.channels
+    known, zeroed = ~matrix.isnan(), matrix.nan_to_num()
+    bound = zeroed.diagonal().where(known.diagonal(), _HEADROOM * zeroed.abs().max())
+    weighted = DenseCovariance(zeroed, known.to(matrix), channels)
+    completion = Completion(weighted, bandwidth, bound=bound)
+    minimum = completion.solve(completion.start(rank), optimizer)
+    smooth = minimum.point @ minimum.point.mT
+    inside = block_pattern(bound, bandwidth, channels)
+    rough = to_band(matrix - smooth, len(inside) - 1).where(inside > 0, torch.nan)
+    by_lag = rough.unflatten(1, (-1, channels)).nanmean(1).nan_to_num()
+    typical = to_dense(by_lag.repeat(1, len(matrix) // channels) * inside)
+    filled = DenseCovariance(matrix.where(known, smooth + typical), None, channels)
+    return filled, minimum, completion.off_band
