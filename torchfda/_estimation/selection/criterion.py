@@ -13,12 +13,15 @@ import torch
 from torch import Tensor
 
 from torchfda._estimation.likelihood import Estimate, with_jitter
+from torchfda._estimation.moments import SHORT_GRID
 from torchfda._gaussian import (
     DistanceLaw,
+    MaskedBand,
     Restriction,
     RoughCovariance,
     gap_lengths,
     gap_variance_by,
+    in_chunks,
     own_scale,
     restrictions,
 )
@@ -118,7 +121,7 @@ class HiddenGaps:
         """
         mean, factor, rough = model
         rank, width = factor.shape[1], factor.shape[1] + self._curve.shape[1]
-        for rows, restricted in restrictions(rough, self._missing, len(mean) * width):
+        for rows, restricted in self._restrictions(rough, len(mean) * width):
             centred = (self._curves[self._curve[rows]] - mean).mT
             columns = torch.cat([factor.expand(len(rows), -1, -1), centred], dim=-1)
             solved = restricted.solve(columns)
@@ -128,6 +131,15 @@ class HiddenGaps:
             loadings = torch.linalg.solve_triangular(root, left[..., :rank].mT, upper=False).mT
             distance = (centred * solved[..., rank:]).sum(1) - scores.square().sum(1)
             yield rows, restricted, left[..., rank:], loadings, scores, distance
+
+    def _restrictions(
+        self, rough: RoughCovariance, size: int
+    ) -> Iterator[tuple[Tensor, Restriction]]:
+        if self._curve.shape[1] == 1 or rough.size <= SHORT_GRID:
+            return restrictions(rough, self._missing, size)
+        # For so few patterns, no dense inverse pays on a long grid.
+        chunks = in_chunks(torch.arange(len(self._missing), device=rough.band.device), size)
+        return ((x, MaskedBand(rough.band, self._missing[x], plain=True)) for x in chunks)
 
 
 def _masks(n_times: int, channels: int, device: torch.device) -> Tensor:

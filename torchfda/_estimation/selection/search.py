@@ -112,7 +112,9 @@ class _Search(Trials):
         elif bandwidth == 0:  # which may hide a band below the stride
             self._widen(self.principal_components(start).estimate)
         else:
-            self._grow(self.fit(start, True), refill=True)
+            trial = self.fit(start, refill=True)
+            if coarse.passes(coarse.best):  # more points may show a weaker component
+                self._grow(trial, refill=True)
             self._bisect(stride * found.bandwidth - 1)
 
     def _grow(self, trial: Trial, refill: bool = False, rival: Trial | None = None) -> Trial:
@@ -138,6 +140,8 @@ class _Search(Trials):
             trial = self.fit(trial.estimate.with_bandwidth(trial.estimate.bandwidth // 2))
             if trial is not self.best:
                 trial = self.larger(trial, FEW) or trial
+                if trial.criterion < self.best.criterion + _CLOSE / 10:  # it has caught up
+                    trial = self._grow(trial)
             is_close = trial.criterion < self.best.criterion + _CLOSE
             if trial is not self.best and not (is_close and self.passes(trial)):
                 break
