@@ -102,6 +102,7 @@ def test_the_tables_hold_what_the_library_finds(capsys):
     assert_close(numbers("scores.csv", slice(1, 3)), parts.scores)
     assert_close(numbers("outliers.csv", slice(2, 4)), torch.stack(odd[:2], 1))
     assert numbers("outliers.csv", 5).tolist() == GRID[odd.points.abs().argmax(1)].tolist()
+    assert_close(torch.tensor(pd.read_csv("outliers.csv")["flat_p"]), odd.flat)
     assert_close(numbers("smooth_std.csv"), parts.smooth_std)
     assert (
         pd.read_csv("outliers.csv")["odd"].tolist()
@@ -156,7 +157,7 @@ def test_robust_keeps_a_spike_out_of_the_smooth_part_also_when_applied(capsys):
     assert (smooth[7] - curves[7]).abs().max() < 5
     assert numbers("spiked-separated/rough.csv")[7, 9] > 490
     odd = cells("spiked-separated/outliers.csv")
-    assert (odd[8][-3:], odd[9]) == ([9, 1, "True"], ["8", 0, "", "", "", "", 0, "False"])
+    assert (odd[8][-4:-1], odd[9]) == ([9, 1, "True"], ["8", 0, "", "", "", "", 0, "False", ""])
     assert "cannot explain: 1 value in 1 curve." in capsys.readouterr().out
     separate("spiked.npy --model spiked-separated/model.pt")
     assert_close(numbers("spiked-separated/smooth.csv"), smooth)
@@ -438,3 +439,11 @@ def test_a_date_keeps_its_place_on_the_grid_of_the_model(capsys):
     with pytest.raises(SystemExit, match="2"):
         separate("over.csv --model fit/model.pt")
     assert "from 2024-03-18 to" in capsys.readouterr().err
+
+
+def test_the_report_lists_frozen_curves():
+    curves = torch.randn(60, 12, generator=torch.Generator().manual_seed(0)).cumsum(1)
+    curves[17] = 0.5
+    np.save("frozen.npy", curves.numpy())
+    separate(f"frozen.npy {QUICK}")
+    assert "1 curve. The flattest first: curve 17." in Page("frozen-separated/report.html").text

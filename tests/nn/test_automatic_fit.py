@@ -6,7 +6,7 @@ from support import REAL_DATA, covariance_of, needs_real_data, randn, relative_e
 
 from torchfda import BandedLowRankCovariance, ModelMismatchWarning
 from torchfda.datasets import read_curves, simulate
-from torchfda.nn._covariance import progress as _progress
+from torchfda.nn._covariance import model as _model
 
 CASES = [
     ("A", 3, 1, 0.1),
@@ -151,7 +151,7 @@ def test_the_progress_bar_waits_and_can_be_switched(capsys, monkeypatch):
     assert capsys.readouterr() == ("", "")
     model.fit(curves, progress=True)
     assert "Fitting" in capsys.readouterr().err
-    monkeypatch.setattr(_progress, "_PATIENCE", 0)
+    monkeypatch.setattr(_model, "_PATIENCE", 0)
     model.fit(curves)
     assert "Fitting" in capsys.readouterr().err
     model.fit(curves, progress=False)

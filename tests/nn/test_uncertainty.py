@@ -1,6 +1,7 @@
 """Intervals, draws, p-values and spikes."""
 
 import functools
+import pickle
 
 import pytest
 import torch
@@ -205,3 +206,37 @@ def test_outliers_of_an_unrefined_fit_come_with_a_warning():
     model, curves = fitted(refine=False)
     with pytest.warns(UserWarning, match="refine=True"):
         model.outliers(curves)
+
+
+@pytest.mark.parametrize("share", [0, 0.8])
+def test_flat_p_values_are_uniform_but_for_frozen_curves(share):
+    model, curves, _ = clean_case()
+    gappy = with_gaps(curves[200:], share)
+    assert stats.kstest(model.outliers(gappy).flat, "uniform").statistic < 0.12
+    frozen = (0 * gappy + curves[200:, :1])[(~gappy.isnan()).sum(1) > 7]
+    assert model.outliers(frozen + 1e-3 * randn(*frozen.shape)).flat.max() < 1e-3
+    assert model.outliers(torch.full((50,), torch.nan)).flat == 1
+
+
+def test_a_frozen_channel_shows_among_calm_curves_also_after_training_on_some():
+    curves = randn(1200, 3, 20).cumsum(2) * (randn(1200, 3, 1, seed=1) / 2).exp()
+    curves[:, 1] *= 1e3
+    curves[:20, 2] = 4.0
+    model = BandedLowRankCovariance(20, 6, 2, channels=3).fit(curves[:250])
+    loaded = BandedLowRankCovariance(20, channels=3)
+    loaded.load_state_dict(model.state_dict())
+    odd = loaded.outliers(curves)
+    assert odd.flat[:20].max() < 0.005
+    assert 0.02 < (odd.flat[250:] < 0.05).double().mean() < 0.1
+    assert len(odd) == 3
+    assert torch.equal(pickle.loads(pickle.dumps(odd)).flat, model.outliers(curves).flat)
+
+
+def test_an_update_that_keeps_b_keeps_the_report_stale():
+    model, curves = fitted()
+    model.partial_fit(curves)
+    model.factor.data *= 1.5
+    band = model.rough_band.clone()
+    assert model.partial_fit(curves[:2]).report.stale
+    assert torch.equal(model.rough_band, band)
+    assert not model.partial_fit(curves).report.stale

@@ -18,9 +18,15 @@ from torchfda._estimation.likelihood import (
 )
 from torchfda._estimation.moments import first_history
 from torchfda._estimation.report import FitReport
-from torchfda._estimation.robust import cleaned, has_gross_outliers
+from torchfda._estimation.robust import cleaned, mismatch_of
 from torchfda._estimation.selection import LEVEL, Settings, misfit_p_value, select, widest_bandwidth
-from torchfda._gaussian import Metric, principal_axes, quadrature_weights
+from torchfda._gaussian import (
+    Metric,
+    RoughCovariance,
+    principal_axes,
+    quadrature_weights,
+    with_flat_power,
+)
 from torchfda._linalg import check_memory
 from torchfda._warnings import ConvergenceWarning, ModelMismatchWarning, warn
 
@@ -37,7 +43,7 @@ def fit_sample(
     robust: bool,
 ) -> Fit:
     """Estimate everything, with the factor on its principal axes."""
-    rank, bandwidth, smoothing = settings
+    given, (rank, bandwidth, smoothing) = sample, settings
     if sample.curves is None and sample.covariance.dense().isnan().any():
         return _fit_incomplete(sample, settings, optimizer, on_iteration, refined)
     if robust:
@@ -49,12 +55,8 @@ def fit_sample(
         result = _published(sample, rank, bandwidth, smoothing or 0.0, optimizer, on_iteration)
     elif not robust:
         result = _selected(sample, settings, optimizer, refined, on_iteration)
-    if not robust and has_gross_outliers(sample, result):
-        warn(
-            "A few extreme values hold much of the variation, and distort the fit. If they are "
-            "spikes or codes for missing values, pass robust=True, or mark them as NaN.",
-            ModelMismatchWarning,
-        )
+    if mismatch := mismatch_of(given, result, robust):
+        warn(mismatch, ModelMismatchWarning)
     else:
         _warn_of_trouble(result.report, sample, settings.bandwidth is not None)
     return result._replace(factor=_on_principal_axes(sample, result.factor))
@@ -124,6 +126,10 @@ def _calibrated(
     hold = "factor" if method == "external" else None
     calibration = calibrate(sample, final.last, 0 if hold else smoothing, hold)
     result = finish_refined(sample, final, smoothing, method, iterations, calibration.jitter)
+    if sample.curves is not None and result.rough is not None:
+        model = result.mean, result.factor, RoughCovariance(result.rough, plain=True)
+        curves = sample.curves.unflatten(1, (-1, sample.channels))
+        calibration = calibration._replace(rough=with_flat_power(*model, calibration.rough, curves))
     return result._replace(calibration=calibration)
 
 
@@ -182,11 +188,8 @@ def _fit_incomplete(
 ) -> Fit:
     """From a covariance with NaN entries. Without the variances there is no likelihood."""
     given, (rank, bandwidth, smoothing) = sample.covariance, settings
-    band = (
-        widest_bandwidth(len(sample.grid), rank or 1, sample.channels)
-        if bandwidth is None
-        else bandwidth
-    )
+    widest = widest_bandwidth(len(sample.grid), rank or 1, sample.channels)
+    band = widest if bandwidth is None else bandwidth
     most = max(admissible_rank(len(sample.grid), band, sample.channels), 1)
     # An open rank is filled in at the lowest one that is not grossly wrong.
     for tried in range(1, most + 1) if rank is None else [rank]:
@@ -194,16 +197,11 @@ def _fit_incomplete(
         sample, loss = replace(sample, covariance=filled), float(off_band.loss(factor))
         if rank is None and misfit_p_value(sample, off_band, factor) >= LEVEL:
             break
-    if (
-        rank is None
-        or bandwidth is None
-        or (refined and not given.dense().diagonal().isnan().any())
-    ):
+    has_variances = not given.dense().diagonal().isnan().any()
+    if rank is None or bandwidth is None or (refined and has_variances):
         return fit_sample(sample, settings, optimizer, on_iteration, refined=refined, robust=False)
-    factor, n_curves = (
-        smooth_afterwards(factor, sample.grid, smoothing or 0.0),
-        sample.weight or None,
-    )
+    factor = smooth_afterwards(factor, sample.grid, smoothing or 0.0)
+    n_curves = sample.weight or None
     report = FitReport(
         optimizer, False, converged, iterations, loss, n_curves, rank, band, smoothing or 0.0
     )

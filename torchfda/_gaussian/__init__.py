@@ -21,6 +21,7 @@ from torchfda._gaussian.conditioning import (
     standard_normal,
 )
 from torchfda._gaussian.density import log_density
+from torchfda._gaussian.flatness import flat_p_values, with_flat_power
 from torchfda._gaussian.gaps import GapPrecision, SeenPoints, by_count, gap_precisions, in_chunks
 from torchfda._gaussian.grid import domain, interpolate, quadrature_weights, to_unit_interval
 from torchfda._gaussian.outliers import (

@@ -28,6 +28,7 @@ class DistanceLaw(NamedTuple):
 
     scale: float = 1.0
     student_dof: float = 1e6  # few if some curves vary more than others
+    flat_power: float = 1.0  # the power that makes the p-values of varying too little uniform
 
     def p_values(self, distances: Distances) -> Tensor:
         """The chance of a greater distance; 1 for a curve with too few values to have one."""

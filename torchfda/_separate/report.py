@@ -10,13 +10,14 @@ from pathlib import Path
 import numpy as np
 
 from torchfda._separate.pictures import MOST_CHANNELS, MOST_MODES, Picture
-from torchfda._separate.results import COVERAGE, LEVEL, Results
+from torchfda._separate.results import COVERAGE, FLAT_LEVEL, LEVEL, Results
 from torchfda._separate.source import Source
 from torchfda._separate.tables import tables_of
 
 MODEL, REPORT = "model.pt", "report.html"
 
 _MOST_LISTED = 10
+_MOST_FLAT = 50
 _START = """<!doctype html>
 <html lang="en"><meta charset="utf-8"><meta name="generator" content="torchfda">"""
 _HEAD = """
@@ -157,6 +158,7 @@ def page(
             "own curve, so a curve can have a spike and not be odd, or the other way round.",
             "outliers",
             _outlier_table(results),
+            *_flat_curves(results),
         ),
         *section(
             "The fit",
@@ -201,6 +203,16 @@ def _outlier_table(results: Results) -> str:
         odd, spikes = "yes" if results.odd[index] else "no", str(results.spikes[index].sum())
         rows.append((results.name(index), odd, *p_values, spikes, place))
     return _table(("least typical", "odd", "p, smooth", "p, rough", "spikes", "largest z"), rows)
+
+
+def _flat_curves(results: Results) -> list[str]:
+    flat = np.flatnonzero(results.flat_p < FLAT_LEVEL)
+    listed = flat[results.flat_p[flat].argsort(kind="stable")][:_MOST_FLAT]
+    text = (
+        f"Too flat, as from a frozen sensor (p below {FLAT_LEVEL}): {_count(len(flat), 'curve')}. "
+        f"The flattest first: {', '.join(map(results.name, listed))}."
+    )
+    return [_tag("p", text)] if len(flat) else []
 
 
 def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:

@@ -16,6 +16,7 @@ from torchfda._separate.source import Source, ids_of
 from torchfda._separate.stored import Stored
 
 LEVEL = 0.01  # of each of the two tests that mark a curve as odd
+FLAT_LEVEL = 0.001  # lower, since calm curves are no fault
 COVERAGE = 0.95  # of the intervals
 _VALUES_AT_ONCE = 1_000_000  # bounds the working memory
 
@@ -50,6 +51,7 @@ class Results:
     z_scores: np.ndarray
     scores: np.ndarray  # (n, rank)
     p_values: np.ndarray  # (n, 2): of the smooth and the rough part
+    flat_p: np.ndarray  # (n,): the p-value of varying too little
 
     @classmethod
     @torch.no_grad()
@@ -64,7 +66,7 @@ class Results:
 
         def test(batch: Tensor) -> tuple[Tensor, ...]:
             odd, spikes = model.outliers(batch), model.despike(batch).isnan() & ~batch.isnan()
-            return odd.points, torch.stack([odd.smooth, odd.rough], 1), spikes
+            return odd.points, torch.stack([odd.smooth, odd.rough], 1), odd.flat, spikes
 
         def separate(batch: Tensor) -> tuple[Tensor, ...]:
             parts = model.separate(batch)
@@ -74,7 +76,7 @@ class Results:
             law = fill_series(batch, model) if source.runs else model.conditional(batch)
             return law.mean, *law.interval(COVERAGE)
 
-        z_scores, p_values, spikes = _in_batches(test, curves, "Testing")
+        z_scores, p_values, flat_p, spikes = _in_batches(test, curves, "Testing")
         # A spike stays in the filled curve and its rough part, but sways nothing else.
         trusted = curves.masked_fill(spikes, torch.nan) if stored.robust else curves
         predicted = _in_batches(predict, trusted, "Filling", source.runs)
@@ -86,7 +88,7 @@ class Results:
         if set(scaler.kinds) != {"identity"}:
             smooth_std = (restored(smooth + smooth_std) - restored(smooth - smooth_std)) / 2
         parts = restored(smooth), smooth_std.masked_fill(too_long, torch.nan), z_scores
-        arrays = *map(_by_channel, parts), scores.numpy(), p_values.numpy()
+        arrays = *map(_by_channel, parts), scores.numpy(), p_values.numpy(), flat_p.numpy()
         inputs = stored, source, curves, trusted, scaler.kinds, int(too_long.sum())
         return cls(*inputs, _by_channel(spikes), filled, *arrays)
 

@@ -112,6 +112,7 @@ def _outliers(results: Results) -> Columns:
         name: np.where(results.n_seen > 0, x.astype(object), "") for name, x in tests.items()
     }
     columns |= {"n_spikes": results.spikes.sum((1, 2)), "odd": results.odd}
+    columns["flat_p"] = np.where(results.n_seen > 0, results.flat_p.astype(object), "")
     return list(columns), list(columns.values())
 
 

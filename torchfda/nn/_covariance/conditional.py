@@ -21,10 +21,20 @@ from torchfda.nn._covariance.predictor import Predictor, safe_root
 
 
 class Conditional:
-    """What `BandedLowRankCovariance.conditional` returns. Results are shaped like the curves.
+    """The distribution of the gaps of some curves, given their observed values.
 
-    The gaps of a curve follow a Student law. It has the model's conditional covariance, times a
-    scale that the curve's own values help to set. Everything is differentiable.
+    `BandedLowRankCovariance.conditional` returns it. The gaps of a curve follow a Student law. It
+    has the model's conditional covariance, times a scale that the curve's own values help to set.
+    Results are shaped like the curves, (..., K), and are differentiable.
+
+    >>> from torchfda import BandedLowRankCovariance
+    >>> from torchfda.datasets import simulate
+    >>> curves = simulate("A", n_curves=80, n_points=20, rank=2, noise_variance=0.1).curves
+    >>> model = BandedLowRankCovariance(20, rank=2, bandwidth=1).fit(curves)
+    >>> curves[0, 5:9] = torch.nan
+    >>> law = model.conditional(curves[:3])
+    >>> int(law.stddev.count_nonzero()), law.rsample((10,)).shape
+    (4, torch.Size([10, 3, 20]))
     """
 
     def __init__(self, predictor: Predictor) -> None:
@@ -57,23 +67,35 @@ class Conditional:
         return self._predictor.as_curves(self._spread * widening)
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
-        """The lower and upper ends of pointwise intervals of probability `level`."""
+        """Compute pointwise prediction intervals for the gaps.
+
+        Args:
+            level: The probability that an interval holds its value, between 0 and 1.
+
+        Returns:
+            The lower and the upper ends, each (..., K). At a seen point both are its value.
+        """
         from scipy import special  # slow to import
 
         quantiles = special.stdtrit(self._dof.tolist(), (1 + check_level(level)) / 2)
-        margin = self._predictor.as_curves(
-            self._spread * self._spread.new_tensor(quantiles.tolist())[:, None]
-        )
+        multiples = self._spread.new_tensor(quantiles.tolist())[:, None]
+        margin = self._predictor.as_curves(self._spread * multiples)
         return self.mean - margin, self.mean + margin
 
     def rsample(
         self, sample_shape: Sequence[int] | int = (), generator: torch.Generator | None = None
     ) -> Tensor:
-        """Draw whole curves, (*sample_shape, ...), that keep the seen values."""
-        shape = [
-            check_count(x, "sample_shape")
-            for x in torch.as_tensor(sample_shape, device="cpu").flatten().tolist()
-        ]
+        """Draw whole curves that keep the seen values.
+
+        Args:
+            sample_shape: How many draws to make of each curve; by default one.
+            generator: The source of randomness; by default torch's global one.
+
+        Returns:
+            The curves, (*sample_shape, ..., K).
+        """
+        sizes = torch.as_tensor(sample_shape, device="cpu").flatten().tolist()
+        shape = [check_count(x, "sample_shape") for x in sizes]
         factor, (n_curves, n_values) = self._predictor.factor, self._missing.shape
         count = math.prod(shape)
         with without_autocast(factor.device):
@@ -81,12 +103,8 @@ class Conditional:
             drawn = draw(factor, self._rough, standard_normal(size, factor, generator))
             # What is left of a draw after predicting its gaps has the conditional covariance.
             missing = self._missing.repeat(count, 1)
-            drawn = (
-                drawn
-                - condition(
-                    factor, self._rough, drawn.masked_fill(missing, 0), missing, fill=True
-                ).filled
-            )
+            seen = drawn.masked_fill(missing, 0)
+            drawn = drawn - condition(factor, self._rough, seen, missing, fill=True).filled
             halves = (self._dof / 2).expand(count, -1).contiguous()
             gamma = torch._standard_gamma(
                 halves.to(generator.device if generator else halves.device), generator

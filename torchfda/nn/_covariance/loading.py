@@ -62,7 +62,7 @@ def migrate(entries: dict[str, Tensor], version: int, n_points: int) -> None:
     if version == 1:
         _migrate_version_1(entries, n_points)
     if version < 3 and "calibration_scalars" in entries:
-        entries["calibration_gaps"] = _whole(entries["calibration_scalars"]).new_zeros(3)
+        entries["calibration_gaps"] = _whole(entries["calibration_scalars"]).new_zeros(4)
     # Older formats, and entries picked by hand, do not say which factor B was estimated for.
     unrecorded = version < 3 or not entries.keys() & {"format_version", "fitted_factor"}
     if unrecorded and {"factor", "rough_band"} <= entries.keys():

@@ -17,8 +17,10 @@ from torchfda._input import (
 )
 from torchfda._linalg import for_fitting, to_working_dtype, without_autocast
 from torchfda._warnings import ConvergenceWarning, warn
+from torchfda.nn._covariance.context import is_traced, is_transformed
 
 _DEFAULT_MAX_RANK = 10
+_MOST_UNEQUAL = 30  # the ratio of the units of two channels, for training from scratch
 
 
 def masked_covariance_loss(factor: TensorLike, covariance: TensorLike, bandwidth: int) -> Tensor:
@@ -70,6 +72,13 @@ def loss_on_curves(
     with without_autocast(curves.device):
         rows, units = standard_rows(layout, curves, scale, 2, "a covariance")
         off_band = moments_of_curves(rows, layout.width)[1].off_band(bandwidth)
+        may_check = scale is None and layout.width > 1 and not (is_traced() or is_transformed())
+        if may_check and units.max() > _MOST_UNEQUAL * units.min():
+            warn(
+                "The channels have very different units, so no learning rate suits all of "
+                "`factor`. Divide each channel by its standard deviation before training.",
+                UserWarning,
+            )
         return off_band.loss(standard_columns(layout, factor, units)).to(loss_dtype(curves))
 
 

@@ -6,7 +6,9 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Literal, TypeVar
 
 import torch
+from numpy.linalg import LinAlgError
 from torch import Tensor
+from tqdm.auto import tqdm
 
 from torchfda._estimation import (
     BatchMoments,
@@ -69,7 +71,6 @@ from torchfda.nn._covariance.conditional import Conditional
 from torchfda.nn._covariance.context import is_sharded, is_shared, is_traced, is_transformed
 from torchfda.nn._covariance.masked_loss import loss_on_covariance, loss_on_curves, standard_columns
 from torchfda.nn._covariance.predictor import Outliers, Predictor, Separation
-from torchfda.nn._covariance.progress import Progress, progress_bar
 from torchfda.nn._covariance.storage import ModelStorage
 from torchfda.nn._distribution import BandedLowRankNormal, normal_from_band
 
@@ -77,9 +78,11 @@ if TYPE_CHECKING:
     from typing_extensions import Self
 
 Auto = Literal["auto"]
+Progress = bool | Auto
 _Result = TypeVar("_Result")
 
 _FEWEST_TO_CHOOSE, _FEWEST_TO_CHOOSE_FOR_STREAM = 6, 100
+_PATIENCE = 5.0  # seconds before an "auto" progress bar shows
 
 
 class BandedLowRankCovariance(ModelStorage):
@@ -525,7 +528,8 @@ class BandedLowRankCovariance(ModelStorage):
         Returns:
             A named tuple. `smooth` and `rough`, (...), are the p-values of being unusual in overall
             shape and in local detail. `points`, (..., K), has the z-score of each value given the
-            rest of its curve. None of them is differentiable.
+            rest of its curve. Beside these three items, its attribute `flat`, (...), is the p-value
+            of varying too little, as a frozen sensor does. None of them is differentiable.
 
         >>> from torchfda.datasets import simulate
         >>> curves = simulate("A", n_curves=80, n_points=20, rank=2, noise_variance=0.1).curves
@@ -830,8 +834,13 @@ class BandedLowRankCovariance(ModelStorage):
     ) -> Fit:
         check_choice(optimizer, "optimizer", ("lbfgs", "adam"))
         self._check_band_fits()
-        with progress_bar(progress) as on_step:
-            return fit_sample(sample, settings, optimizer, on_step, refined=refine, robust=robust)
+        if progress is not True and progress is not False and progress != "auto":
+            raise ValueError(f'progress must be True, False or "auto", got {progress!r}.')
+        delay = _PATIENCE if progress == "auto" else 0
+        bar = tqdm(desc="Fitting", unit=" steps", delay=delay, disable=not progress, leave=False)
+        with bar:
+            step = bar.update
+            return fit_sample(sample, settings, optimizer, step, refined=refine, robust=robust)
 
     def _check_band_fits(self) -> None:
         bandwidth = self._settings.bandwidth or 0
@@ -869,6 +878,7 @@ class BandedLowRankCovariance(ModelStorage):
         half_life: float | None,
         dtype: torch.dtype,
     ) -> None:
+        stale_band = fit.rough if fit is not None and self._is_stale else None
         if fit is None:
             fit = start_stream(batch, self.factor.shape[-1], self._known_bandwidth())
         else:
@@ -878,15 +888,21 @@ class BandedLowRankCovariance(ModelStorage):
             raise ValueError(
                 "The batch holds values too large to compute with. Rescale the curves."
             )
-        self._store(fit, scale, dtype)
+        self._store(fit, scale, dtype, stale=stale_band is not None and fit.rough is stale_band)
         if not self.training or is_shared(self.mean):
             self._project()
 
 
 @contextmanager
 def _fitting(data: Tensor) -> Iterator[None]:
-    with no_grad_no_autocast(data.device), threads_for(data.numel()):
-        yield
+    try:
+        with no_grad_no_autocast(data.device), threads_for(data.numel()):
+            yield
+    except (torch.linalg.LinAlgError, LinAlgError) as error:
+        raise ValueError(
+            "The fit broke down numerically, and the model is as it was. Look for curves that "
+            "are nearly all equal, or for values of very different sizes."
+        ) from error
 
 
 def _is_auto(value: object) -> bool:

@@ -6,6 +6,7 @@ Eager calls may branch on values and use the cache. Recorded graphs and `torch.f
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -21,6 +22,7 @@ from torchfda._gaussian import (
     condition,
     condition_traceable,
     find_spikes,
+    flat_p_values,
     gap_precisions,
     is_worth_inverting,
     own_scale,
@@ -33,12 +35,7 @@ from torchfda._input import Layout, refuse_infinity
 from torchfda._linalg import thin_product, to_working_dtype
 from torchfda.nn._covariance.cache import PredictorCache, Snapshot
 from torchfda.nn._covariance.context import exporting_to_onnx, is_traced, is_transformed
-from torchfda.nn._covariance.operators import (
-    Anywhere,
-    fill_gaps,
-    traced_gain,
-    traced_spikes,
-)
+from torchfda.nn._covariance.operators import Anywhere, fill_gaps, traced_gain, traced_spikes
 from torchfda.nn._covariance.state import CALIBRATION_SCALARS, calibration_of, require_fit
 
 
@@ -58,12 +55,37 @@ class Separation(NamedTuple):
     smooth_std: Tensor
 
 
-class Outliers(NamedTuple):
-    """How odd some curves are. A small p-value marks an odd curve."""
+class _OutlierItems(NamedTuple):
+    smooth: Tensor
+    rough: Tensor
+    points: Tensor
 
-    smooth: Tensor  # (...,): the p-value of the scores, for a curve that is odd globally
-    rough: Tensor  # (...,): the p-value of the rest, for one that is odd locally
-    points: Tensor  # (..., K): the z-score of each value given all the others; 0 at gaps
+
+class Outliers(_OutlierItems):
+    """How odd some curves are: the named tuple `(smooth, rough, points)`, and `flat` beside it.
+
+    A small p-value marks an odd curve. On curves like the training ones, each is near uniform.
+
+    Attributes:
+        smooth: The p-value of the scores, (...): small for an unusual level or shape.
+        rough: The p-value of what the components leave, (...): small for spikes or much noise.
+        points: The z-score of each value given the rest of its curve, (..., K); 0 at gaps.
+        flat: The p-value of varying too little, (...): small if the curve, or one of its
+            channels, is stuck at one value.
+
+    >>> from torchfda import BandedLowRankCovariance
+    >>> from torchfda.datasets import simulate
+    >>> curves = simulate("A", n_curves=80, n_points=20, rank=2, noise_variance=0.1).curves
+    >>> model = BandedLowRankCovariance(20, rank=2, bandwidth=1).fit(curves)
+    >>> curves[7] = 0.5
+    >>> int(model.outliers(curves).flat.argmin())
+    7
+    """
+
+    @cached_property
+    def flat(self) -> Tensor:
+        """The p-value of varying too little; NaN in a tuple that was rebuilt from its items."""
+        return torch.full_like(self.smooth, torch.nan)
 
 
 class Predictor:
@@ -72,11 +94,8 @@ class Predictor:
     def __init__(
         self, state: Mapping[str, Tensor], layout: Layout, cache: PredictorCache, curves: Tensor
     ) -> None:
-        mean, factor, band = (
-            layout.rows(state["mean"])[0],
-            layout.columns(state["factor"]),
-            state["rough_band"],
-        )
+        mean, factor = layout.rows(state["mean"])[0], layout.columns(state["factor"])
+        band = state["rough_band"]
         self._state, self._layout, self.channels = state, layout, layout.width
         # The view keeps these values for a backward pass, whatever the model learns meanwhile.
         self.mean, self.factor, self._band = (
@@ -131,7 +150,11 @@ class Predictor:
         points = standardised_residuals(*arguments) / math.sqrt(
             calibration.rough.scale / calibration.live
         )
-        return Outliers(self.shaped(p_values[0]), self.shaped(p_values[1]), self.as_curves(points))
+        found = Outliers(self.shaped(p_values[0]), self.shaped(p_values[1]), self.as_curves(points))
+        curves = to_working_dtype(self.curves).unflatten(1, (-1, self.channels))
+        flat = flat_p_values(self.mean, self.factor, self.rough(), calibration.rough, curves)
+        found.flat = self.shaped(flat)
+        return found
 
     def separation(self, metric: Metric) -> Separation:
         """Both parts, with scores under `metric`."""
@@ -140,11 +163,8 @@ class Predictor:
         axes = principal_axes(factor, metric)
         variances = metric.weights @ (factor @ axes / metric.units[:, None]).square()
         scores = posterior.latent @ axes * safe_root(variances)
-        parts = (
-            smooth,
-            self.filled(posterior.filled) - smooth,
-            safe_root(self._smooth_variance(posterior)),
-        )
+        deviation = safe_root(self._smooth_variance(posterior))
+        parts = smooth, self.filled(posterior.filled) - smooth, deviation
         smooth, rough, deviation = map(self.as_curves, parts)
         return Separation(smooth, rough, self.shaped(scores), deviation)
 

@@ -43,7 +43,7 @@ FIT_ENTRIES = (
     "refinement_scalars",  # floor, kurtosis, smoothing or -1 for "auto"
     "function_variance",
     "calibration_scalars",  # scale and 1 / dof of both distance laws, leverage, live
-    "calibration_gaps",  # the widening at short and at long gaps, and the multiple of the jitter
+    "calibration_gaps",  # the widening at short and long gaps, the jitter's multiple, flat_power
     "channel_scale",  # the units of the history and the refinement
 )
 
@@ -84,7 +84,7 @@ def blank(layout: Layout, rank: int, bandwidth: int | None, device: Any) -> dict
         (3,),
         (n_points,),
         (6,),
-        (3,),
+        (4,),
         (channels,),
     )
     like = to_working_dtype(torch.empty(0, device=device))
@@ -100,11 +100,11 @@ def encode(fit: Fit, scale: Tensor) -> dict[str, Tensor]:
     lower, stationarity, floor, kurtosis, smoothing = fit.refinement or RefinementState(
         like.new_zeros(size, len(like)), like.new_zeros(len(scale) * size), 0, 0, 0
     )
-    variance, scalars = torch.zeros_like(like), [0.0] * 9
+    variance, scalars = torch.zeros_like(like), [0.0] * 10
     if fit.calibration is not None:
         variance, smooth, rough, leverage, live, widening, jitter = fit.calibration
         laws = smooth.scale, 1 / smooth.student_dof, rough.scale, 1 / rough.student_dof
-        scalars = [*laws, leverage, live, *(widening or (0, 0)), jitter]
+        scalars = [*laws, leverage, live, *(widening or (0, 0)), jitter, rough.flat_power]
     matrix = pad(history.matrix, (0, 0, 0, spare_rows)) if spare_rows else history.matrix
     entries = {
         "factor": fit.factor,
@@ -151,11 +151,11 @@ def decode(entries: Mapping[str, Tensor], report: FitReport) -> Fit:
 def calibration_of(function_variance: Tensor, scalars: list[float]) -> Calibration | None:
     """Read the calibration, unless it is blank."""
     smooth_scale, smooth_inverse_dof, rough_scale, rough_inverse_dof, leverage, live = scalars[:6]
-    short, long, jitter = scalars[6:]
+    short, long, jitter, flat_power = scalars[6:]
     if min(smooth_scale, smooth_inverse_dof, rough_scale, rough_inverse_dof) <= 0:
         return None
     smooth = DistanceLaw(smooth_scale, 1 / smooth_inverse_dof)
-    rough = DistanceLaw(rough_scale, 1 / rough_inverse_dof)
+    rough = DistanceLaw(rough_scale, 1 / rough_inverse_dof, flat_power or 1.0)
     widening = (short, long) if short else None
     return Calibration(function_variance, smooth, rough, leverage, live, widening, jitter or 1.0)
 

@@ -118,16 +118,17 @@ class ModelStorage(StoredModule):
         self._put({"factor": start, "mean": torch.zeros_like(self.mean)} | self._blank(rank))
         self._put({"fitted_factor": torch.zeros_like(start)})
 
-    def _store(self, fit: Fit, scale: Tensor, data_dtype: torch.dtype) -> None:
+    def _store(self, fit: Fit, scale: Tensor, data_dtype: torch.dtype, stale: bool = False) -> None:
+        """`stale` says that the B of `fit` is still that of an earlier factor."""
         dtype, device = self._dtype_for(data_dtype), self.mean.device
         entries = {
             name: to_working_dtype(x, device) for name, x in state.encode(fit, scale).items()
         }
         entries["factor"] = self._layout.factor(entries["factor"]).to(dtype, copy=True)
         entries["mean"] = self._layout.curves(entries["mean"]).to(dtype, copy=True)
-        self._put(entries | {"fitted_factor": entries["factor"].clone()})
+        self._put(entries if stale else entries | {"fitted_factor": entries["factor"].clone()})
         self._unprojected = fit.factor if fit.rough is None else None
-        self._warned_stale = False
+        self._warned_stale &= stale
 
     def _stored_fit(self, device: torch.device) -> Fit | None:
         names = {"factor", "mean", *state.FIT_ENTRIES}
