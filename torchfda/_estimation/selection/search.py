@@ -2,7 +2,7 @@
 
 Components and band can stand in for each other, so good settings lie along a ridge, and the search
 walks in from both ends. From the wide end it adds components while they pay, and then halves the
-band. If plain principal components predict about as well, it also starts from those, and doubles a
+band. If plain principal components predict about as well, it also starts from those, and widens a
 narrow band. Each fit starts from the last.
 """
 
@@ -71,51 +71,56 @@ class _Search(Trials):
         self._sample, self._settings, self._optimizer = sample, settings, optimizer
         self._is_scattered = self.is_sparse and sample.coverage.neighbours < 0.25
 
-    def run(self, is_coarse: bool = False) -> None:
-        """Find `best`. On a coarse grid, the narrow end is left for the full grid to search."""
+    def run(self) -> None:
+        """Find `best`."""
         stride = len(self._sample.grid) * (2 if self.is_sparse else 1) // _COARSE_POINTS
         if self._settings.bandwidth is not None:
             self._grow(self.fit(self._first(self._settings.bandwidth), True), refill=True)
         elif stride >= 2:
             self._from_coarse_grid(stride)
-        elif self._is_scattered:
-            # Scattered values show no local variation for components to take, and a wide band
-            # would hide weak ones. So here the rank is settled first.
-            narrow = self._grow(self.fit(self._first(0), True)).estimate
-            if (wide := self.fit(narrow.with_bandwidth(self._widest(narrow.rank)))) is self.best:
-                self._narrow(wide)
         else:
-            start = self._first(self._widest(self._settings.rank or 1))
-            rival = self.principal_components(start)
-            wide = self._grow(self.fit(start), refill=True, rival=rival)
-            # Where components are many for the curves, a wide band fails on the full grid.
-            needed = max(10 * wide.estimate.rank, 2 * rival.estimate.rank)
-            lead = 1.0 if is_coarse and needed > self.training.n_curves else _CLOSE
-            if is_coarse and rival.criterion < wide.criterion + lead:
-                self.best = rival
-            elif rival.criterion < wide.criterion + lead:
+            wide, rival = self._both_ends()
+            if rival.criterion < wide.criterion + _CLOSE:
                 self._widen(rival.estimate)
             if wide is self.best:
                 self._narrow(wide)
+
+    def _both_ends(self) -> tuple[Trial, Trial]:
+        """A fit under the widest band, and plain principal components."""
+        widest = self._widest(self._settings.rank or 1)
+        start = self._first(0 if self._is_scattered else widest)
+        rival = self.principal_components(start)
+        trial = self._grow(self.fit(start), refill=True, rival=rival)
+        # Scattered values show no local variation for components to take, and a wide band would
+        # hide weak ones. So there the rank was settled first.
+        if self._is_scattered:
+            trial = self.fit(trial.estimate.with_bandwidth(self._widest(trial.estimate.rank)))
+        return trial, rival
 
     def _from_coarse_grid(self, stride: int) -> None:
         """Wide bands are dear on a long grid, so a thinned copy proposes one."""
         thinned = self._sample.thinned(stride)
         coarse = _Search(thinned, self._settings, self._optimizer, self._on_iteration)
-        coarse.run(is_coarse=True)
-        self.iterations, found = coarse.iterations, coarse.best.estimate
-        widened = min(stride * (found.bandwidth + 1) - 1, self._widest(found.rank))
-        bandwidth = widened if found.bandwidth else 0
-        start = starting_estimate(self.training, found.rank, bandwidth, self._optimizer)
+        wide, rival = coarse._both_ends()
+        if wide is coarse.best and wide.criterion < rival.criterion:
+            coarse._narrow(wide)
+        self.iterations, found = coarse.iterations, coarse.best
+        rank, bandwidth = found.estimate.rank, found.estimate.bandwidth
+        is_wide = bandwidth > 0 and found.criterion < rival.criterion
+        widened = min(stride * (bandwidth + 1) - 1, self._widest(rank)) if is_wide else 0
+        start = starting_estimate(self.training, rank, widened, self._optimizer)
         if self._is_scattered:  # the thinned copy had nearly all values
             self.fit(start, refill=True)
-        elif bandwidth == 0:  # which may hide a band below the stride
-            self._widen(self.principal_components(start).estimate)
-        else:
-            trial = self.fit(start, refill=True)
-            if coarse.passes(coarse.best):  # more points may show a weaker component
+            return
+        # Where components are many for the curves, a thinned grid understates the narrow end.
+        are_many = max(10 * rank, 2 * rival.estimate.rank) > self.training.n_curves
+        if not is_wide or rival.criterion < found.criterion + (1.0 if are_many else _CLOSE):
+            narrow = first_estimate(self.training, start.factor, 0)
+            self._widen(self.principal_components(narrow).estimate)
+        if is_wide and (trial := self.fit(start, refill=True)) is self.best:
+            if coarse.passes(found):  # more points may show a weaker component
                 self._grow(trial, refill=True)
-            self._bisect(stride * found.bandwidth - 1)
+            self._bisect(stride * bandwidth - 1)
 
     def _grow(self, trial: Trial, refill: bool = False, rival: Trial | None = None) -> Trial:
         """Add components while they pay: singly at first, as a second one is often local.
@@ -150,12 +155,17 @@ class _Search(Trials):
             self._grow(self.best)
 
     def _widen(self, start: Estimate) -> None:
-        """Double the band while that pays, or while it costs little and the test finds fault."""
+        """Triple the band while that pays. The first step may fail, as a few lags hold little."""
         trial = self._grow(self.fit(start))
-        while (bandwidth := 2 * trial.estimate.bandwidth + 2) <= self._widest(trial.estimate.rank):
-            last, trial = trial, self.fit(trial.estimate.with_bandwidth(bandwidth))
-            if trial.criterion > last.criterion + _CLOSE / 10 * (-1 if self.passes(last) else 1):
+        widest, leeway = self._widest(trial.estimate.rank), _CLOSE
+        while (bandwidth := trial.estimate.bandwidth) < widest:
+            last, trial = (
+                trial,
+                self.fit(trial.estimate.with_bandwidth(min(3 * bandwidth + 3, widest))),
+            )
+            if trial.criterion > last.criterion + leeway:
                 break
+            leeway = -_CLOSE / 10
         self._bisect()
 
     def _bisect(self, too_narrow: int = -1) -> None:
