@@ -105,3 +105,7 @@ def test_a_breakdown_is_a_clear_error_that_leaves_the_model_as_it_was(error, mon
     with pytest.raises(ValueError, match="broke down numerically"):
         model.fit(2 * curves)
     torch.testing.assert_close(dict(model.state_dict()), before)
+
+
+def test_a_fold_may_hold_all_curves_that_vary():
+    check("one event", "sparse", 0)

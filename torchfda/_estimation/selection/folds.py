@@ -52,7 +52,10 @@ def folds_of(sample: Sample, enough: int) -> list[Fold]:
         training = order[fold_of != fold]
         if sample.seen_values is not None:  # here the cost of a fit grows with the curves
             training = training[:: math.ceil(len(training) / (3 * _MOST_CURVES))]
-        folds.append(Fold(sample.subset(training), curves[rows], rows))
+        # If only the held-out curves vary, the others have nothing to fit, so all are used.
+        part = curves[training]
+        varies = ((part - part.nanmedian(0).values).abs() > 0).any()
+        folds.append(Fold(sample.subset(training if varies else order), curves[rows], rows))
         if _FOLDS * min(enough, most) <= len(folds) * count:
             break
     return folds
