@@ -10,14 +10,14 @@ from torch import Tensor
 
 from torchfda._input import Layout, as_grid, check_choice, check_count, check_number
 from torchfda._linalg import check_memory, to_dense
-from torchfda.datasets import _rough, _smooth
+from torchfda.datasets import _parts
 
 _FAMILIES = itertools.product(
-    (_rough.moving_average, _rough.triangles, _rough.bridges),
-    (_smooth.fourier, _smooth.analytic, _smooth.legendre),
+    (_parts.moving_average, _parts.triangles, _parts.bridges),
+    (_parts.fourier, _parts.analytic, _parts.legendre),
 )
 _SCENARIOS = dict(zip("ABCDEFGHI", _FAMILIES, strict=True))
-_SCENARIOS["white"] = _rough.white_noise, _smooth.fourier
+_SCENARIOS["white"] = _parts.white_noise, _parts.fourier
 _VALUES_PER_CHUNK = 2**20
 
 
@@ -163,18 +163,17 @@ def simulate(
         raise TypeError(f"dtype must be a floating torch.dtype, got {dtype!r}.")
 
     # One stream for each ingredient, so that changing one option leaves the other parts alone.
-    population_rng, smooth_rng, rough_rng, error_rng, contamination_rng = np.random.default_rng(
-        check_count(seed, "seed")
-    ).spawn(5)
+    streams = np.random.default_rng(check_count(seed, "seed")).spawn(5)
+    population_rng, smooth_rng, rough_rng, error_rng, contamination_rng = streams
     grid = as_grid(None, n_points).numpy()
     rough_family, smooth_family = _SCENARIOS[scenario]
-    eigenvalues = _smooth.regime_eigenvalues(check_count(rank, "rank"), regime, top_eigenvalue)
-    functions = _smooth.orthonormalised(smooth_family(grid, rank))
-    band, draw_rough = _rough.correlated(rough_family(grid, delta, population_rng), width)
-    functions = _smooth.shared_functions(functions, width, population_rng)
+    eigenvalues = _parts.regime_eigenvalues(check_count(rank, "rank"), regime, top_eigenvalue)
+    functions = _parts.orthonormalised(smooth_family(grid, rank))
+    band, draw_rough = _parts.correlated(rough_family(grid, delta, population_rng), width)
+    functions = _parts.shared_functions(functions, width, population_rng)
     factor = functions.T * np.sqrt(eigenvalues)
     band[0] += noise_variance
-    draw_noise = _rough.contaminant(contamination, grid, eigenvalues) if contamination else None
+    draw_noise = _parts.contaminant(contamination, grid, eigenvalues) if contamination else None
 
     def tensor(values: np.ndarray) -> Tensor:
         return torch.as_tensor(np.ascontiguousarray(values), dtype=dtype, device=device)
@@ -182,18 +181,16 @@ def simulate(
     def curves(values: np.ndarray) -> Tensor:
         return tensor(values.reshape(-1, *layout.shape))
 
-    smooth, rough, noise = (
-        torch.zeros(n_curves, *layout.shape, dtype=dtype, device=device) for _ in range(3)
-    )
+    smooth = torch.zeros(n_curves, *layout.shape, dtype=dtype, device=device)
+    rough, noise = torch.zeros_like(smooth), torch.zeros_like(smooth)
     chunk = max(1, _VALUES_PER_CHUNK // layout.size)
     for start in range(0, n_curves, chunk):
         rows, count = slice(start, start + chunk), min(chunk, n_curves - start)
         smooth[rows] = curves(smooth_rng.standard_normal((count, rank)) @ factor.T)
         rough[rows] = curves(draw_rough(count, rough_rng))
         if noise_variance:
-            noise[rows] = curves(
-                error_rng.normal(0, math.sqrt(noise_variance), count * layout.size)
-            )
+            errors = error_rng.normal(0, math.sqrt(noise_variance), count * layout.size)
+            noise[rows] = curves(errors)
         if draw_noise:
             noise[rows] += curves(draw_noise(count * width, contamination_rng))
     return Simulation(

@@ -86,9 +86,8 @@ def _read_arff(head: str, lines: list[tuple[int, str]], options: Options) -> Tab
         rows.append(Row.of(number, ["" if c == "?" else c.strip().strip(quote) for c in cells]))
     classes = {column for column, kind in enumerate(kinds) if kind.startswith("{")}
     if "relational" not in kinds:
-        return Table(
-            TextRows(rows), number_format(options), header=Row.of(1, names), classes=classes
-        )
+        header = Row.of(1, names)
+        return Table(TextRows(rows), number_format(options), header=header, classes=classes)
     at = kinds.index("relational")
     split = ((row.line, row.cells) for row in rows)
     rows = [Row.of(line, [*c[at].split("\\n"), *c[:at], *c[at + 1 :]]) for line, c in split]

@@ -76,12 +76,10 @@ def read_arrays(path: Path, options: Options) -> CurveSet:
             raise ValueError(f"the grid {key!r} must be a vector of distinct, finite numbers.")
     for key in _keys(content, "ids", options.ids):
         ids = [str(name) for name in _entry(content, key, n_curves, "curve")]
-    targets = [
-        target
-        for key in _keys(content, "targets", options.targets)
-        if key != keys[0]
-        for target in _targets(str(key), _entry(content, key, n_curves, "curve"))
-    ]
+    targets = []
+    for key in _keys(content, "targets", options.targets):
+        if key != keys[0]:
+            targets += _targets(str(key), _entry(content, key, n_curves, "curve"))
     return assemble(curves, grid, targets, ids)
 
 

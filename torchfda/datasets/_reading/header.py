@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
-from torchfda.datasets._reading.column_names import bare_name, is_id_name, is_label_name
+from torchfda.datasets._reading.names import bare_name, is_id_name, is_label_name
 from torchfda.datasets._reading.numbers import NumberFormat, is_number, is_text
 from torchfda.datasets._reading.options import Options
 from torchfda.datasets._reading.rows import spread
@@ -178,11 +178,8 @@ def is_duration(name: str) -> bool:
 @cache
 def _seconds(unit: str) -> int:
     """The length of a unit of time such as " Yrs", or 0 for other text."""
-    return sum(
-        n
-        for x, n in _DURATIONS.items()
-        if re.fullmatch(rf"[ _-]?({x})((?<=\w\w)s)?\.?", unit, re.I)
-    )
+    pattern = r"[ _-]?({})((?<=\w\w)s)?\.?"
+    return sum(n for x, n in _DURATIONS.items() if re.fullmatch(pattern.format(x), unit, re.I))
 
 
 def read_grid(table: Table, columns: list[int], options: Options) -> Times | None:

@@ -107,7 +107,7 @@ def read_with_origin(path: Any, **given: Any) -> tuple[CurveSet, Origin | None]:
     try:
         if isinstance(source, Path) and source.suffix.lower() in ARRAY_SUFFIXES:
             return read_arrays(source, options), None
-        from torchfda.datasets._reading.tables import read_table  # it loads pandas
+        from torchfda.datasets._reading.sources import read_table  # it loads pandas
 
         return read_table(source, options)
     except ValueError as error:

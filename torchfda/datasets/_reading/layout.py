@@ -4,13 +4,8 @@ import re
 
 import numpy as np
 
-from torchfda.datasets._reading.column_names import (
-    AXIS_NAMES,
-    CALENDAR_NAMES,
-    has_time_word,
-    is_id_name,
-)
 from torchfda.datasets._reading.header import grid_columns, is_duration, is_monotone
+from torchfda.datasets._reading.names import AXIS_NAMES, CALENDAR_NAMES, has_time_word, is_id_name
 from torchfda.datasets._reading.numbers import is_number
 from torchfda.datasets._reading.options import Options
 from torchfda.datasets._reading.table import Table

@@ -9,8 +9,8 @@ import pandas as pd
 from torchfda._input import check_count
 from torchfda._warnings import warn
 from torchfda.datasets._curve_set import CurveSet, assemble
-from torchfda.datasets._reading.column_names import CALENDAR_NAMES, has_time_word, is_id_name
 from torchfda.datasets._reading.long import average, curve_targets, first_conflict
+from torchfda.datasets._reading.names import CALENDAR_NAMES, has_time_word, is_id_name
 from torchfda.datasets._reading.options import Options, Origin
 from torchfda.datasets._reading.periods import Periods, cut
 from torchfda.datasets._reading.table import Table

@@ -142,9 +142,8 @@ def _natural_grid(owners: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np
     even = np.linspace(ordered[0], ordered[-1], max(2, round(curves.size().median())))
     nearest = _nearest(even, times)
     moved = abs(times - even[nearest]).mean()
-    fits = moved < _MOST_JITTER * (even[1] - even[0]) and not (
-        planned and moved > 3 * jitter.mean()
-    )
+    design_is_nearer = planned and moved > 3 * jitter.mean()
+    fits = moved < _MOST_JITTER * (even[1] - even[0]) and not design_is_nearer
     if fits and len(np.unique(owners * len(even) + nearest)) == len(times):
         return even, nearest
     if planned:

@@ -123,7 +123,6 @@ def infer_format(cells: Sequence[str], delimiter: str) -> tuple[str, bool, str |
         other = _OTHER_MARK[decimal]
         return decimal, not proof[other] and any(other in cell for cell in proof[decimal]), None
     # Points that group thousands come with semicolons, or with smaller numbers that have no point.
-    suspect = delimiter == ";" or (
-        delimiter != "," and any(len(cell) == 3 and cell.isdigit() for cell in cells)
-    )
+    has_hundreds = any(len(cell) == 3 and cell.isdigit() for cell in cells)
+    suspect = delimiter == ";" or (delimiter != "," and has_hundreds)
     return decimal, False, next(filter(_AMBIGUOUS.fullmatch, cells), None) if suspect else None

@@ -89,9 +89,8 @@ def cut(
     low, high = 0, int(np.ceil(length / width - 1e-6))
     if np.ptp(times) + step >= length and n_points is None:
         low, high = places.min(), places.max() + 1
-    check_size(
-        float(high - low) * len(starts), remedy="Pass a shorter period=, or fewer points as grid=."
-    )
+    remedy = "Pass a shorter period=, or fewer points as grid=."
+    check_size(float(high - low) * len(starts), remedy=remedy)
     shift = np.median(elapsed - places * step) + closing * step if n_points is None else 0
     unit = "months" if tick == "M" else "" if not tick else "hours" if width < _DAY else "days"
     grid = (np.arange(low, high) * width + shift) / {"hours": _HOUR, "days": _DAY}.get(unit, 1)
@@ -136,9 +135,7 @@ def _parse(period: str) -> tuple[float, int, int | None]:
             if unit in _MONTHS:
                 return np.ceil(30.5 * size) * _DAY, int(size), None
             return size, 0, (days.index((match[2] or "sun").lower()) + 1) % 7 if ending else None
-    raise ValueError(
-        f"period={period!r} must be a number of steps, or like '6h', '1D', '1W', '1M'."
-    )
+    raise ValueError(f"{period=} must be a number of steps, or like '6h', '1D', '1W', '1M'.")
 
 
 def _step_and_phase(

@@ -10,7 +10,7 @@ import pandas as pd
 
 from torchfda._warnings import warn
 from torchfda.datasets._curve_set import Target, class_target
-from torchfda.datasets._reading.column_names import bare_name, is_index_name
+from torchfda.datasets._reading.names import bare_name, is_index_name
 from torchfda.datasets._reading.numbers import MISSING_LABELS, NumberFormat, is_number, is_text
 from torchfda.datasets._reading.options import Column, Options
 from torchfda.datasets._reading.rows import FrameRows, Row, TextRows, spread
@@ -179,9 +179,8 @@ class Table:
 
     def holds_integers(self, column: int) -> bool:
         """Whether every cell of a column is made of digits."""
-        return all(map(str.isdigit, self.sample(column))) and all(
-            map(str.isdigit, self.text(column))
-        )
+        sample_fits = all(map(str.isdigit, self.sample(column)))
+        return sample_fits and all(map(str.isdigit, self.text(column)))
 
     def counts_rows(self, column: int) -> bool:
         """Whether a column holds 0, 1, 2... or 1, 2, 3..."""

@@ -25,15 +25,9 @@ _DATE = re.compile(
     r"\d{4}-\d\d$|\d{1,4}([-/.])\d\d?\1\d{1,4}"
     r"|\d\d?[- ][A-Z][a-z]+[- ]\d\d|[A-Z][a-z]+ \d\d?, \d{4}"
 )
-_DATE_FORMATS = [
-    *(
-        mark.join(order)
-        for mark in "/.-"
-        for year in ("%Y", "%y")
-        for order in (("%d", "%m", year), ("%m", "%d", year), (year, "%m", "%d"))
-    ),
-    *("%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%d-%b-%y", "%b %d, %Y", "%B %d, %Y"),
-]
+_DATE_ORDERS = ["%d/%m/%Y", "%m/%d/%Y", "%Y/%m/%d", "%d/%m/%y", "%m/%d/%y", "%y/%m/%d"]
+_DATE_FORMATS = [order.replace("/", mark) for mark in "/.-" for order in _DATE_ORDERS]
+_DATE_FORMATS += ["%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%d-%b-%y", "%b %d, %Y", "%B %d, %Y"]
 _MONTHS = "january february march april may june july august september october november december"
 WEEKDAYS = "monday tuesday wednesday thursday friday saturday sunday"
 

@@ -8,13 +8,8 @@ import pandas as pd
 
 from torchfda._warnings import warn
 from torchfda.datasets._curve_set import CurveSet, assemble
-from torchfda.datasets._reading.column_names import (
-    is_date_name,
-    is_id_name,
-    is_index_name,
-    is_label_name,
-)
 from torchfda.datasets._reading.header import grid_columns, is_monotone, read_grid, refuse_axis_row
+from torchfda.datasets._reading.names import is_date_name, is_id_name, is_index_name, is_label_name
 from torchfda.datasets._reading.numbers import is_text
 from torchfda.datasets._reading.options import Options, Origin
 from torchfda.datasets._reading.rows import spread
@@ -129,10 +124,9 @@ def _is_broken_grid_point(table: Table, column: int, columns: list[int]) -> bool
 
 def _unnamed_value_columns(table: Table, free: list[int], options: Options) -> list[int]:
     columns = list(free)
-    while columns and table.holds_text(columns[0]):
-        del columns[0]
-    while columns and table.holds_text(columns[-1]):
-        del columns[-1]
+    for end in (0, -1):
+        while columns and table.holds_text(columns[end]):
+            del columns[end]
     if len(columns) < 2:
         raise ValueError("found fewer than two columns of numbers. Check delimiter= and header=.")
     if options.targets is None and options.ids is None:

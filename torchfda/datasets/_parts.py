@@ -1,4 +1,4 @@
-"""The rough parts of the simulation study, and the global noise that may contaminate it.
+"""The smooth and the rough parts of the simulation study, and the noise that may contaminate it.
 
 The covariance operator of each rough part has the top eigenvalue 0.09.
 """
@@ -8,11 +8,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial import Legendre
 from numpy.random import Generator
 
 from torchfda._linalg import check_memory
-from torchfda.datasets._smooth import waves
 
+# The first and last eigenvalue of each regime.
+_REGIMES = {1: (1.45, 0.25), 2: (1.0, 0.04)}
 _TOP_EIGENVALUE = 0.09
 _SECOND_EIGENVALUE = 0.04
 # Products such as 100 * 0.07 land just beside the whole number that they stand for.
@@ -20,13 +22,79 @@ _ROUNDING = 1e-12
 _CORRELATION = 0.6  # between the rough parts of neighbouring channels
 _REVERSION, _VOLATILITY = 0.7, 0.25  # of the Ornstein-Uhlenbeck noise
 _SMOOTH_SHARE = 0.95  # of the variance of the smooth part and the high-frequency noise together
+Draw = Callable[[int, Generator], np.ndarray]
+
+
+def regime_eigenvalues(rank: int, regime: int, top: float | None) -> np.ndarray:
+    """Equally spaced eigenvalues, largest first: (rank,)."""
+    first, last = _REGIMES[regime]
+    if top is None:
+        top = last if (rank, regime) == (1, 1) else first
+    if rank > 1 and top < last:
+        raise ValueError(
+            f"top_eigenvalue must be at least {last}, the last one of regime {regime}, got {top}."
+        )
+    return np.linspace(top, last, rank)
+
+
+def waves(grid: np.ndarray, numbers: range) -> np.ndarray:
+    """Members of the orthonormal system 1, √2 sin 2πt, √2 cos 2πt, ..., counted from 1: (m, K)."""
+    number = np.array(numbers)[:, None]
+    angle = 2 * np.pi * (number // 2) * grid
+    return np.where(number > 1, np.sqrt(2), 1) * np.where(number % 2, np.cos(angle), np.sin(angle))
+
+
+def fourier(grid: np.ndarray, rank: int) -> np.ndarray:
+    """The first Fourier functions, or the first sine alone: (rank, K)."""
+    return waves(grid, range(2, 3) if rank == 1 else range(1, rank + 1))
+
+
+def analytic(grid: np.ndarray, rank: int) -> np.ndarray:
+    """The first of the paper's five analytic functions: (rank, K)."""
+    if rank > 5:
+        raise ValueError(
+            f"Scenarios B, E and H have five eigenfunctions, got rank={rank}. "
+            "The other scenarios take higher ranks."
+        )
+    angle = 2 * np.pi * grid
+    functions = [
+        5 * grid * np.sin(angle),
+        grid * np.cos(angle) - 3,
+        5 * grid + np.sin(angle) - 2,
+        np.cos(2 * angle) + (grid / 2) ** 2,
+        6 * grid * (1 - grid),
+    ]
+    return np.stack(functions)[:rank]
+
+
+def legendre(grid: np.ndarray, rank: int) -> np.ndarray:
+    """Shifted Legendre polynomials in the paper's order of degrees, 2, 1, 0, 3, 4...: (rank, K)."""
+    degrees = [2, 1, 0, *range(3, rank)][:rank]
+    values = [Legendre.basis(degree)(2 * grid - 1) for degree in degrees]
+    return np.reshape(values, (rank, len(grid)))
+
+
+def orthonormalised(functions: np.ndarray) -> np.ndarray:
+    """Gram-Schmidt under the midpoint rule, so that eigenvalues are exact on the grid: (r, K)."""
+    rank, n_points = functions.shape
+    if rank <= n_points:
+        basis, triangle = np.linalg.qr(functions.T / np.sqrt(n_points))
+        if (np.abs(triangle.diagonal()) > 1e-8).all():
+            return (basis * np.sign(triangle.diagonal()) * np.sqrt(n_points)).T
+    raise ValueError(f"n_points={n_points} is too few for {rank} independent eigenfunctions.")
+
+
+def shared_functions(functions: np.ndarray, channels: int, rng: Generator) -> np.ndarray:
+    """Give each later channel a random rotation of orthonormal functions: (r, K) -> (r, c K)."""
+    normals = rng.standard_normal((channels - 1, len(functions), len(functions)))
+    return np.hstack([functions, *(np.linalg.qr(normal)[0] @ functions for normal in normals)])
 
 
 class RoughProcess(NamedTuple):
     """A covariance in band storage, (b + 1, K), and a way to draw n curves with it, (n, K)."""
 
     band: np.ndarray
-    draw: Callable[[int, Generator], np.ndarray]
+    draw: Draw
 
 
 def moving_average(grid: np.ndarray, delta: float, rng: Generator) -> RoughProcess:
@@ -85,9 +153,7 @@ def correlated(process: RoughProcess, channels: int) -> RoughProcess:
     return RoughProcess(band.reshape(len(band), -1), draw)
 
 
-def contaminant(
-    kind: str, grid: np.ndarray, eigenvalues: np.ndarray
-) -> Callable[[int, Generator], np.ndarray]:
+def contaminant(kind: str, grid: np.ndarray, eigenvalues: np.ndarray) -> Draw:
     """Return a way to draw n curves, (n, K), of the kind "OU", "SHF" or "RHF"."""
     if kind == "OU":
         return lambda n_curves, rng: _ornstein_uhlenbeck(grid, n_curves, rng)
