@@ -14,13 +14,5 @@ from torchfda.plot._pictures import (
     separation,
 )
 
-__all__ = [
-    "coefficient",
-    "covariances",
-    "eigenfunctions",
-    "modes",
-    "outliers",
-    "scree",
-    "scree_ratios",
-    "separation",
-]
+__all__ = ["coefficient", "covariances", "eigenfunctions", "modes", "outliers"]
+__all__ += ["scree", "scree_ratios", "separation"]

@@ -11,19 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfda._input import (
-    Layout,
-    TensorLike,
-    as_float_tensor,
-    check_choice,
-    check_count,
-    check_level,
-)
+from torchfda._input import Layout, as_float_tensor, check_choice, check_count, check_level
 from torchfda.nn._covariance import BandedLowRankCovariance
 from torchfda.nn._regression import FunctionalLinear, FunctionalPredictor, FunctionToFunction
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from torchfda._input import TensorLike
 
 SMOOTH, ROUGH, NEUTRAL = "tab:blue", "tab:orange", "0.55"
 _SMALLEST_P, _MOST_NAMES = 1e-16, 8
@@ -53,31 +48,27 @@ def covariances(
         >>> [ax.get_title() for ax in plot.covariances(model, curves)][:3]
         ['sample, R', 'smooth, L', 'rough, B']
     """
-    layout, units = layout_of(model), as_array(model.channel_scale).repeat(model.n_points)
-    total = _sample_covariance(curves_for(model, curves).reshape(-1, layout.size))
+    n_channels, units = model.channels or 1, as_array(model.channel_scale).repeat(model.n_points)
+    total = _sample_covariance(curves_for(model, curves).reshape(-1, len(units)))
     smooth, rough = as_array(model.smooth_covariance()), as_array(model.rough_covariance())
     total, smooth, rough = (x / np.outer(units, units) for x in (total, smooth, rough))
-    panels = {
-        "sample, R": total,
-        "smooth, L": smooth,
-        "rough, B": rough,
-        "residual, R − L − B": total - smooth - rough,
-    }
+    panels = {"sample, R": total, "smooth, L": smooth, "rough, B": rough}
+    panels["residual, R − L − B"] = total - smooth - rough
     chosen = several_axes(axes, 4, ncols=4, figsize=(12, 3), sharex=True, sharey=True)
     grid, limit = as_array(model.grid), largest(total, smooth, rough)
-    if layout.width > 1:  # channel i runs from i - 1/2 to i + 1/2
-        grid = (np.arange(layout.size) + 0.5) / model.n_points - 0.5
+    if n_channels > 1:  # channel i runs from i - 1/2 to i + 1/2
+        grid = (np.arange(len(units)) + 0.5) / model.n_points - 0.5
     for ax, (title, matrix) in zip(chosen, panels.items(), strict=True):
         image = heat_map(ax, grid, grid, matrix, limit)
         ax.set(title=title, aspect="equal")
         ax.yaxis.set_inverted(grid[0] < grid[-1])  # the first point is at the top
-        if layout.width > 1:
+        if n_channels > 1:
             ax.set_xlabel("channel")
             ax.locator_params(integer=True)
-            for border in np.arange(layout.width - 1) + 0.5:
+            for border in np.arange(n_channels - 1) + 0.5:
                 ax.axhline(border, color=NEUTRAL, linewidth=0.5)
                 ax.axvline(border, color=NEUTRAL, linewidth=0.5)
-    add_colour_bar(chosen[-1], image, "covariance" + ", standardised" * (layout.width > 1))
+    add_colour_bar(chosen[-1], image, "covariance" + ", standardised" * (n_channels > 1))
     return chosen
 
 
@@ -175,10 +166,8 @@ def modes(
     offsets = as_array(found.eigenfunctions).reshape(count, *mean.shape)
     offsets = 2 * np.sqrt(as_array(found.eigenvalues))[:, None, None] * offsets
     rows, columns = len(channels), max(count, 1)
-    size = (1.5 + 2.5 * columns, 1 + 1.8 * rows)
-    chosen = several_axes(
-        axes, rows * columns, nrows=rows, ncols=columns, figsize=size, sharex=True, sharey="row"
-    )
+    figure = {"figsize": (1.5 + 2.5 * columns, 1 + 1.8 * rows), "sharex": True, "sharey": "row"}
+    chosen = several_axes(axes, rows * columns, nrows=rows, ncols=columns, **figure)
     for ax, (index, mode) in zip(chosen, itertools.product(channels, range(columns)), strict=True):
         ax.plot(grid, mean[index], color=NEUTRAL, label="mean")
         title = "no modes: the rank is 0"
@@ -264,8 +253,7 @@ def scree(fits: TensorLike, rank: int | None = None, *, ax: Axes | None = None) 
         >>> plot.scree([9.0, 2.0, 0.1, 0.09], rank=3).get_xlabel()
         'rank i'
     """
-    values = _as_fits(fits, 1)
-    return _against_rank(values, rank, "off-band misfit f(i)", ax)
+    return _against_rank(_as_fits(fits, 1), rank, "off-band misfit f(i)", ax)
 
 
 def scree_ratios(fits: TensorLike, rank: int | None = None, *, ax: Axes | None = None) -> Axes:
@@ -318,26 +306,33 @@ def separation(
         >>> model = BandedLowRankCovariance(12, rank=2, bandwidth=0).fit(curves)
         >>> top, bottom = plot.separation(model, curves[0])
     """
-    level, layout = check_level(level), layout_of(model)
-    channels = chosen_channels(model.channels, channel)
-    curve = curves_for(model, curve)
-    if curve.numel() != layout.size:
+    level, channels = check_level(level), chosen_channels(model.channels, channel)
+    curve, grid = curves_for(model, curve), as_array(model.grid)
+    if curve.numel() != model.mean.numel():
         raise ValueError(f"Pass one curve, such as curves[0], not shape {tuple(curve.shape)}.")
-    parts = model.separate(curve.reshape(layout.shape))
-    observed, smooth, std = (
-        as_array(x).reshape(-1, model.n_points) for x in (curve, parts.smooth, parts.smooth_std)
-    )
-    margin, count = NormalDist().inv_cdf((1 + level) / 2) * std, len(channels)
-    size, ratios = (8, 1.8 + 2.4 * count), (5, 3) * count
-    chosen = several_axes(
-        axes, 2 * count, nrows=2 * count, figsize=size, sharex=True, height_ratios=ratios
-    )
-    for index, *pair in zip(channels, chosen[::2], chosen[1::2], strict=True):
-        _draw_parts(
-            pair, as_array(model.grid), observed[index], smooth[index], margin[index], level
-        )
-        if layout.width > 1:
-            pair[0].set_ylabel(f"channel {index}")
+    parts = model.separate(curve.reshape(model.mean.shape))
+    values = [as_array(x).reshape(-1, len(grid)) for x in (curve, parts.smooth, parts.smooth_std)]
+    count, quantile = len(channels), NormalDist().inv_cdf((1 + level) / 2)
+    figure = {"figsize": (8, 1.8 + 2.4 * count), "sharex": True, "height_ratios": (5, 3) * count}
+    chosen = several_axes(axes, 2 * count, nrows=2 * count, **figure)
+    for index, top, bottom in zip(channels, chosen[::2], chosen[1::2], strict=True):
+        observed, smooth, std = (x[index] for x in values)
+        seen, rough, margin = ~np.isnan(observed), observed - smooth, quantile * std
+        # Markers keep a value between two gaps visible.
+        line: dict[str, Any] = {"linewidth": 0.9, "marker": ".", "markersize": 2}
+        if 2 * seen.sum() < len(seen):
+            line = {"linestyle": "none", "marker": "o", "markersize": 4, "zorder": 3}
+            bottom.vlines(grid[seen], 0, rough[seen], color=ROUGH, linewidth=0.9)
+        top.plot(grid, observed, color=NEUTRAL, label="observed", **line)
+        top.plot(grid, smooth, color=SMOOTH, linewidth=2, label="smooth part")
+        band = f"{100 * level:g}% band"
+        top.fill_between(grid, smooth - margin, smooth + margin, fc=SMOOTH, alpha=0.2, label=band)
+        bottom.plot(grid, rough, color=ROUGH, label="rough part", **line)
+        bottom.axhline(0, color=NEUTRAL, linewidth=0.8, zorder=0)
+        follow_grid(top, grid)
+        follow_grid(bottom, grid)
+        if (model.channels or 1) > 1:
+            top.set_ylabel(f"channel {index}")
     for ax in chosen[:2]:
         ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, borderpad=0)
     return chosen
@@ -392,31 +387,6 @@ def outliers(
     return ax
 
 
-def _draw_parts(
-    axes: Sequence[Axes],
-    grid: np.ndarray,
-    observed: np.ndarray,
-    smooth: np.ndarray,
-    margin: np.ndarray,
-    level: float,
-) -> None:
-    top, bottom = axes
-    # Markers keep a value between two gaps visible.
-    line: dict[str, Any] = {"linewidth": 0.9, "marker": ".", "markersize": 2}
-    seen = ~np.isnan(observed)
-    if 2 * seen.sum() < len(seen):
-        line = {"linestyle": "none", "marker": "o", "markersize": 4, "zorder": 3}
-        bottom.vlines(grid[seen], 0, (observed - smooth)[seen], color=ROUGH, linewidth=0.9)
-    top.plot(grid, observed, color=NEUTRAL, label="observed", **line)
-    top.plot(grid, smooth, color=SMOOTH, linewidth=2, label="smooth part")
-    band = f"{100 * level:g}% band"
-    top.fill_between(grid, smooth - margin, smooth + margin, fc=SMOOTH, alpha=0.2, label=band)
-    bottom.plot(grid, observed - smooth, color=ROUGH, label="rough part", **line)
-    bottom.axhline(0, color=NEUTRAL, linewidth=0.8, zorder=0)
-    for ax in axes:
-        follow_grid(ax, grid)
-
-
 def _label_points(ax: Axes, names: list[str], points: np.ndarray, places: np.ndarray) -> None:
     """Write each name toward the middle, moved up until it clears those below it."""
     taken: list[tuple[float, float]] = []
@@ -459,7 +429,7 @@ def _as_fits(fits: TensorLike, minimum: int) -> np.ndarray:
 
 def _sample_covariance(curves: Tensor) -> np.ndarray:
     """The covariance by pairwise deletion, with NaN for two points that no curve has both of."""
-    values = np.ma.masked_invalid(as_array(curves).reshape(-1, curves.shape[-1]))
+    values = np.ma.masked_invalid(as_array(curves))
     if len(values) < 2:
         raise ValueError(f"A covariance needs at least 2 curves, got {len(values)}.")
     centred, seen = (values - values.mean(0)).filled(0), 1.0 - np.ma.getmaskarray(values)
@@ -467,12 +437,8 @@ def _sample_covariance(curves: Tensor) -> np.ndarray:
     return centred.T @ centred / np.where(counts > 0, counts, np.nan)
 
 
-def layout_of(model: BandedLowRankCovariance) -> Layout:
-    return Layout(model.n_points, model.channels)
-
-
 def curves_for(model: BandedLowRankCovariance, curves: TensorLike) -> Tensor:
-    tensor = layout_of(model).as_curves(curves, model.mean.device)
+    tensor = Layout(model.n_points, model.channels).as_curves(curves, model.mean.device)
     model.interpolate(curves, model.grid[0])  # the cheapest call that checks a frame's labels
     return tensor
 
@@ -484,9 +450,8 @@ def chosen_channels(count: int | None, channel: int | None) -> list[int]:
 
 
 def heat_map(ax: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, limit: float) -> Any:
-    image = ax.pcolormesh(
-        x, y, values, shading="nearest", cmap="RdBu_r", vmin=-limit, vmax=limit, rasterized=True
-    )
+    colours: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
+    image = ax.pcolormesh(x, y, values, shading="nearest", rasterized=True, **colours)
     follow_grid(ax, x)
     return image
 
