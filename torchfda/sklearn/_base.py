@@ -1,5 +1,6 @@
 """What the estimators share: the model's settings, and rows of a table as curves."""
 
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, Literal
 
 import numpy as np
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from torchfda import BandedLowRankCovariance
 from torchfda._input import (
+    TensorLike,
     as_float_tensor,
     check_count,
     checked_names,
@@ -21,10 +23,19 @@ from torchfda._input import (
 Auto = Literal["auto"]
 
 
+@dataclass(eq=False, repr=False)
 class CurveEstimator(BaseEstimator):
     """X is (n, K), (n, c, K) or (n, c K) channel by channel, with NaN at gaps."""
 
-    model_: BandedLowRankCovariance
+    rank: int | Auto = "auto"
+    bandwidth: int | Auto = "auto"
+    _: KW_ONLY
+    smoothing: float | Auto = "auto"
+    channels: int | None = None
+    grid: TensorLike | None = None
+    refine: bool = True
+    robust: bool = False
+    model_: BandedLowRankCovariance = field(init=False)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -40,14 +51,9 @@ class CurveEstimator(BaseEstimator):
         rows, channels = self._rows(X, self.channels, reset=True)
         if channels is not None and rows.shape[1] % check_count(channels, "channels", 1):
             raise ValueError(f"X has {rows.shape[1]} columns, which {channels=} does not divide.")
+        shape = rows.shape[1] // (channels or 1), self.rank, self.bandwidth
         model = BandedLowRankCovariance(
-            rows.shape[1] // (channels or 1),
-            self.rank,
-            self.bandwidth,
-            smoothing=self.smoothing,
-            channels=channels,
-            grid=self.grid,
-            dtype=torch.float64,
+            *shape, smoothing=self.smoothing, channels=channels, grid=self.grid, dtype=torch.float64
         )
         # scikit-learn keeps only labels that are text, and wavelengths are numbers.
         self._column_keys = checked_names(X, {}, None if channels else model.grid)
@@ -71,13 +77,7 @@ class CurveEstimator(BaseEstimator):
             if channels not in (None, X.shape[1]):
                 raise ValueError(f"X must have shape (n, {channels}, n_points), got {X.shape}.")
             X, channels = X.reshape(len(X), -1), X.shape[1]
-        rows = validate_data(
-            self,
-            X,
-            reset=reset,
-            dtype=[np.float64, np.float32],
-            ensure_all_finite="allow-nan",
-            ensure_min_samples=1 + reset,
-            ensure_min_features=1 + reset,
-        )
+        values = {"dtype": [np.float64, np.float32], "ensure_all_finite": "allow-nan"}
+        sizes = {"ensure_min_samples": 1 + reset, "ensure_min_features": 1 + reset}
+        rows = validate_data(self, X, reset=reset, **values, **sizes)
         return as_float_tensor(rows, "X"), channels

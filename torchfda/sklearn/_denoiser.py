@@ -1,20 +1,19 @@
 """The model as a transformer."""
 
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags
+from typing_extensions import Self
 
 from torchfda import Denoiser
-from torchfda._input import TensorLike
-from torchfda.sklearn._base import Auto, CurveEstimator
-
-if TYPE_CHECKING:
-    from typing_extensions import Self
+from torchfda.sklearn._base import CurveEstimator
 
 
+@dataclass(eq=False, repr=False, kw_only=True)
 class CurveDenoiser(OneToOneFeatureMixin, TransformerMixin, CurveEstimator):
     """Turn curves with gaps into their smooth part, filled curves, rough part or scores.
 
@@ -40,24 +39,10 @@ class CurveDenoiser(OneToOneFeatureMixin, TransformerMixin, CurveEstimator):
         (60, 2)
     """
 
-    def __init__(
-        self,
-        rank: int | Auto = "auto",
-        bandwidth: int | Auto = "auto",
-        *,
-        smoothing: float | Auto = "auto",
-        channels: int | None = None,
-        grid: TensorLike | None = None,
-        refine: bool = True,
-        robust: bool = False,
-        output: str = "smooth",
-        despike: bool = False,
-    ) -> None:
-        self.rank, self.bandwidth, self.smoothing = rank, bandwidth, smoothing
-        self.channels, self.grid, self.refine, self.robust = channels, grid, refine, robust
-        self.output, self.despike = output, despike
+    output: str = "smooth"
+    despike: bool = False
 
-    def fit(self, X: Any, y: Any = None) -> "Self":
+    def fit(self, X: Any, y: Any = None) -> Self:
         """Estimate the mean and the covariances of the smooth and the rough part.
 
         Args:

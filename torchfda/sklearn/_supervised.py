@@ -1,7 +1,8 @@
 """`fit_regression` and `fit_classifier` as estimators."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, ClassVar
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -10,34 +11,18 @@ from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, check_consistent_length, column_or_1d
 from torch import Tensor, nn
+from typing_extensions import Self
 
 from torchfda import fit_classifier, fit_regression
-from torchfda._input import TensorLike, check_classes, encode_labels, with_nan
-from torchfda.sklearn._base import Auto, CurveEstimator
-
-if TYPE_CHECKING:
-    from typing_extensions import Self
+from torchfda._input import check_classes, encode_labels, with_nan
+from torchfda.sklearn._base import CurveEstimator
 
 
+@dataclass(eq=False, repr=False, kw_only=True)
 class _Supervised(CurveEstimator):
     # As group splitters do, so that routing groups to one of those needs no further setting.
     __metadata_request__fit: ClassVar = {"groups": True}
-
-    def __init__(
-        self,
-        rank: int | Auto = "auto",
-        bandwidth: int | Auto = "auto",
-        *,
-        smoothing: float | Auto = "auto",
-        channels: int | None = None,
-        grid: TensorLike | None = None,
-        refine: bool = True,
-        robust: bool = False,
-        linear: bool = False,
-    ) -> None:
-        self.rank, self.bandwidth, self.smoothing = rank, bandwidth, smoothing
-        self.channels, self.grid, self.refine, self.robust = channels, grid, refine, robust
-        self.linear = linear
+    linear: bool = False
 
     def _fit(
         self, fit_head: Callable[..., nn.Module], X: Any, targets: np.ndarray, groups: Any
@@ -55,9 +40,8 @@ class _Supervised(CurveEstimator):
 
     def _given(self, y: Any) -> Any:
         if y is None:
-            raise ValueError(
-                f"{type(self).__name__} requires y to be passed, but the target y is None."
-            )
+            name = type(self).__name__
+            raise ValueError(f"{name} requires y to be passed, but the target y is None.")
         return y.detach().cpu().numpy() if isinstance(y, Tensor) else y
 
 
@@ -85,7 +69,7 @@ class CurveRegressor(MultiOutputMixin, RegressorMixin, _Supervised):
         (40,)
     """
 
-    def fit(self, X: Any, y: Any, groups: Any = None) -> "Self":
+    def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
         """Fit the covariance model to all curves, and the regression to those with targets.
 
         Args:
@@ -160,7 +144,7 @@ class CurveClassifier(ClassifierMixin, _Supervised):
         (40, 2)
     """
 
-    def fit(self, X: Any, y: Any, groups: Any = None) -> "Self":
+    def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
         """Fit the covariance model to all curves, and the classifier to those with labels.
 
         Args:
