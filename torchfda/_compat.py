@@ -16,7 +16,7 @@ def _obsolete_hook(*_: object) -> None:
 # The old module and name, and the module that has that name, or else a stand-in. The working
 # objects of a Lightning run are dropped, but must open first.
 _MOVED: dict[str, dict[str, object]] = {
-    "_estimation.basis": dict.fromkeys(["FourierBasis", "SplineBasis"], "nn._regression.basis"),
+    "_estimation.basis": dict.fromkeys(["FourierBasis", "SplineBasis"], "nn._regression.axis"),
     "_estimation.components": {"Components": "_gaussian"},
     "_estimation.fitting": {"Fit": "_estimation.fit", "Refinement": "_estimation.fit"},
     "_estimation.history": {"History": "_estimation.moments"},

@@ -7,7 +7,7 @@ from support import foreign_default_device, randn
 
 from torchfda._gaussian.grid import domain, interpolate, to_unit_interval
 from torchfda._input.arrays import as_grid
-from torchfda.nn._regression.basis import fourier_basis, spline_basis
+from torchfda.nn._regression.axis import fourier_basis, spline_basis
 
 
 def uneven_grid(n_points):

@@ -10,6 +10,8 @@ from torch import Tensor
 from torchfda._input import FEWEST_LABELS
 from torchfda.nn._regression.posteriors import LinearPosterior, class_posterior, normal_posterior
 
+Views = dict[str, Tensor]  # maps from rows to features, (N, d), by name
+
 _MOST_CENTRES = 512  # of a kernel, which keeps the time linear in the labels
 _MOST_DIRECTIONS = 2048  # likewise, of the plain curves
 _WIDTHS = (16, 2, 1 / 4, 1 / 32)  # of a kernel, over the mean squared distance between curves
@@ -38,7 +40,7 @@ class _Candidate(NamedTuple):
     width: float | None = None  # of the kernel, or None for a linear fit
 
 
-class _FittedCandidate(NamedTuple):
+class _ScoredFit(NamedTuple):
     candidate: _Candidate
     posterior: LinearPosterior  # with slopes on the rows, or on the kernel's values
     log_weight: Tensor  # (q,), up to a constant
@@ -52,13 +54,7 @@ def kernel(features: Tensor, centres: Tensor) -> Tensor:
 
 
 def model_average(
-    rows: Tensor,
-    targets: Tensor,
-    groups: Tensor,
-    views: dict[str, Tensor],
-    *,
-    classes: bool,
-    linear: bool,
+    rows: Tensor, targets: Tensor, groups: Tensor, views: Views, *, classes: bool, linear: bool
 ) -> tuple[ModelAverage, dict[str, float]]:
     """Fit centred rows, (n, N), to targets, (n, q). Also return the weight of each view."""
     few = _subsample(targets, _SCREENING_LABELS)
@@ -75,23 +71,15 @@ def model_average(
         best = _model_weights(fits)[1:].amax(1).argsort(descending=True, stable=True)[:_FINALISTS]
         finalists = (fits[index].candidate for index in (0, *(1 + best).tolist()))
         fits = [_fitted(rows, targets, groups, anchors, classes, x) for x in finalists]
-    fits = [
-        fit
-        for fit, share in zip(fits, _model_weights(fits), strict=True)
-        if fit.candidate.width is None or share.max() >= min(_NEGLIGIBLE, 1 / len(fits))
-    ]
+    least, shares = min(_NEGLIGIBLE, 1 / len(fits)), _model_weights(fits).amax(1)
+    fits = [x for i, x in enumerate(fits) if x.candidate.width is None or shares[i] >= least]
     return _combined(fits, anchors)
 
 
 def _fitted(
-    rows: Tensor,
-    targets: Tensor,
-    groups: Tensor,
-    anchors: Tensor,
-    classes: bool,
-    candidate: _Candidate,
-) -> _FittedCandidate:
-    (_, view, width), scale = candidate, 1.0
+    rows: Tensor, targets: Tensor, groups: Tensor, anchors: Tensor, classes: bool, trial: _Candidate
+) -> _ScoredFit:
+    (_, view, width), scale = trial, 1.0
     odds = _PLAIN_ODDS if view is None else _KERNEL_ODDS if width else 1
     if view is None and min(rows.shape) > _MOST_DIRECTIONS:
         view = torch.linalg.qr(rows[_subsample(targets, _MOST_DIRECTIONS)].mT).Q
@@ -111,17 +99,15 @@ def _fitted(
     if to_features is not None:
         found = found._replace(slopes=to_features @ found.slopes)
     log_weight = found.score / _TEMPERATURE + classes * math.log(odds)
-    return _FittedCandidate(candidate, found, log_weight, scale)
+    return _ScoredFit(trial, found, log_weight, scale)
 
 
-def _model_weights(fits: list[_FittedCandidate]) -> Tensor:
+def _model_weights(fits: list[_ScoredFit]) -> Tensor:
     """The weight of each fit for each output."""
     return torch.stack([fit.log_weight for fit in fits]).softmax(0)
 
 
-def _combined(
-    fits: list[_FittedCandidate], anchors: Tensor
-) -> tuple[ModelAverage, dict[str, float]]:
+def _combined(fits: list[_ScoredFit], anchors: Tensor) -> tuple[ModelAverage, dict[str, float]]:
     plain = fits[0].posterior
     intercept, slopes = torch.zeros_like(plain.intercept), torch.zeros_like(plain.slopes)
     kernels = []

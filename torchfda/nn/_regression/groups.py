@@ -6,10 +6,12 @@ than as many unrelated curves, and cross-validation leaves it out whole.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+
+from torchfda.nn._regression.views import Operator
 
 _BLOCK = 1024  # curves are compared within blocks of this size, which keeps the time linear
 _NEIGHBOURS = 64  # half of them may be replicates; the others show the usual spacing
@@ -53,11 +55,7 @@ class GroupWeights:
         return self.between.sqrt() * mean + self.each.sqrt() * (values - mean)
 
     def deletion_effect(
-        self,
-        design: Tensor,
-        variance: Callable[[Tensor], Tensor],
-        gradient: Tensor,
-        curvature: Tensor,
+        self, design: Tensor, variance: Operator, gradient: Tensor, curvature: Tensor
     ) -> Tensor:
         """How each fitted value moves, (n, q), in one Newton step after its group is left out.
 

@@ -1,10 +1,11 @@
 """What the regression heads share: integration, the penalty, the closed-form fit and the state."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from typing_extensions import Self
 
 from torchfda._input import (
     FEWEST_LABELS,
@@ -21,9 +22,6 @@ from torchfda.nn._regression import ridge
 from torchfda.nn._regression.axis import Axis
 from torchfda.nn._regression.posteriors import softmax_mode
 from torchfda.nn._stored import StoredModule, check_shapes
-
-if TYPE_CHECKING:
-    from typing_extensions import Self
 
 # The coefficient's expansion is _UNIT times `weight`. Curves and targets of order one need an
 # expansion of order ten, too far for Adam's steps of one learning rate each.
@@ -130,7 +128,7 @@ class Head(StoredModule):
     @torch.no_grad()
     def fit(
         self, curves: TensorLike, targets: TensorLike, *, penalty: float | str = "auto"
-    ) -> "Self":
+    ) -> Self:
         """Minimise squared error in closed form, and record the penalty in `report`.
 
         Args:
@@ -165,12 +163,8 @@ class Head(StoredModule):
         if self.bias is not None:
             self.bias.copy_(intercept)
         self._names = names
-        self.report = RegressionReport(
-            solution.penalty.view(-1, *self._channel_shape),
-            solution.ridge.view(-1, *self._channel_shape),
-            solution.degrees_of_freedom,
-            len(curves),
-        )
+        penalties = (x.view(-1, *self._channel_shape) for x in (solution.penalty, solution.ridge))
+        self.report = RegressionReport._make([*penalties, solution.degrees_of_freedom, len(curves)])
         return self
 
     def extra_repr(self) -> str:
@@ -206,13 +200,11 @@ class Head(StoredModule):
     ) -> tuple[ridge.RidgeFit, Tensor, Tensor]:
         """Return the chosen penalties, the slopes and the intercept."""
         axis, device = self._axes[""], for_fitting(self.weight).device
-        problem, feature_mean = ridge.prepare(
-            to_working_dtype(curves.to(device)).reshape(len(curves), -1, self.n_points),
-            to_working_dtype(axis.integrator(), device),
-            to_working_dtype(axis.basis.roughness, device),
-            torch.finfo(curves.dtype).eps,
-            centre=self.bias is not None,
-        )
+        rows = to_working_dtype(curves.to(device)).reshape(len(curves), -1, self.n_points)
+        integrator = to_working_dtype(axis.integrator(), device)
+        roughness = to_working_dtype(axis.basis.roughness, device)
+        eps, centre = torch.finfo(curves.dtype).eps, self.bias is not None
+        problem, feature_mean = ridge.prepare(rows, integrator, roughness, eps, centre=centre)
         solution, targets = self._regress(problem, to_working_dtype(targets.to(device)), penalty)
         level = self._level(targets)
         slopes = solution.slopes_for(targets - level)
@@ -274,7 +266,7 @@ class Head(StoredModule):
                 values = values.to(dtype, copy=True).to(self.weight.device)
                 self.register_buffer(name, values, persistent=False)
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Self":
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         before = self._integrator
         super()._apply(fn, recurse)
         if self._integrator is not before:

@@ -1,4 +1,9 @@
-"""Regression heads: linear maps of curves with a smooth coefficient function."""
+"""Regression heads: linear maps of curves with a smooth coefficient function.
+
+Least squares on response curves with gaps uses the solver for complete ones, on filled curves.
+"""
+
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -9,13 +14,9 @@ from torchfda._linalg import to_working_dtype, without_autocast
 from torchfda.nn._regression import ridge
 from torchfda.nn._regression.axis import Axis
 from torchfda.nn._regression.head import Head
-from torchfda.nn._regression.response_gaps import (
-    mean_responses,
-    pseudo_responses,
-    self_consistent_fill,
-)
 
 _ITERATIONS = 3  # of choosing the penalty and filling the gaps of responses; more change little
+_MAX_STEPS = 200  # a bound for responses so sparse that the fit is barely determined
 
 
 class FunctionalLinear(Head):
@@ -231,10 +232,10 @@ class FunctionToFunction(Head):
             slopes = solution.slopes_for(complete - self._level(complete)).flatten(1)
             return self._level(complete) + problem.features.flatten(1) @ slopes.T @ out_values.T
 
-        guess = mean_responses(targets, axis.grid).expand_as(targets)
+        guess = _mean_responses(targets, axis.grid).expand_as(targets)
         for _ in range(_ITERATIONS if automatic else 1):
-            solution = chosen_for(pseudo_responses(targets, guess))
-            filled = self_consistent_fill(targets, guess, fitted, weights.to(targets))
+            solution = chosen_for(_pseudo_responses(targets, guess))
+            filled = _self_consistent_fill(targets, guess, fitted, weights.to(targets))
             guess = fitted(filled)
         return solution, filled
 
@@ -246,3 +247,48 @@ class FunctionToFunction(Head):
         along_output = axis.basis.roughness.view(-1, *[1] * (self.weight.ndim - 1))
         roughness = constants["_roughness"] + along_output
         return constants | {"_roughness": roughness, "_out_values": axis.values()}
+
+
+def _mean_responses(targets: Tensor, grid: Tensor) -> Tensor:
+    """The mean of each point of (n, Q), borrowed from its neighbours where nothing was seen."""
+    means = targets.nanmean(0)
+    known = ~means.isnan().cpu()
+    if known.sum() < 2:
+        raise ValueError("targets must have values at two or more points of the output grid.")
+    inside = grid.clamp(grid[known].min(), grid[known].max())
+    return means.where(~means.isnan(), interpolate(means[known], grid[known], inside))
+
+
+def _pseudo_responses(targets: Tensor, fitted: Tensor) -> Tensor:
+    """Complete responses from which to choose a penalty, by inverse-probability weighting.
+
+    Filled gaps have no noise, and would lead to too weak a penalty. Dividing the observed residuals
+    by the share observed is unbiased, whatever was fitted, and has the variance of so few values.
+    """
+    share = (~targets.isnan()).to(targets).mean(0)
+    return fitted + ((targets - fitted) / share).nan_to_num()
+
+
+def _self_consistent_fill(
+    targets: Tensor, start: Tensor, fit: Callable[[Tensor], Tensor], weights: Tensor
+) -> Tensor:
+    """Fill the gaps with what `fit` then predicts there, so that their residuals are zero.
+
+    This is the fixed point of Healy and Westmacott's iteration for missing responses. `fit` is
+    linear, and symmetric under `weights`, (Q,), so conjugate gradients apply.
+    """
+    gaps = targets.isnan()
+    filled = start.where(gaps, targets)
+    residual = direction = (fit(filled) - filled) * gaps
+    norm = (weights * residual.square()).sum()
+    enough = torch.finfo(norm.dtype).eps * (weights * (filled - filled.mean(0)).square()).sum()
+    for _ in range(_MAX_STEPS):
+        image = (direction - fit(direction)) * gaps
+        curvature = (weights * direction * image).sum()
+        if norm <= enough or curvature <= 0:
+            break
+        length = norm / curvature
+        filled, residual = filled + length * direction, residual - length * image
+        norm, before = (weights * residual.square()).sum(), norm
+        direction = residual + norm / before * direction
+    return filled

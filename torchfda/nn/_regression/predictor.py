@@ -146,11 +146,9 @@ class FunctionalPredictor(StoredModule):
 
     def _prepare_load(self, entries: dict[str, Tensor], version: int) -> None:
         shapes = {x: entries.get(x, getattr(self, x)).shape for x in (*_FIT, *CORRECTIONS)}
-        own = self.denoiser.model.mean.shape
-        if shapes["centre"] not in (own, (0,)):
-            raise ValueError(
-                f"it takes curves of shape {tuple(shapes['centre'])}, not {tuple(own)}."
-            )
+        saved, own = tuple(shapes["centre"]), tuple(self.denoiser.model.mean.shape)
+        if saved not in (own, (0,)):
+            raise ValueError(f"it takes curves of shape {saved}, not {own}.")
         for correction, name in CORRECTIONS.items():
             if shapes[correction] != shapes[name]:
                 raise ValueError(f"it is damaged: {correction} and {name} differ in shape.")

@@ -138,9 +138,8 @@ class _MarginalLikelihood:
         self.varies = targets.any(0)
         # Signal-to-noise ratios, up to where the eigenvalues below stop being accurate.
         highest = round(-0.8 * math.log10(torch.finfo(features.dtype).eps))
-        self.strengths = torch.logspace(
-            -4, highest, 8 * (highest + 4) + 1, dtype=features.dtype, device=features.device
-        )[:, None]
+        count, dtype, device = 8 * (highest + 4) + 1, features.dtype, features.device
+        self.strengths = torch.logspace(-4, highest, count, dtype=dtype, device=device)[:, None]
 
     def fit(self, lengths: Sequence[float], shares: Sequence[float]) -> tuple[float, RidgeFit]:
         """Find each target's best strength. Return the log-posterior there, and the solution."""
