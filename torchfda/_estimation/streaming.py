@@ -144,18 +144,15 @@ def _step_likelihood(
         final = refine(sample, estimate, smoothing, tolerance=_TOLERANCE, max_iterations=iterations)
         result = finish_refined(sample, final, smoothing, "stream", final.iterations, _jitter(fit))
         result = result._replace(factor=aligned(result.factor, fit.factor))
-    report = replace(
-        result.report,
-        converged=True,  # a stream never waits for its optimum, which moves
-        rank_evidence=fit.report.rank_evidence,
-        bandwidth_evidence=fit.report.bandwidth_evidence,
-    )
+    evidence = {x: getattr(fit.report, x) for x in ("rank_evidence", "bandwidth_evidence")}
+    # A stream never waits for its optimum, which moves.
+    report = replace(result.report, converged=True, **evidence)
     if calibration is not None:
+        widening = calibration.widening
         calibration = calibration._replace(
             function_variance=share * calibration.function_variance,
             leverage=share * calibration.leverage,
-            widening=calibration.widening
-            and (calibration.widening[0] ** share, calibration.widening[1] ** share),
+            widening=widening and (widening[0] ** share, widening[1] ** share),
         )
     return result._replace(report=report, calibration=calibration)
 
@@ -165,8 +162,8 @@ def _jitter(fit: Fit) -> float:
 
 
 def _step_masked_loss(history: History, factor: Tensor, bandwidth: int, unsolved: float) -> Fit:
-    rank, iterations, converged = factor.shape[1], 1, True
-    if unsolved >= _RESOLVE_SHARE * history.weight:
+    rank, weight, iterations, converged = factor.shape[1], history.weight, 1, True
+    if unsolved >= _RESOLVE_SHARE * weight:
         completion = Completion(history.covariance, bandwidth)
         solved, iterations, converged = completion.solve(completion.start(rank), tolerance=1e-3)
         factor = aligned(solved, factor) if factor.any() else solved
@@ -175,9 +172,7 @@ def _step_masked_loss(history: History, factor: Tensor, bandwidth: int, unsolved
     else:
         history = history.compressed(factor)
         factor, loss = Completion(history.covariance, bandwidth).step(factor)
-    report = FitReport(
-        "stream", False, converged, iterations, loss, history.weight, rank, bandwidth
-    )
+    report = FitReport("stream", False, converged, iterations, loss, weight, rank, bandwidth)
     return Fit(history.mean, factor, None, None, history, unsolved, report)
 
 
@@ -185,11 +180,9 @@ def _resumed(fit: Fit, history: History, grid: Tensor) -> tuple[Sample, Estimate
     """The sample, the start and the smoothing with which the likelihood's iterations go on."""
     assert fit.refinement is not None
     lower, stationarity, floor, kurtosis, smoothing = fit.refinement
-    return (
-        Sample(grid, history.mean, history.covariance, history.weight, kurtosis=kurtosis),
-        Estimate(history.mean, fit.factor, lower, stationarity, floor, rough_of(lower, floor)),
-        smoothing,
-    )
+    sample = Sample(grid, history.mean, history.covariance, history.weight, kurtosis=kurtosis)
+    start = Estimate(history.mean, fit.factor, lower, stationarity, floor, rough_of(lower, floor))
+    return sample, start, smoothing
 
 
 def _step_scores(fit: Fit, history: History) -> Fit:
@@ -215,13 +208,11 @@ def _step_on_sketch(fit: Fit, batch: BatchMoments, history: History, grid: Tenso
     factor = aligned(factor, fit.factor)
     rows = torch.cat([batch.covariance.root(), (batch.mean - history.mean)[None]])
     precision, gradient = Likelihood(factor, estimate.rough, rows, complexity).bands()
-    tying = sample.tying(estimate.lower)
-    scoring = Scoring(
-        tying, precision, estimate.lower, estimate.stationarity, sample.n_for_variances
-    )
-    step = scoring.step(share * tying.gradient(gradient, estimate.lower))
+    lower, tying = estimate.lower, sample.tying(estimate.lower)
+    scoring = Scoring(tying, precision, lower, estimate.stationarity, sample.n_for_variances)
+    step = scoring.step(share * tying.gradient(gradient, lower))
     step *= _MAX_MOVE / max(scoring.largest_move(step), _MAX_MOVE)
-    estimate = estimate.with_lower(estimate.lower + tying.entries(step))
+    estimate = estimate.with_lower(lower + tying.entries(step))
     report = replace(fit.report, method="stream", iterations=1, n_curves=history.weight)
     return Fit(
         smooth_mean(history.mean, sample, estimate.rough),

@@ -4,11 +4,13 @@ from torchfda._estimation.moments.covariance import (
     SHORT_GRID,
     Covariance,
     DenseCovariance,
+    History,
     ThinCovariance,
     covariance_of_rows,
+    first_history,
     moments_of_curves,
+    sketch_size,
 )
-from torchfda._estimation.moments.history import History, first_history, sketch_size
 from torchfda._estimation.moments.offband import DenseOffBand, OffBand, reach
 from torchfda._estimation.moments.pairwise import (
     PairwiseSums,
