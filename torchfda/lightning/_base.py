@@ -5,26 +5,20 @@ import os
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import LearningRateFinder
 from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
+from typing_extensions import Self
 
 from torchfda import BandedLowRankCovariance
 from torchfda._linalg import to_working_dtype
 from torchfda._warnings import warn
+from torchfda.lightning import _checkpoints as checkpoints
 from torchfda.lightning._batches import Batch, as_batch, first_curves, has_float64
-from torchfda.lightning._checkpoints import (
-    ENTRY,
-    FORMAT_VERSION,
-    check_checkpoint,
-    migrate_optimizer,
-    unversioned,
-    versioned,
-)
 from torchfda.lightning._data import CurveDataModule, reloaded_training_loader
 from torchfda.lightning._model import check_shape, starting_model
 from torchfda.lightning._modes import Mode
@@ -32,9 +26,6 @@ from torchfda.lightning._networks import is_spec
 from torchfda.lightning._optimizers import Group, optimizer_config, rescaled
 from torchfda.lightning._processes import Processes
 from torchfda.nn import model_from_state, read_tensors
-
-if TYPE_CHECKING:
-    from typing_extensions import Self
 
 # What a run sets up for itself, and so a pickle leaves out. The last two are in old pickles.
 _TRANSIENT = ("_mode", "_sample", "_saved", "_is_tuning", "_held_out", "_objective", "_pass")
@@ -67,7 +58,7 @@ class CurveModule(LightningModule):
     _held_out: Any = None  # what an evaluation has collected
 
     @classmethod
-    def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **kwargs: Any) -> "Self":
+    def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **kwargs: Any) -> Self:
         """Build a trained module from a checkpoint, with the settings that it records.
 
         Args:
@@ -80,7 +71,7 @@ class CurveModule(LightningModule):
         """
         local = isinstance(checkpoint_path, str | os.PathLike) and Path(checkpoint_path).is_file()
         if local and kwargs.get("weights_only") is not False:
-            check_checkpoint(read_tensors(checkpoint_path))
+            checkpoints.check_checkpoint(read_tensors(checkpoint_path))
         return super().load_from_checkpoint(checkpoint_path, *args, **kwargs)
 
     # Preparing a run
@@ -234,8 +225,8 @@ class CurveModule(LightningModule):
     # Saving and loading
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[ENTRY] = {
-            "format_version": FORMAT_VERSION,
+        checkpoint[checkpoints.ENTRY] = {
+            "format_version": checkpoints.FORMAT_VERSION,
             "module": self._public_class().__name__,
             "optimization": {name: x for name, x in self._optimization.items() if is_spec(x)},
         }
@@ -248,8 +239,8 @@ class CurveModule(LightningModule):
             self._mode.save(checkpoint)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        check_checkpoint(checkpoint)
-        entry, own = checkpoint[ENTRY], self._public_class().__name__
+        checkpoints.check_checkpoint(checkpoint)
+        entry, own = checkpoint[checkpoints.ENTRY], self._public_class().__name__
         if entry.get("module") != own:
             raise ValueError(
                 f"The checkpoint is of a {entry.get('module')}, not a {own}. To start from its "
@@ -259,13 +250,15 @@ class CurveModule(LightningModule):
         self._saved = entry
         self._optimization = {**entry.get("optimization", {}), **self._optimization}
         for state in checkpoint.get("optimizer_states", ()):
-            migrate_optimizer(state)
+            checkpoints.migrate_optimizer(state)
 
     def __getstate__(self) -> dict[str, Any]:
-        return versioned({k: x for k, x in super().__getstate__().items() if k not in _TRANSIENT})
+        state = checkpoints.versioned(super().__getstate__())
+        return {name: x for name, x in state.items() if name not in _TRANSIENT}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({k: x for k, x in unversioned(state).items() if k not in _TRANSIENT})
+        state = checkpoints.unversioned(state)
+        super().__setstate__({name: x for name, x in state.items() if name not in _TRANSIENT})
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         # This is also how a spawned run hands its result to a module that was never set up.

@@ -55,18 +55,16 @@ class CommandLine(LightningCLI):
         given = {name: config.get(name) for name in ("optimizer", "lr_scheduler")}
         choose_optimization(self.model, {name: x.as_dict() for name, x in given.items() if x})
         callbacks = config.trainer.callbacks or []
-        self._last_save.overwrites = any(
-            callback.get("init_args.enable_version_counter") is False
-            for callback in (callbacks if isinstance(callbacks, list) else [callbacks])
-        )
+        callbacks = callbacks if isinstance(callbacks, list) else [callbacks]
+        counters = (callback.get("init_args.enable_version_counter") for callback in callbacks)
+        self._last_save.overwrites = any(counter is False for counter in counters)
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         try:
             super().parse_arguments(parser, args)
         except UnicodeDecodeError as error:
-            raise ValueError(
-                "The --config file is not text. A checkpoint is a --ckpt_path."
-            ) from error
+            message = "The --config file is not text. A checkpoint is a --ckpt_path."
+            raise ValueError(message) from error
         command = self.config.subcommand
 
         def defaults(values: dict[str, Any]) -> None:

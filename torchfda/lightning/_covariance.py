@@ -3,12 +3,7 @@
 from typing import Any, Literal
 
 import torch
-from lightning.pytorch import Callback
-from lightning.pytorch.callbacks import (
-    LearningRateFinder,
-    StochasticWeightAveraging,
-    WeightAveraging,
-)
+from lightning.pytorch import Callback, callbacks
 from torch import Tensor
 
 from torchfda import BandedLowRankCovariance
@@ -22,6 +17,7 @@ from torchfda.lightning._batches import Batch
 from torchfda.lightning._model import model_settings, pretrained_model
 from torchfda.nn._covariance import Units
 
+_AVERAGING = callbacks.WeightAveraging, callbacks.StochasticWeightAveraging
 # By `optimizer` and `refine`.
 _MODES: dict[tuple[str, bool | str], type[modes.Mode]] = {
     ("adam", True): modes.RefinedPass,
@@ -124,7 +120,7 @@ class CovarianceModule(CurveModule):
     def configure_callbacks(self) -> list[Callback]:
         if self.trainer.state.fn == "fit" and not self._takes_steps():
             self._warn_of_gradient_settings()
-            for callback in self._callbacks_of(WeightAveraging, StochasticWeightAveraging):
+            for callback in self._callbacks_of(*_AVERAGING):
                 self._callbacks().remove(callback)  # an average of fits is no fit
         return super().configure_callbacks()
 
@@ -182,7 +178,7 @@ class CovarianceModule(CurveModule):
         if self._optimization and optimizer != "adam":
             raise ValueError(f"An optimizer or an lr_scheduler has no use {reason}.")
         self._warn_if_set(["learning_rate"], reason)
-        tools = self._callbacks_of(WeightAveraging, StochasticWeightAveraging, LearningRateFinder)
+        tools = self._callbacks_of(*_AVERAGING, callbacks.LearningRateFinder)
         names = [*self._optimization, *(type(tool).__name__ for tool in tools)]
         names += ["gradient_clip_val"] * bool(trainer.gradient_clip_val)
         names += ["accumulate_grad_batches"] * (trainer.accumulate_grad_batches > 1)

@@ -93,12 +93,8 @@ class CurveDataModule(LightningDataModule):
         if check_count(num_workers, "num_workers") == 0 and (persistent_workers or prefetch_factor):
             raise ValueError("persistent_workers and prefetch_factor need num_workers above 0.")
         if num_workers or pin_memory:
-            self._loading = {
-                "num_workers": int(num_workers),
-                "pin_memory": pin_memory,
-                "persistent_workers": persistent_workers,
-                "prefetch_factor": prefetch_factor,
-            }
+            workers = {"persistent_workers": persistent_workers, "prefetch_factor": prefetch_factor}
+            self._loading = {"num_workers": int(num_workers), "pin_memory": pin_memory, **workers}
         self._loaders: dict[str, Batches] = {}
         self._settings: dict[str, Any] | None = None
         self._grid: Tensor | None = None
@@ -114,11 +110,9 @@ class CurveDataModule(LightningDataModule):
         """Open and split the source, unless that is done. The loaders call this themselves."""
         if not self._loaders:
             self._loaders = self._build_loaders()
-            self._settings = plain_settings(
-                {"source": self._source, "options": self._options, **self._held_out}
-                | {"batch_size": self._batch_size, "shuffle": self._seed is not None}
-                | {"seed": self._seed or 0}
-            )
+            source = {"source": self._source, "options": self._options, **self._held_out}
+            order = {"shuffle": self._seed is not None, "seed": self._seed or 0}
+            self._settings = plain_settings({**source, "batch_size": self._batch_size, **order})
         if stage == "fit" and isinstance(train := self._loaders["train"], ArrayBatches):
             train.position = 0  # a resumed run restores it later
 

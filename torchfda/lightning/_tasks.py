@@ -28,10 +28,8 @@ class Regression:
 
     def encoded(self, targets: Tensor, labels: Labels) -> Tensor:
         """The targets of labelled curves, as `loss` and `metrics` take them."""
-        if targets.shape[1] != len(self.mean):
-            raise ValueError(
-                f"The head predicts {len(self.mean)} targets, but the data have {targets.shape[1]}."
-            )
+        if (given := targets.shape[1]) != (own := len(self.mean)):
+            raise ValueError(f"The head predicts {own} targets, but the data have {given}.")
         return (targets - self.mean) / self.scale
 
     def loss(self, standard: Tensor, truth: Tensor) -> Tensor:
