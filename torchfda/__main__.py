@@ -74,9 +74,8 @@ def _mistake(error: Exception) -> str | None:
     package = frame.f_globals.get("__name__", "").partition(".")[0]
     statement = linecache.getline(frame.f_code.co_filename, line).lstrip()
     refused = package in ("torchfda", "lightning") and statement.startswith("raise ")
-    return (
-        str(error) if refused or isinstance(error, ArgumentError | ValueError | OSError) else None
-    )
+    is_mistake = refused or isinstance(error, ArgumentError | ValueError | OSError)
+    return str(error) if is_mistake else None
 
 
 if __name__ == "__main__":

@@ -37,9 +37,8 @@ def gap_widening(widening: tuple[float, float], missing: Tensor, like: Tensor) -
     lengths = (since + until.flip(-1) - 1).clamp_min(1).to(like)
     (short, long), (at_short, at_long) = gap_lengths(n_times), widening
     shares = ((lengths / short).log() / math.log(max(long / short, 2))).clamp(0, 1)
-    return at_short * (at_long / at_short) ** (
-        shares.sum((1, 2)) / missing.sum((1, 2)).clamp_min(1)
-    )
+    share = shares.sum((1, 2)) / missing.sum((1, 2)).clamp_min(1)
+    return at_short * (at_long / at_short) ** share
 
 
 def own_scale(

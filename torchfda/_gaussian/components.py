@@ -124,9 +124,8 @@ def varimax(found: Components, metric: Metric) -> Components:
 
 def _rounds(count: int) -> list[list[tuple[int, int]]]:
     """A round-robin schedule: every pair once, in rounds of pairs that share no member."""
-    rounds = (
-        [(i, j) for i in range(count) if i < (j := (total - i) % count)] for total in range(count)
-    )
+    members = range(count)
+    rounds = ([(i, j) for i in members if i < (j := (total - i) % count)] for total in members)
     return [pairs for pairs in rounds if pairs]
 
 

@@ -206,7 +206,7 @@ class MaskedBand(Restriction):
     def __init__(self, band: Tensor, missing: Tensor, *, plain: bool = False) -> None:
         self.band, self._seen = resolvable(band), (~missing).to(band.dtype)
         masked = masked_band(self.band, self._seen, self._seen)
-        self._cholesky = fastest_cholesky(masked) if plain else BandCholesky(masked)
+        self._cholesky = fastest_cholesky(masked, plain=plain)
 
     def log_det(self) -> Tensor:
         return self._cholesky.log_det()

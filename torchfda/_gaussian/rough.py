@@ -3,13 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchfda._linalg import (
-    BandCholesky,
-    add_diagonal,
-    band_matmul,
-    fastest_cholesky,
-    without_autocast,
-)
+from torchfda._linalg import add_diagonal, band_matmul, fastest_cholesky, without_autocast
 
 
 def resolvable(band: Tensor) -> Tensor:
@@ -27,7 +21,7 @@ class RoughCovariance:
 
     def __init__(self, band: Tensor, *, plain: bool = False) -> None:
         self.band, band = band, resolvable(band)
-        self.cholesky = fastest_cholesky(band) if plain else BandCholesky(band)
+        self.cholesky = fastest_cholesky(band, plain=plain)
         self.size, self.plain = band.shape[-1], plain
         self._inverse: Tensor | None = None
 

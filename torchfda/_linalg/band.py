@@ -62,11 +62,8 @@ def inner(first: Tensor, second: Tensor) -> Tensor:
 
 def ahead(values: Tensor, bandwidth: int) -> Tensor:
     """Lay out `values[i + d]` like a band, zero past the end: (..., K) -> (..., b + 1, K)."""
-    n_points = values.shape[-1]
-    return unshear(
-        pad(values, (0, bandwidth))[..., None, :].expand(*values.shape[:-1], bandwidth + 1, -1),
-        n_points,
-    )
+    copies = pad(values, (0, bandwidth))[..., None, :].expand(*values.shape[:-1], bandwidth + 1, -1)
+    return unshear(copies, values.shape[-1])
 
 
 def scaled_band(band: Tensor, scale: Tensor) -> Tensor:
@@ -78,9 +75,8 @@ def block_pattern(like: Tensor, bandwidth: int, block: int) -> Tensor:
     """Ones at the entries within `bandwidth` blocks of the diagonal: (K,) -> (block (b + 1), K)."""
     size = block * (bandwidth + 1)
     places = torch.arange(max(size, len(like)), device=like.device)
-    return ahead(torch.ones_like(like), size - 1) * (
-        places[:size, None] + places[: len(like)] % block < size
-    )
+    within = places[:size, None] + places[: len(like)] % block < size
+    return ahead(torch.ones_like(like), size - 1) * within
 
 
 def off_band_mask(like: Tensor, bandwidth: int, block: int) -> Tensor:

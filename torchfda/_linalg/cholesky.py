@@ -25,7 +25,7 @@ def cholesky(matrices: Tensor) -> Tensor:
         return cholesky(matrices.cpu()).to(matrices.device)
     root, failed = torch.linalg.cholesky_ex(matrices)
     root = root.clone() if root.requires_grad else root
-    _diagonal(root).masked_fill_(failed.bool()[..., None], torch.nan)
+    root.diagonal(0, -2, -1).masked_fill_(failed.bool()[..., None], torch.nan)
     return root
 
 
@@ -59,9 +59,9 @@ class BandCholesky:
 
     def log_det(self) -> Tensor:
         """log det A: -> (...)."""
-        total = _diagonal(self._tail).log().sum(-1)
+        total = self._tail.diagonal(0, -2, -1).log().sum(-1)
         for level in self._levels:
-            total = total - _diagonal(level.whitener).log().sum((-2, -1))
+            total = total - level.whitener.diagonal(0, -2, -1).log().sum((-2, -1))
         return 2 * total
 
     def whiten(self, columns: Tensor) -> Tensor:
@@ -172,7 +172,3 @@ def _pad(blocks: Tensor, front: int, back: int) -> Tensor:
 
 def _interleave(even: Tensor, odd: Tensor) -> Tensor:
     return torch.stack([even, _pad(odd, 0, 1)], dim=-3).flatten(-4, -3)[..., :-1, :, :]
-
-
-def _diagonal(matrices: Tensor) -> Tensor:
-    return matrices.diagonal(dim1=-2, dim2=-1)

@@ -98,9 +98,9 @@ class LapackBandCholesky:
         return results
 
 
-def fastest_cholesky(band: Tensor) -> BandCholesky | LapackBandCholesky:
-    """Factor a band, (..., b + 1, K), for work that is neither differentiated nor traced."""
-    if band.is_cpu and band.shape[-2] <= _WIDEST and not is_factored_densely(band):
+def fastest_cholesky(band: Tensor, *, plain: bool = True) -> BandCholesky | LapackBandCholesky:
+    """Factor a band, (..., b + 1, K). `plain` work is neither differentiated nor traced."""
+    if plain and band.is_cpu and band.shape[-2] <= _WIDEST and not is_factored_densely(band):
         return LapackBandCholesky(band)
     return BandCholesky(band)
 

@@ -131,10 +131,7 @@ class BandedLowRankNormal(Distribution):
         """The mean curves, (..., K)."""
         return self.loc
 
-    @property
-    def mode(self) -> Tensor:
-        """The most likely curves, which are the means."""
-        return self.loc
+    mode = mean
 
     @property
     def variance(self) -> Tensor:
@@ -260,9 +257,8 @@ class BandedLowRankNormal(Distribution):
     def _arguments(self, centred: Tensor, missing: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """What `_gaussian/` takes: C, B, the rows with zeros at their gaps, and those gaps."""
         factor, band = self._factor_and_band()
-        batch = torch.broadcast_shapes(
-            centred.shape[:-1], missing.shape[:-1], factor.shape[:-2], band.shape[:-2]
-        )
+        batches = centred.shape[:-1], missing.shape[:-1], factor.shape[:-2], band.shape[:-2]
+        batch = torch.broadcast_shapes(*batches)
         return factor, band, centred.where(~missing, 0).expand(*batch, -1), missing
 
 
@@ -433,6 +429,5 @@ def _shapes(
     try:
         return torch.broadcast_shapes(*batches.values()), event, own
     except RuntimeError:
-        raise ValueError(
-            f"The batch shapes of the parameters do not broadcast: {batches}."
-        ) from None
+        message = f"The batch shapes of the parameters do not broadcast: {batches}."
+        raise ValueError(message) from None

@@ -78,9 +78,8 @@ def project_banded_psd(
     check_size(matrix.shape[-1], width)
 
     if matrix.is_mps:  # the solvers need float64 and `eigh`
-        found = project_banded_psd(
-            matrix.cpu(), bandwidth, tol=tol, storage=storage, channels=block
-        )
+        on_cpu = matrix.cpu()
+        found = project_banded_psd(on_cpu, bandwidth, tol=tol, storage=storage, channels=block)
         return found.to(matrix.device)
 
     with without_autocast(matrix.device):
@@ -113,9 +112,7 @@ def _check_channels(size: int, channels: int, storage: str) -> None:
     if storage != "dense":
         raise ValueError('With several channels, storage must be "dense".')
     if size % channels:
-        raise ValueError(
-            f"With channels={channels}, matrix must have {channels} K rows, got {size}."
-        )
+        raise ValueError(f"With {channels=}, matrix must have {channels} K rows, got {size}.")
     if size > _MOST_ROWS_WITH_CHANNELS:
         raise ValueError(
             f"With several channels, matrix can have at most {_MOST_ROWS_WITH_CHANNELS} rows, got "

@@ -6,6 +6,7 @@ from itertools import product
 
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
 from torchfda._gaussian import gap_lengths
 from torchfda._input import TensorLike, as_float_tensor, as_sample, check_choice
@@ -62,9 +63,7 @@ class CurveScaler(StoredModule):
         """The scale of each channel, once fitted."""
         return tuple(KINDS[code] for code in self.codes.flatten().tolist())
 
-    def fit(
-        self, curves: TensorLike, *, like: BandedLowRankCovariance | None = None
-    ) -> "CurveScaler":
+    def fit(self, curves: TensorLike, *, like: BandedLowRankCovariance | None = None) -> Self:
         """Learn the scale of each channel. "auto" leaves one with negative values as it is.
 
         Args:

@@ -3,16 +3,14 @@
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
+from typing_extensions import Self
 
 from torchfda._input import NAMED_AXES, Names
 from torchfda._linalg import to_working_dtype
-
-if TYPE_CHECKING:
-    from typing_extensions import Self
 
 # torch tells every submodule that a load is strict. This is what the caller asked for, or None if
 # the load began at a module that is not ours.
@@ -73,12 +71,12 @@ class StoredModule(nn.Module):
         self._settle()  # every walk over the buffers of a network comes through here
         return super().named_modules(*args, **kwargs)
 
-    def train(self, mode: bool = True) -> "Self":
+    def train(self, mode: bool = True) -> Self:
         if not mode:
             self._settle()
         return super().train(mode)
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Self":
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         self._settle()
         exact = {id(self._buffers[name]) for name in (*self._EXACT, *self._description())}
 
@@ -121,28 +119,13 @@ class StoredModule(nn.Module):
             return super().load_state_dict(state_dict, strict, assign)
 
     @torch.inference_mode(False)  # it may be trained after that mode has ended
-    def _load_from_state_dict(
-        self,
-        state_dict: Any,
-        prefix: str,
-        local_metadata: Any,
-        strict: bool,
-        missing_keys: list[str],
-        unexpected_keys: list[str],
-        error_msgs: list[str],
-    ) -> None:
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        *_, missing_keys, _, error_msgs = args
         self._settle()
-        entries = {
-            key.removeprefix(prefix): values
-            for key, values in state_dict.items()
-            if key.startswith(prefix) and isinstance(values, Tensor)
-        }
-        others = {
-            key: x for key, x in state_dict.items() if key.removeprefix(prefix) not in entries
-        }
-        labels = {
-            axis: entries.pop(axis).flatten().tolist() for axis in NAMED_AXES if axis in entries
-        }
+        inside = {k.removeprefix(prefix): x for k, x in state_dict.items() if k.startswith(prefix)}
+        entries = {name: x for name, x in inside.items() if isinstance(x, Tensor)}
+        others = {k: x for k, x in state_dict.items() if k.removeprefix(prefix) not in entries}
+        labels = {k: entries.pop(k).flatten().tolist() for k in NAMED_AXES if k in entries}
         own = {**self._parameters, **self._buffers}
         names = [n for n in own if own[n] is not None and n not in self._non_persistent_buffers_set]
         try:
@@ -163,9 +146,7 @@ class StoredModule(nn.Module):
             if target.is_mps != entries[name].is_mps and not target.is_meta:
                 entries[name] = _exact(entries[name], target.device).to(target.dtype)
         state = others | {prefix + name: values for name, values in entries.items()}
-        super()._load_from_state_dict(
-            state, prefix, local_metadata, strict, missing_keys, unexpected_keys, error_msgs
-        )
+        super()._load_from_state_dict(state, prefix, *args)
         if labels or not missing:
             self._names = labels
         self._rebuild()

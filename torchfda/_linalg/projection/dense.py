@@ -53,9 +53,8 @@ def solve(bands: Tensor, tol: float, max_steps: int = MAX_STEPS, block: int = 1)
     batch, size, n_points = bands.shape
     outside = off_band_mask(bands, size // block - 1, block)
     point = _DualPoint.at(to_dense(bands), outside)
-    result = Projected(
-        to_band(point.cone * (1 - outside), size - 1), bands.new_zeros(batch), _pack(point)
-    )
+    band = to_band(point.cone * (1 - outside), size - 1)
+    result = Projected(band, bands.new_zeros(batch), _pack(point))
     if size in (block, n_points):  # there is nothing outside, or nothing that reaches there
         return result
     rounding = 8 * torch.finfo(bands.dtype).eps * n_points
@@ -82,10 +81,8 @@ def solve(bands: Tensor, tol: float, max_steps: int = MAX_STEPS, block: int = 1)
                 whole[active] = part
             if len(going) == 0:
                 break
-            active, move, rejected, distance, *parts = (
-                x[going] for x in (active, move, rejected, distance, *point)
-            )
-            point = _DualPoint(*parts)
+            active, move, rejected = active[going], move[going], rejected[going]
+            distance, point = distance[going], _DualPoint(*(x[going] for x in point))
     return result
 
 
@@ -104,9 +101,8 @@ def differentiate(state: Tensor, direction: Tensor, block: int = 1) -> Tensor:
     change = to_dense(direction / scale)
     length = _norm(change)
     change, goal = jacobian(change), 1e-7 * length
-    change += jacobian(
-        jacobian.solve(-outside * change, outside, 1e-12, goal, _MAX_CONJUGATE_GRADIENTS)
-    )
+    dual_change = jacobian.solve(-outside * change, outside, 1e-12, goal, _MAX_CONJUGATE_GRADIENTS)
+    change += jacobian(dual_change)
     if not (_norm(outside * change) <= 1e-5 * length).all():
         warn(
             "The gradient of the projection did not converge, which happens near a kink. "

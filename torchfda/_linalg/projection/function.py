@@ -64,13 +64,9 @@ class _ProjectionGradient(torch.autograd.Function):
         weights = gradient.new_full((size, 1), 2)
         weights[0] = 1
         directions = gradient / weights * ahead(gradient.new_ones(n_points), size - 1)
+        routes, states = routes.flatten(), states.reshape(routes.numel(), states.shape[-1])
         with without_autocast(gradient.device):
-            changes = differentiate(
-                routes.flatten(),
-                states.reshape(routes.numel(), states.shape[-1]),
-                directions.reshape(-1, size, n_points),
-                block,
-            )
+            changes = differentiate(routes, states, directions.reshape(-1, size, n_points), block)
         return weights * changes.reshape(gradient.shape)
 
     @staticmethod

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from enum import IntEnum
-from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -29,27 +28,10 @@ class Route(IntEnum):
     INTERIOR = 3
 
 
-class Solver(Protocol):
-    """What the modules `dense` and `interior` offer, for bands (B, b + 1, K) of unit scale."""
-
-    def memory(self, n_points: int, bandwidth: int) -> int:
-        """How many numbers the projection of one matrix needs."""
-
-    def solve(self, bands: Tensor, tol: float, max_steps: int, block: int) -> Projected:
-        """Project each band, until its error is below `tol` or the steps are spent."""
-
-    def differentiate(self, state: Tensor, direction: Tensor, block: int) -> Tensor:
-        """How the projections change when the bands move along `direction`."""
-
-
-class _Attempt(NamedTuple):
-    route: Route
-    eligible: Tensor | bool  # for all, or for each: (B,)
-    tol: float
-    max_steps: int
-
-
-SOLVERS: dict[Route, Solver] = {Route.DENSE: dense, Route.INTERIOR: interior}
+# A route, the matrices that may take it (all, or (B,) flags), a tolerance, and the most steps.
+_Attempt = tuple[Route, Tensor | bool, float, int]
+# Each offers `memory`, `solve` and `differentiate`, for bands (B, b + 1, K) of unit scale.
+SOLVERS = {Route.DENSE: dense, Route.INTERIOR: interior}
 
 
 def check_size(n_points: int, bandwidth: int) -> None:
@@ -108,11 +90,11 @@ def _plan(bands: Tensor, pending: Tensor, tol: float, block: int) -> Iterator[_A
     """The solvers to try in turn. The dense one can stall; the interior point always converges."""
     size, n_points = bands.shape[1:]
     if size in (block, n_points) or not within_memory(interior.memory(n_points, size - 1)):
-        yield _Attempt(Route.DENSE, True, tol, dense.MAX_STEPS)
+        yield Route.DENSE, True, tol, dense.MAX_STEPS
         return
     if n_points <= 32 and tol < 1e-7:
         # Newton's method takes most small matrices right to rounding, as finite differences need.
-        yield _Attempt(Route.DENSE, True, 0, dense.MAX_STEPS // 2)
+        yield Route.DENSE, True, 0, dense.MAX_STEPS // 2
     elif within_memory(dense.memory(n_points, size - 1)):
         affordable = _affordable_dense_steps(n_points, size)
         if affordable > _FEWEST_DENSE_STEPS:
@@ -121,14 +103,14 @@ def _plan(bands: Tensor, pending: Tensor, tol: float, block: int) -> Iterator[_A
             values = torch.linalg.eigvalsh(to_dense(bands[pending][:_SAMPLE]))
             n_negative = (values < 0).sum(1).float().mean()
             needed = _DENSE_STEPS_FOR_B_NULL_VECTORS * n_negative / size
-            yield _Attempt(Route.DENSE, needed <= affordable, tol, affordable)
+            yield Route.DENSE, needed <= affordable, tol, affordable
         if n_points <= _MOST_POINTS_AT_KINKS:
             # Zeros in the band can put the input on a kink. The dense route then gives each entry's
             # own derivative, where the interior point would give an average over the sides.
             inside = block_pattern(bands[0, 0], size // block - 1, block)
             has_zeros = (bands == 0).logical_and(inside).flatten(1).any(1)
-            yield _Attempt(Route.DENSE, has_zeros, tol, _FEWEST_DENSE_STEPS)
-    yield _Attempt(Route.INTERIOR, True, tol, interior.MAX_STEPS)
+            yield Route.DENSE, has_zeros, tol, _FEWEST_DENSE_STEPS
+    yield Route.INTERIOR, True, tol, interior.MAX_STEPS
 
 
 def _affordable_dense_steps(n_points: int, size: int) -> int:
