@@ -115,9 +115,8 @@ def _loss_from_sketch(old: Fit, history: History, factor: Tensor, old_share: flo
     channels, stride = history.channels, math.ceil(len(factor) / SHORT_GRID)
 
     def loss_of(rows: Tensor, factor: Tensor) -> float:
-        rows, factor = (
-            x.unflatten(1, (-1, channels))[:, ::stride].flatten(1) for x in (rows, factor.mT)
-        )
+        by_time = (x.unflatten(1, (-1, channels)) for x in (rows, factor.mT))
+        rows, factor = (x[:, ::stride].flatten(1) for x in by_time)
         off_band = DenseOffBand(rows.mT @ rows, None, old.report.bandwidth // stride, channels)
         return float(off_band.loss(factor.mT))
 

@@ -116,11 +116,6 @@ def moving_average(grid: np.ndarray, delta: float, rng: Generator) -> RoughProce
     return RoughProcess(band, draw)
 
 
-def white_noise(grid: np.ndarray, delta: float, rng: Generator) -> RoughProcess:
-    """The moving average of order zero, whatever `delta` is."""
-    return moving_average(grid, 0.0, rng)
-
-
 def triangles(grid: np.ndarray, delta: float, rng: Generator) -> RoughProcess:
     """Random multiples of one triangle on each interval of length δ."""
     sizes = _interval_sizes(grid, delta)

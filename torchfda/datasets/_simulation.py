@@ -17,7 +17,7 @@ _FAMILIES = itertools.product(
     (_parts.fourier, _parts.analytic, _parts.legendre),
 )
 _SCENARIOS = dict(zip("ABCDEFGHI", _FAMILIES, strict=True))
-_SCENARIOS["white"] = _parts.white_noise, _parts.fourier
+_SCENARIOS["white"] = lambda grid, _, rng: _parts.moving_average(grid, 0.0, rng), _parts.fourier
 _VALUES_PER_CHUNK = 2**20
 
 

@@ -12,6 +12,8 @@ from torchfda._input import MAX_CHANNELS, Layout, check_bandwidth, check_choice,
 from torchfda.lightning._checkpoints import check_checkpoint
 from torchfda.nn import model_from_state, read_tensors
 
+Hparams = Mapping[str, Any]
+
 
 def model_settings(
     n_points: Any, rank: Any, bandwidth: Any, channels: Any, pretrained: Any
@@ -38,10 +40,7 @@ def check_shape(curves: Tensor, n_points: int, channels: int | None) -> None:
 
 
 def starting_model(
-    settings: Mapping[str, Any],
-    curves: Tensor,
-    grid: Tensor | None,
-    model: BandedLowRankCovariance | None,
+    settings: Hparams, curves: Tensor, grid: Tensor | None, model: BandedLowRankCovariance | None
 ) -> BandedLowRankCovariance:
     """Keep a `model` that is fitted, or else take the pretrained one, or else make a new one."""
     n_points, channels = curves.shape[-1], curves.shape[1] if curves.ndim == 3 else None
@@ -63,7 +62,7 @@ def starting_model(
     return model
 
 
-def pretrained_model(settings: Mapping[str, Any]) -> BandedLowRankCovariance:
+def pretrained_model(settings: Hparams) -> BandedLowRankCovariance:
     """The model in the file `pretrained`, a checkpoint or a `state_dict`, if the settings agree."""
     state, prefix = read_tensors(settings["pretrained"]), ""
     if not isinstance(state, Mapping) or "state_dict" in state:

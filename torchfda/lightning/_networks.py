@@ -11,9 +11,7 @@ from torch import Tensor, nn
 
 def is_spec(value: Any) -> bool:
     """Whether `value` is a `class_path`, a dict of one and its `init_args`, or a list of those."""
-    if isinstance(value, list):
-        return all(map(is_spec, value))
-    return isinstance(value, str | dict)
+    return all(map(is_spec, value)) if isinstance(value, list) else isinstance(value, str | dict)
 
 
 def from_spec(value: Any, kind: Any, name: str) -> Any:

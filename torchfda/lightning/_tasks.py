@@ -39,10 +39,9 @@ class Regression:
     def metrics(self, standard: Tensor, truth: Tensor) -> dict[str, Tensor]:
         squares, scale = (standard - truth).square(), self.scale
         figures = {"loss": squares.mean(), "rmse": (squares * scale.square()).mean().sqrt()}
-        if len(truth) < 2:
-            return figures
-        mae = (squares.sqrt() * scale).mean()
-        return figures | {"mae": mae, "r2": r2_score(standard, truth)}
+        if len(truth) > 1:
+            figures |= {"mae": (squares.sqrt() * scale).mean(), "r2": r2_score(standard, truth)}
+        return figures
 
     def predictions(self, outputs: Tensor) -> dict[str, Any]:
         """What is written beside the outputs themselves."""

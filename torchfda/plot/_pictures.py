@@ -105,10 +105,8 @@ def eigenfunctions(
     check_choice(part, "part", ("smooth", "rough"))
     if n_components is not None:
         check_count(n_components, "n_components", 1)
-    if part == "smooth":
-        components = model.smooth_components()
-    else:
-        components = model.rough_components(n_components or min(3, model.n_points))
+    count = n_components or min(3, model.n_points)
+    components = model.smooth_components() if part == "smooth" else model.rough_components(count)
     functions = as_array(components.eigenfunctions[:n_components])
     functions = functions.reshape(-1, model.channels or 1, model.n_points)[:, channels]
     ax, places = one_axes(ax), as_array(model.grid)[None]
@@ -404,8 +402,7 @@ def _label_points(ax: Axes, names: list[str], points: np.ndarray, places: np.nda
 
 
 def _against_rank(values: np.ndarray, rank: int | None, label: str, ax: Axes | None) -> Axes:
-    if rank is not None:
-        check_count(rank, "rank")
+    rank = None if rank is None else check_count(rank, "rank")
     ax = one_axes(ax)
     ax.plot(np.arange(1, len(values) + 1), values, marker="o")
     if rank is not None:

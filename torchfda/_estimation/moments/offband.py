@@ -66,9 +66,8 @@ class DenseOffBand(OffBand):
     def __init__(
         self, covariance: Tensor, pair_share: Tensor | None, bandwidth: int, channels: int = 1
     ) -> None:
-        self._weights = off_band_mask(covariance, bandwidth, channels)
-        if pair_share is not None:
-            self._weights = self._weights * pair_share
+        mask = off_band_mask(covariance, bandwidth, channels)
+        self._weights = mask if pair_share is None else mask * pair_share
         self._covariance = covariance
         self.total_weight = self._weights.sum()
         self.size = (self._weights * covariance).flatten() @ covariance.flatten()

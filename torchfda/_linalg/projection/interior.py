@@ -14,7 +14,7 @@ from torch.linalg import cholesky_ex
 
 from torchfda._linalg.band import add_diagonal
 from torchfda._linalg.projection.cone import Projected, error_scale, norm
-from torchfda._linalg.projection.newton import Cliques, NewtonSystem, system_memory
+from torchfda._linalg.projection.newton import SHORTEST_AXIS, Cliques, NewtonSystem
 
 MAX_STEPS = 80
 _PATIENCE = 4  # steps without progress before rounding is taken to have stopped it
@@ -28,7 +28,8 @@ _ENDGAME_MU = 1e-11  # below it, rounding begins to spoil the Newton system
 
 def memory(n_points: int, bandwidth: int) -> int:
     """How many numbers the projection of one matrix needs."""
-    return system_memory(n_points, bandwidth) + 16 * n_points * (bandwidth + 1) ** 2
+    newton_system = (n_points + 2 * min(SHORTEST_AXIS, n_points)) * (bandwidth + 1) ** 3
+    return newton_system + 16 * n_points * (bandwidth + 1) ** 2
 
 
 class _PathPoint(NamedTuple):

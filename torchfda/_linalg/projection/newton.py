@@ -12,12 +12,7 @@ from torchfda._linalg.cholesky import BandCholesky
 from torchfda._linalg.lapack import LapackBandCholesky
 
 _NUMBERS_IN_CACHE = 2**17
-_SHORTEST_AXIS = 64  # elementwise operations are slow along a shorter one
-
-
-def system_memory(n_points: int, bandwidth: int) -> int:
-    """How many numbers a `NewtonSystem` of one matrix needs at its peak."""
-    return (n_points + 2 * min(_SHORTEST_AXIS, n_points)) * (bandwidth + 1) ** 3
+SHORTEST_AXIS = 64  # elementwise operations are slow along a shorter one
 
 
 class Cliques:
@@ -64,7 +59,7 @@ class NewtonSystem:
         present = torch.stack([left, right / 2]).permute(0, 3, 4, 2, 1)
         sides[:, :, :, size - 1 : n_points : cliques.block] = present
         rows = left.new_zeros(batch, n_points, size * cliques.system_diagonals)
-        at_once = -(-max(_NUMBERS_IN_CACHE // size**3, _SHORTEST_AXIS) // batch)
+        at_once = -(-max(_NUMBERS_IN_CACHE // size**3, SHORTEST_AXIS) // batch)
         for first in range(0, n_points, at_once):
             sums = _sums(sides[:, :, :, first : first + at_once + size - 1].flatten(3), batch)
             one, other = (sums.index_select(0, terms) for terms in cliques.terms)

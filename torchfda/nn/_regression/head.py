@@ -345,9 +345,8 @@ def fit_logits(head: Head, curves: Tensor, labels: Tensor) -> tuple[float, Tenso
     design = nn.functional.pad(features, (1, 0), value=1)
     prior = nn.functional.pad(scale**2 / (2 * count * weights.flatten(1)), (1, 0), value=1e6).mT
     start = scale * torch.column_stack([head.bias, head.weight.flatten(1)]).mT
-    design, indicators, prior, start = (
-        to_working_dtype(for_fitting(x)) for x in (design, indicators, prior, start)
-    )
+    given = map(for_fitting, (design, indicators, prior, start))
+    design, indicators, prior, start = map(to_working_dtype, given)
     mode = (softmax_mode(design, indicators, prior, start)[0] / scale).to(head.weight.dtype)
     head.bias.copy_(mode[0])
     head.weight.copy_(mode[1:].mT.reshape(head.weight.shape))

@@ -32,10 +32,8 @@ def views(factor: Tensor, band: Tensor, grid: Tensor) -> Iterator[tuple[str, Ten
 
     def principal(size: int, forward: Operator, back: Operator) -> tuple[Tensor, Tensor]:
         """The leading principal components under Σ of the `size` features that `forward` gives."""
-        count = min(size, MOST_FEATURES)
-        values, axes = leading_eigenpairs(
-            lambda columns: forward(times(back(columns))), factor.new_empty(size), count, depth=2
-        )
+        count, like = min(size, MOST_FEATURES), factor.new_empty(size)
+        values, axes = leading_eigenpairs(lambda x: forward(times(back(x))), like, count, depth=2)
         return values.clamp_min(0), back(axes)
 
     def filtered(filters: Tensor, mixing: Tensor) -> Tensor:
