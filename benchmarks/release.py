@@ -1,7 +1,7 @@
-"""The default path beside another checkout, such as the first release, on one thread.
+"""The default path beside another checkout, on one thread.
 
-git worktree add ../first 78ba7f6
-python -m benchmarks.release ../first [--data FOLDER] [--only 'auto*']
+git worktree add ../other COMMIT
+python -m benchmarks.release ../other [--data FOLDER] [--only 'auto*']
 """
 
 import argparse

@@ -120,7 +120,7 @@ def projection(bandwidth: int) -> Iterator[Case]:
     yield work, lambda projected: distance(projected, exact)
 
 
-REAL = ("london_no2_weekly", "gasoline", "wheat", "tecator")
+REAL = ("london_no2_weekly", "phoneme", "poblenou_nox", "gasoline", "wheat", "tecator", "cd4")
 JOBS: dict[str, Callable[[], Iterator[Case]]] = {
     "automatic A": lambda: simulated("A", 100),
     "automatic D": lambda: simulated("D", 400, delta=0.1, noise_variance=0.05),
