@@ -144,9 +144,9 @@ def admissible_rank(n_points: int, bandwidth: int, channels: int = 1) -> int:
     return channels * (n_points // 2 - bandwidth - 1)
 
 
-def floor_of(variance: Tensor) -> float:
-    """The least eigenvalue of B: a share of the mean variance that the dtype can resolve."""
-    return max(1e-8, 100 * torch.finfo(variance.dtype).eps) * float(variance.mean())
+def floor_of(variance: Tensor, share: float = 1e-8) -> float:
+    """The least eigenvalue of B: a `share` of the mean variance, if the dtype can resolve it."""
+    return max(share, 100 * torch.finfo(variance.dtype).eps) * float(variance.mean())
 
 
 def projected_rough(covariance: Covariance, factor: Tensor, bandwidth: int) -> Tensor:

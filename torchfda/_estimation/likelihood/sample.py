@@ -131,7 +131,7 @@ class Sample:
 
     @property
     def floor(self) -> float:
-        return floor_of(self.variance)
+        return floor_of(self.variance, 1e-9)  # spectra and yield curves come this close to exact
 
     def tying(self, lower: Tensor) -> Tying:
         """The parameters of G that these data support."""

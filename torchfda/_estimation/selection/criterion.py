@@ -138,7 +138,8 @@ class HiddenGaps:
         if self._curve.shape[1] == 1 or rough.size <= SHORT_GRID:
             return restrictions(rough, self._missing, size)
         # For so few patterns, no dense inverse pays on a long grid.
-        chunks = in_chunks(torch.arange(len(self._missing), device=rough.band.device), size)
+        kinds = torch.arange(len(self._missing), device=rough.band.device).split(_PLACEMENTS)
+        chunks = (rows for kind in kinds for rows in in_chunks(kind, size))
         return ((x, MaskedBand(rough.band, self._missing[x], plain=True)) for x in chunks)
 
 

@@ -3,12 +3,13 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import TYPE_CHECKING, Literal, TypeVar
+from typing import Literal, TypeVar
 
 import torch
 from numpy.linalg import LinAlgError
 from torch import Tensor
 from tqdm.auto import tqdm
+from typing_extensions import Self
 
 from torchfda._estimation import (
     BatchMoments,
@@ -73,9 +74,6 @@ from torchfda.nn._covariance.masked_loss import loss_on_covariance, loss_on_curv
 from torchfda.nn._covariance.predictor import Outliers, Predictor, Separation
 from torchfda.nn._covariance.storage import ModelStorage
 from torchfda.nn._distribution import BandedLowRankNormal, normal_from_band
-
-if TYPE_CHECKING:
-    from typing_extensions import Self
 
 Auto = Literal["auto"]
 Progress = bool | Auto
@@ -182,7 +180,7 @@ class BandedLowRankCovariance(ModelStorage):
         refine: bool = True,
         robust: bool = False,
         progress: Progress = "auto",
-    ) -> "Self":
+    ) -> Self:
         """Estimate the mean and both covariances from curves.
 
         Args:
@@ -217,7 +215,7 @@ class BandedLowRankCovariance(ModelStorage):
         optimizer: str = "lbfgs",
         refine: bool = True,
         progress: Progress = "auto",
-    ) -> "Self":
+    ) -> Self:
         """Estimate both covariances from a covariance matrix, without the curves.
 
         C needs only the entries beyond the band. Without the variances, nothing is refined.
@@ -269,7 +267,7 @@ class BandedLowRankCovariance(ModelStorage):
         self._names = names
         return self
 
-    def partial_fit(self, curves: TensorLike, *, half_life: float | None = None) -> "Self":
+    def partial_fit(self, curves: TensorLike, *, half_life: float | None = None) -> Self:
         """Update the fit with one more batch of curves, from scratch or after any fit.
 
         Args:
@@ -306,7 +304,7 @@ class BandedLowRankCovariance(ModelStorage):
         *,
         mean: TensorLike | None = None,
         half_life: float | None = None,
-    ) -> "Self":
+    ) -> Self:
         """Update the fit with the mean and covariance of one more batch of curves.
 
         Args:
@@ -384,7 +382,7 @@ class BandedLowRankCovariance(ModelStorage):
         covariance = as_float_tensor(covariance, "covariance", self.mean.device)
         return loss_on_covariance(self._layout, self.factor, covariance, bandwidth, scale)
 
-    def fit_rough(self, curves: TensorLike, *, refine: bool | None = None) -> "Self":
+    def fit_rough(self, curves: TensorLike, *, refine: bool | None = None) -> Self:
         """Estimate the mean and B for the present `factor`, after training it by gradients.
 
         Args:

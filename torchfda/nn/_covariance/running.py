@@ -1,9 +1,8 @@
 """The exact mean and covariance of a stream of curves, as a module."""
 
-from typing import TYPE_CHECKING
-
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
 from torchfda._estimation import PairwiseSums, pooled, sums_of_curves
 from torchfda._input import (
@@ -18,9 +17,6 @@ from torchfda._input import (
 from torchfda._linalg import check_memory, no_grad_no_autocast, to_working_dtype
 from torchfda.nn._covariance.context import is_shared
 from torchfda.nn._stored import StoredModule, check_shapes
-
-if TYPE_CHECKING:
-    from typing_extensions import Self
 
 
 class RunningCovariance(StoredModule):
@@ -65,7 +61,7 @@ class RunningCovariance(StoredModule):
         """The number of curves that were added, however little weight they still have."""
         return int(self.count)
 
-    def update(self, curves: TensorLike) -> "Self":
+    def update(self, curves: TensorLike) -> Self:
         """Add a batch of curves to the moments.
 
         Args:
@@ -84,7 +80,7 @@ class RunningCovariance(StoredModule):
         self._names = names
         return self
 
-    def merge(self, other: "RunningCovariance") -> "Self":
+    def merge(self, other: "RunningCovariance") -> Self:
         """Add the curves of another running covariance, each with the weight it has there.
 
         Args:

@@ -1,10 +1,11 @@
 """How the model holds its fit: writing it to buffers, reading it back, casting, saving, loading."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor, nn
+from typing_extensions import Self
 
 from torchfda._estimation import Fit, Settings, projected_rough, reach
 from torchfda._gaussian import Metric, quadrature_weights
@@ -21,9 +22,6 @@ from torchfda.nn._covariance.cache import PredictorCache
 from torchfda.nn._covariance.context import exporting_to_onnx, is_plain, is_sharded, is_shared
 from torchfda.nn._covariance.loading import check_state, migrate
 from torchfda.nn._stored import StoredModule
-
-if TYPE_CHECKING:
-    from typing_extensions import Self
 
 _NUMBERS_PER_ENTRY = 60  # the working memory of a fit, for each entry of the band
 
@@ -199,7 +197,7 @@ class ModelStorage(StoredModule):
         weights = to_working_dtype(quadrature_weights(self._grid), self.mean.device)
         self.register_buffer("_weights", weights, persistent=False)
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Self":
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         # An explicit cast settles the dtype, even if it changes nothing yet.
         probes = [self.mean.new_empty(0, dtype=dtype) for dtype in (torch.half, torch.float)]
         self._follows_data &= all(fn(probe).dtype == probe.dtype for probe in probes)
