@@ -70,7 +70,7 @@ def calibrate(
     if sample.seen_values is None:  # in sparse curves every gap is long
         pairs = zip(gaps, without, strict=True)
         errors = [x.studentised_errors(model, rough, live, varies) for x, model in pairs]
-        widening = _widening(torch.cat(errors, dim=1))
+        widening = _widening(errors)
     return Calibration(variance, smooth, rough, 1 / n_curves, live, widening, jitter)
 
 
@@ -100,11 +100,11 @@ def _distances(model: Model, curves: Tensor) -> Tensor:
     return torch.stack([torch.stack(part) for part in parts])
 
 
-def _widening(studentised: Tensor) -> tuple[float, float]:
+def _widening(studentised: list[Tensor]) -> tuple[float, float]:
     """The factors by which intervals must grow to reach their level, at short and at long gaps."""
     from scipy import special
 
-    kind, errors, dof = np.array(studentised.tolist())
+    kind, errors, dof = np.concatenate([fold.tolist() for fold in studentised], axis=1)
     dofs, which = np.unique(dof, return_inverse=True)
     ratios = np.abs(errors) / special.stdtrit(dofs, (1 + _LEVEL) / 2)[which]
     short, long = (

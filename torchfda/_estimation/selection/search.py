@@ -80,7 +80,9 @@ class _Search(Trials):
             self._from_coarse_grid(stride)
         else:
             wide, rival = self._both_ends()
-            if rival.criterion < wide.criterion + _CLOSE:
+            # The band may also be standing in for a few components that pay only together.
+            hides = 0 < rival.estimate.rank - wide.estimate.rank <= FEW and not self.passes(wide)
+            if hides or rival.criterion < wide.criterion + _CLOSE:
                 self._widen(rival.estimate)
             if wide is self.best:
                 self._narrow(wide)
