@@ -29,6 +29,7 @@ class Design:
     scenarios: str
     replications: int
     seed: int
+    with_pace: bool
 
     def cells(self, noise_variance: float) -> Iterator[tuple[str, list[Simulation]]]:
         """Each scenario and regime, with samples of twice n at all the paper's ranks and widths."""
@@ -67,7 +68,7 @@ def errors_of_l(curves: Tensor, smooth: Tensor, rank: int) -> list[float]:
 
 
 def geometric_means(rows: list[list[float]]) -> list[float]:
-    return [statistics.geometric_mean(column) for column in zip(*rows, strict=True)]
+    return [math.exp(statistics.fmean(map(math.log, column))) for column in zip(*rows, strict=True)]
 
 
 def covariance(design: Design) -> None:
@@ -89,13 +90,10 @@ def automatic(design: Design) -> None:
     cells = dict(design.cells(NOISE_VARIANCE))
     samples = [sample for cell in cells.values() for sample in cell]
     curves = torch.stack([sample.curves for sample in samples]).numpy()
-    pace = run_peer(
-        "fpca",
-        "pace_smooth",
-        train=curves[:, :N_CURVES],
-        test=curves[:, N_CURVES:],
-        ranks=[sample.rank for sample in samples],
-    )["smooth"]
+    train, test, ranks = curves[:, :N_CURVES], curves[:, N_CURVES:], [x.rank for x in samples]
+    pace = test * math.nan
+    if design.with_pace:
+        pace = run_peer("fpca", "pace_smooth", train=train, test=test, ranks=ranks)["smooth"]
     by_pace = iter(torch.from_numpy(pace))
     print("\ncell  default  oracle   PACE     /oracle  /PACE  coverage  true rank")
     errors, coverages, hits = {}, {}, {}
@@ -208,9 +206,14 @@ def main() -> None:
     parser.add_argument("--scenarios", default="ABCDEFGHI")
     parser.add_argument("--replications", type=int, default=1, help="of each of the 90 settings")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--no-pace", action="store_true", help="which needs the peers' environment")
     arguments = parser.parse_args()
     for name in arguments.parts:
-        parts[name](Design(arguments.scenarios, arguments.replications, arguments.seed))
+        parts[name](
+            Design(
+                arguments.scenarios, arguments.replications, arguments.seed, not arguments.no_pace
+            )
+        )
 
 
 if __name__ == "__main__":

@@ -4,7 +4,6 @@ import math
 from typing import Literal, NamedTuple
 
 import torch
-from scipy import special
 from torch import Tensor
 
 from torchfda._input import TensorLike, as_sample, check_choice, check_level
@@ -31,6 +30,8 @@ class FilledSeries(NamedTuple):
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """The lower and upper ends of pointwise intervals of probability `level`."""
+        from scipy import special  # slow to import
+
         quantile = float(special.stdtrit(_STUDENT_DOF, (1 + check_level(level)) / 2))
         margin = self.stddev * quantile * math.sqrt(1 - 2 / _STUDENT_DOF)
         return self.mean - margin, self.mean + margin
