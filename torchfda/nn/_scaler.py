@@ -36,6 +36,7 @@ class CurveScaler(StoredModule):
         offset: A low quantile of the positive values, (1,) or (c, 1).
         non_negative: Whether `fit` saw no negative value, so that `inverse` gives none.
 
+    >>> import torch
     >>> curves = torch.tensor([[0.0, 4.0], [9.0, torch.nan]])
     >>> scaler = CurveScaler("sqrt").fit(curves)
     >>> scaler(curves).tolist()
