@@ -80,11 +80,9 @@ class _Search(Trials):
             self._from_coarse_grid(stride)
         else:
             wide, rival = self._both_ends()
-            # The band may also be standing in for a few components that pay only together.
-            hides = 0 < rival.estimate.rank - wide.estimate.rank <= FEW and not self.passes(wide)
-            if hides or rival.criterion < wide.criterion + _CLOSE:
+            if self._is_rivalled(wide, rival, _CLOSE):
                 self._widen(rival.estimate)
-            if wide is self.best:
+            if wide.estimate.bandwidth == self.best.estimate.bandwidth:
                 self._narrow(wide)
 
     def _both_ends(self) -> tuple[Trial, Trial]:
@@ -99,12 +97,18 @@ class _Search(Trials):
             trial = self.fit(trial.estimate.with_bandwidth(self._widest(trial.estimate.rank)))
         return trial, rival
 
+    def _is_rivalled(self, wide: Trial, rival: Trial, lead: float) -> bool:
+        """Whether the narrow end is near, or has a few components that the band may be hiding."""
+        rank = wide.estimate.rank
+        hides = 0 < rival.estimate.rank - rank <= FEW and (rank == 0 or not self.passes(wide))
+        return hides or rival.criterion < wide.criterion + lead
+
     def _from_coarse_grid(self, stride: int) -> None:
         """Wide bands are dear on a long grid, so a thinned copy proposes one."""
         thinned = self._sample.thinned(stride)
         coarse = _Search(thinned, self._settings, self._optimizer, self._on_iteration)
         wide, rival = coarse._both_ends()
-        if wide is coarse.best and wide.criterion < rival.criterion:
+        if coarse.best.estimate.bandwidth > 0 and wide.criterion < rival.criterion:
             coarse._narrow(wide)
         self.iterations, found = coarse.iterations, coarse.best
         rank, bandwidth = found.estimate.rank, found.estimate.bandwidth
@@ -116,7 +120,7 @@ class _Search(Trials):
             return
         # Where components are many for the curves, a thinned grid understates the narrow end.
         are_many = max(10 * rank, 2 * rival.estimate.rank) > self.training.n_curves
-        if not is_wide or rival.criterion < found.criterion + (1.0 if are_many else _CLOSE):
+        if not is_wide or coarse._is_rivalled(found, rival, 1.0 if are_many else _CLOSE):
             narrow = first_estimate(self.training, start.factor, 0)
             self._widen(self.principal_components(narrow).estimate)
         if is_wide and (trial := self.fit(start, refill=True)) is self.best:
@@ -128,7 +132,7 @@ class _Search(Trials):
         """Add components while they pay: singly at first, as a second one is often local.
 
         Among the first few, one can fail and the next succeed. So failures are passed over while
-        a `rival` is ahead, as long as that needs three times as many components.
+        the test is glaring, or a `rival` with three times as many components is ahead.
         """
         while True:
             rank = trial.estimate.rank
@@ -136,7 +140,8 @@ class _Search(Trials):
             if rival is not None and behind and 3 * rank >= max(rival.estimate.rank, 1):
                 return trial
             larger = self.larger(trial, max(rank // 2, 1), refill)
-            if larger is None or (larger.criterion > trial.criterion and not behind):
+            goes_on = behind or (larger is not None and rank < FEW and self.is_incomplete(larger))
+            if larger is None or (larger.criterion > trial.criterion and not goes_on):
                 return trial
             trial = larger
 

@@ -20,7 +20,7 @@ from torchfda._linalg import leading_eigenpairs
 FEW = 4  # components, for which a band can stand in
 _ENOUGH_CURVES = 32  # to score a fit, or to test it; of sparse ones it takes three times as many
 _TOLERANCE, _MAX_ITERATIONS = 0.5, 6
-_PRICE_OF_NO_SMOOTH_PART = 0.05  # if the test finds one; such a fit separates nothing
+_GLARING, _PRICE_OF_LACKING = 1e-20, 0.05  # a p-value, and a part of the criterion
 _MAX_RANK = 40  # for one channel; more would no longer be a summary
 
 
@@ -83,7 +83,7 @@ class Trials:
             start.with_floor(floor),
             self._smoothing,
             tolerance=_TOLERANCE,
-            max_iterations=2 if self.is_sparse else _MAX_ITERATIONS,  # those have several steps
+            max_iterations=3 if self.is_sparse else _MAX_ITERATIONS,  # those have several steps
             on_iteration=self._on_iteration,
         )
         self.iterations, estimate = self.iterations + fit.iterations, fit.estimate
@@ -95,8 +95,9 @@ class Trials:
         size = float(fit.last.factor_dof.sum()) / len(estimate.mean)
         size += estimate.rank / training.n_curves
         trial = Trial(estimate, float(log_error(errors)) + price(size, estimate.bandwidth))
-        if estimate.rank == 0 and not self.passes(trial):
-            trial = Trial(estimate, trial.criterion + _PRICE_OF_NO_SMOOTH_PART)
+        is_best = not self.tried or trial.criterion < self.best.criterion
+        if is_best and self.is_incomplete(trial):  # others are spared the test
+            trial = Trial(estimate, trial.criterion + _PRICE_OF_LACKING)
         if not self.tried or trial.criterion < self.best.criterion:
             self.best = trial
         self.tried.append(BandwidthTrial(estimate.rank, estimate.bandwidth, trial.criterion))
@@ -110,9 +111,10 @@ class Trials:
         is_tried = any(x.rank > rank and x.bandwidth == bandwidth for x in self.tried)
         if most <= 0 or is_tried or self.passes(trial):
             return None
-        # A B that has stood in for these columns lets go of them only under a weak prior.
-        weak = first_estimate(self.training, estimate.factor, 0).stationarity[0] / 10
-        start = estimate._replace(stationarity=estimate.stationarity.clamp_max(weak))
+        start = estimate
+        if not self.is_sparse:  # a B that has stood in for them lets go only under a weak prior
+            weak = first_estimate(self.training, estimate.factor, 0).stationarity[0] / 10
+            start = estimate._replace(stationarity=estimate.stationarity.clamp_max(weak))
         return self.fit(_extended(start, self.test(estimate).columns[:, :most]), refill)
 
     def principal_components(self, start: Estimate) -> Trial:
@@ -156,3 +158,12 @@ class Trials:
         fewest = min(int(fold.training.n_curves) for fold in self._folds)
         limits = admissible_rank(n_points, bandwidth, channels), fewest - 2
         return max(min(*limits, round(_MAX_RANK * math.sqrt(channels))), 0)
+
+    def is_incomplete(self, trial: Trial) -> bool:
+        """Whether the test finds a component lacking, and deserves a say beside the held-out error.
+
+        It does if its verdict is glaring, and at rank 0, which separates nothing.
+        """
+        if trial.estimate.rank == 0 or self._rank is not None:
+            return not self.passes(trial)
+        return self.test(trial.estimate).p_value < _GLARING
