@@ -69,7 +69,6 @@ class _Search(Trials):
     ) -> None:
         super().__init__(sample, settings.rank, settings.smoothing, on_iteration)
         self._sample, self._settings, self._optimizer = sample, settings, optimizer
-        self._is_scattered = self.is_sparse and sample.coverage.neighbours < 0.25
 
     def run(self) -> None:
         """Find `best`."""
@@ -88,12 +87,12 @@ class _Search(Trials):
     def _both_ends(self) -> tuple[Trial, Trial]:
         """A fit under the widest band, and plain principal components."""
         widest = self._widest(self._settings.rank or 1)
-        start = self._first(0 if self._is_scattered else widest)
+        start = self._first(0 if self.is_scattered else widest)
         rival = self.principal_components(start)
         trial = self._grow(self.fit(start), refill=True, rival=rival)
         # Scattered values show no local variation for components to take, and a wide band would
         # hide weak ones. So there the rank was settled first.
-        if self._is_scattered:
+        if self.is_scattered:
             trial = self.fit(trial.estimate.with_bandwidth(self._widest(trial.estimate.rank)))
         return trial, rival
 
@@ -115,7 +114,7 @@ class _Search(Trials):
         is_wide = bandwidth > 0 and found.criterion < rival.criterion
         widened = min(stride * (bandwidth + 1) - 1, self._widest(rank)) if is_wide else 0
         start = starting_estimate(self.training, rank, widened, self._optimizer)
-        if self._is_scattered:  # the thinned copy had nearly all values
+        if self.is_scattered:  # the thinned copy had nearly all values
             self.fit(start, refill=True)
             return
         # Where components are many for the curves, a thinned grid understates the narrow end.

@@ -64,6 +64,7 @@ class Trials:
     ) -> None:
         self._rank, self._smoothing, self._on_iteration = rank, smoothing, on_iteration
         self.is_sparse = sample.seen_values is not None
+        self.is_scattered = self.is_sparse and sample.coverage.neighbours < 0.25
         self._folds = folds_of(sample, _ENOUGH_CURVES * (3 if self.is_sparse else 1))
         self.training = self._folds[0].training
         self._lacking: dict[tuple[int, int], Lacking] = {}
@@ -112,7 +113,7 @@ class Trials:
         if most <= 0 or is_tried or self.passes(trial):
             return None
         start = estimate
-        if not self.is_sparse:  # a B that has stood in for them lets go only under a weak prior
+        if not self.is_scattered:  # a B that has stood in for them lets go only under a weak prior
             weak = first_estimate(self.training, estimate.factor, 0).stationarity[0] / 10
             start = estimate._replace(stationarity=estimate.stationarity.clamp_max(weak))
         return self.fit(_extended(start, self.test(estimate).columns[:, :most]), refill)
