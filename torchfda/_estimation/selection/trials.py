@@ -79,12 +79,14 @@ class Trials:
         (training, _), *others = self._filled
         # The floor comes down with B, which keeps the first iterations quick.
         floor = max(min(start.floor, 1e-3 * float(start.rough.variance)), training.floor)
+        # An iteration on sparse curves has several steps, which cost little if they are scattered.
+        most = 3 if self.is_scattered else 2 if self.is_sparse else _MAX_ITERATIONS
         fit = refine(
             training,
             start.with_floor(floor),
             self._smoothing,
             tolerance=_TOLERANCE,
-            max_iterations=3 if self.is_sparse else _MAX_ITERATIONS,  # those have several steps
+            max_iterations=most,
             on_iteration=self._on_iteration,
         )
         self.iterations, estimate = self.iterations + fit.iterations, fit.estimate
@@ -163,8 +165,8 @@ class Trials:
     def is_incomplete(self, trial: Trial) -> bool:
         """Whether the test finds a component lacking, and deserves a say beside the held-out error.
 
-        It does if its verdict is glaring, and at rank 0, which separates nothing.
+        It does if its verdict on dense curves is glaring, and at rank 0, which separates nothing.
         """
         if trial.estimate.rank == 0 or self._rank is not None:
             return not self.passes(trial)
-        return self.test(trial.estimate).p_value < _GLARING
+        return not self.is_sparse and self.test(trial.estimate).p_value < _GLARING
