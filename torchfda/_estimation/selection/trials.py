@@ -169,4 +169,5 @@ class Trials:
         """
         if trial.estimate.rank == 0 or self._rank is not None:
             return not self.passes(trial)
-        return not self.is_sparse and self.test(trial.estimate).p_value < _GLARING
+        is_telling = not self.is_sparse and trial.estimate.bandwidth > 0  # or it may lack a band
+        return is_telling and self.test(trial.estimate).p_value < _GLARING
