@@ -7,9 +7,12 @@ from torch.testing import assert_close
 
 from torchfda import BandedLowRankCovariance
 from torchfda._estimation import Sample
+from torchfda._estimation.moments.offband import trim_band
 from torchfda._estimation.selection import HiddenGaps, Model, folds_of
-from torchfda._estimation.selection.criterion import _masks
+from torchfda._estimation.selection.criterion import SparseGaps, _masks
 from torchfda._estimation.selection.folds import with_surrogate_curves
+from torchfda._estimation.selection.rank_tests import generous_bandwidth
+from torchfda._estimation.selection.stationary import MovingAverages
 from torchfda._gaussian import RoughCovariance
 from torchfda._linalg import to_band
 from torchfda.datasets import simulate
@@ -19,22 +22,55 @@ def sample_of(curves):
     return Sample.of_curves(curves, torch.linspace(0, 1, curves.shape[1]).double())
 
 
-@pytest.mark.parametrize(("size", "channels", "share"), [(30, 1, 0), (30, 2, 0.7), (260, 1, 0)])
-def test_the_errors_of_every_rank_are_those_of_dense_kriging(size, channels, share):
+def kriging_errors(covariance, centred, channels):
+    masks = _masks(centred, channels)
+    sums = torch.zeros(len(masks), len(centred), channels).double()
+    for pattern, mask in enumerate(masks):
+        for index, curve in enumerate(centred):
+            seen = ~mask & ~curve.isnan()
+            weights = torch.linalg.solve(covariance[seen][:, seen], curve[seen])
+            errors = (curve - covariance[:, seen] @ weights).nan_to_num() * mask
+            sums[pattern, index] = errors.view(-1, channels).square().sum(0)
+    return sums
+
+
+@pytest.mark.parametrize(("size", "channels"), [(30, 1), (30, 2), (54, 2), (260, 1), (700, 1)])
+def test_the_errors_of_every_rank_are_those_of_dense_kriging(size, channels):
     rough, factor, mean = random_banded(size, 3), randn(size, 3, seed=1), randn(size, seed=2)
-    curves = with_gaps(randn(4, size, seed=3), share)
-    gaps = HiddenGaps(curves, channels, None if share else curves)
-    found = gaps.squared_errors(Model(mean, factor, RoughCovariance(to_band(rough, 3))), 1)
-    expected = torch.zeros_like(found)
-    for rank in (1, 2, 3):
-        covariance = rough + factor[:, :rank] @ factor[:, :rank].T
-        for pattern, mask in enumerate(_masks(size // channels, channels, "cpu")):
-            for index, curve in enumerate(curves - mean):
-                seen = ~mask & ~curve.isnan()
-                weights = torch.linalg.solve(covariance[seen][:, seen], curve[seen])
-                errors = (curve - covariance[:, seen] @ weights).nan_to_num() * mask
-                expected[rank - 1, pattern // 4, index] += errors.view(-1, channels).square().sum(0)
-    assert_close(found, expected)
+    curves, scalings = randn(2, size, seed=3), [randn(rank).exp() for rank in (0, 1, 3)]
+    model = Model(mean, factor, RoughCovariance(to_band(rough, 3)))
+    found = HiddenGaps(curves, channels, curves).squared_errors(model, scalings)
+    for errors, scaling in zip(found, scalings, strict=True):
+        columns = factor[:, : len(scaling)] * scaling
+        assert_close(errors, kriging_errors(rough + columns @ columns.T, curves - mean, channels))
+
+
+@pytest.mark.parametrize("channels", [1, 2])
+def test_the_errors_in_sparse_curves_are_those_of_dense_kriging(channels):
+    rough, factor, mean = random_banded(30, 3), randn(30, 3, seed=1), randn(30, seed=2)
+    curves = with_gaps(randn(6, 30, seed=3), 0.7)
+    model = Model(mean, factor, RoughCovariance(to_band(rough, 3)))
+    found = SparseGaps(curves, channels).squared_errors(model)[0]
+    expected = kriging_errors(rough + factor @ factor.T, curves - mean, channels)
+    assert_close(found.sort(1).values, expected.sort(1).values)
+
+
+@pytest.mark.parametrize("channels", [None, 2])
+def test_the_stationary_estimate_finds_a_moving_average_beneath_strong_components(channels):
+    truth = simulate("A", 4000, 120, channels=channels, delta=0.1, noise_variance=0.05)
+    curves, rough = truth.curves, truth.rough + truth.noise
+    if channels:
+        curves, rough = curves.mT.flatten(1), rough.mT.flatten(1)
+    sample = Sample.of_curves(curves, torch.linspace(0, 1, 120).double())
+    band = MovingAverages(sample, 30).rough(truth.bandwidth).band
+    expected = trim_band(to_band(covariance_of(rough), len(band) - 1), channels or 1)
+    assert relative_error(band, expected) < 0.25
+
+
+@pytest.mark.parametrize("scenario", "ADH")
+def test_the_generous_bandwidth_holds_the_true_one(scenario):
+    truth = simulate(scenario, 300, 200, rank=5, delta=0.05, noise_variance=0.05)
+    assert truth.bandwidth <= generous_bandwidth(sample_of(truth.curves), 50) < 50
 
 
 def test_folds_cover_every_curve_once_and_keep_repeats_together():
@@ -93,3 +129,11 @@ def test_components_that_fade_without_end_are_predicted_and_covered():
 def test_local_functions_on_a_long_grid_do_not_pass_for_components():
     curves = simulate("D", 300, 400, delta=0.1, noise_variance=0.05).curves
     assert BandedLowRankCovariance(400).fit(curves, progress=False).rank == 3
+
+
+@pytest.mark.parametrize("scenario", "DEH")
+def test_a_rough_part_without_noise_does_not_pass_for_components(scenario):
+    truth = simulate(scenario, 300, 100, delta=0.1, seed=2)
+    model = BandedLowRankCovariance(100).fit(truth.curves)
+    assert model.rank == 3
+    assert abs(model.bandwidth - truth.bandwidth) <= 2

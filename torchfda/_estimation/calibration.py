@@ -27,7 +27,7 @@ from torchfda._gaussian import (
 )
 
 _ENOUGH_HELD_OUT, _FEWEST_CURVES, _MOST_CURVES = 100, 6, 1000
-_JITTERS = (1.0, 10.0, 100.0)  # multiples of the default
+_JITTERS = (1.0, 100.0)  # multiples of the default
 _STUDENT_DOFS = (3, 4, 6, 9, 14, 20, 30, 50, 100, 300, 1e6)
 _LEVEL = 0.95
 
@@ -52,7 +52,8 @@ def calibrate(
 
     def error(jitter: float) -> float:
         pairs = zip(gaps, models(jitter), strict=True)
-        return float(log_error([x.squared_errors(model, estimate.rank) for x, model in pairs]))
+        errors = torch.cat([x.squared_errors(model) for x, model in pairs], dim=2)
+        return float(log_error([errors.sum(2, keepdim=True)]))  # it is the rare errors that count
 
     # With 20 curves to a component, even the largest jitter is only 1% of B.
     jitter = min(_JITTERS, key=error) if 20 * estimate.rank > n_curves else 1.0

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from torchfda._estimation.calibration import calibrate
@@ -92,6 +93,7 @@ def check_refinable(sample: Sample, bandwidth: int) -> None:
     )
 
 
+@torch.inference_mode()  # which saves a tenth of the time
 def _selected(
     sample: Sample,
     settings: Settings,
@@ -195,7 +197,7 @@ def _fit_incomplete(
     for tried in range(1, most + 1) if rank is None else [rank]:
         filled, (factor, iterations, converged), off_band = completed(given, tried, band, optimizer)
         sample, loss = replace(sample, covariance=filled), float(off_band.loss(factor))
-        if rank is None and misfit_p_value(sample, off_band, factor) >= LEVEL:
+        if rank is None and misfit_p_value(sample, off_band, band, factor) >= LEVEL:
             break
     has_variances = not given.dense().diagonal().isnan().any()
     if rank is None or bandwidth is None or (refined and has_variances):

@@ -90,25 +90,25 @@ def gap_precisions(
 class SeenPoints:
     """The seen points of n curves of N values, padded to the same number m.
 
-    `kept`, (n, m), is 1 at a seen point and 0 in the padding.
+    `index`, (n, m), lists them, and `kept` is 1 at a seen point and 0 in the padding.
     """
 
     def __init__(self, seen: Tensor, most: int, dtype: torch.dtype) -> None:
         self._n_points = seen.shape[1]
-        self.kept, self._index = seen.to(dtype).topk(most, dim=1)
+        self.kept, self.index = seen.to(dtype).topk(most, dim=1)
         self._layouts: dict[int, Tensor] = {}
 
     def take(self, curves: Tensor) -> Tensor:
         """The values of each curve: (n, N) -> (n, m)."""
-        return curves.gather(1, self._index) * self.kept
+        return curves.gather(1, self.index) * self.kept
 
     def spread(self, rows: Tensor) -> Tensor:
         """Undo `rows_of` for each curve, with zeros at its gaps: (n, m, p) -> (n, N, p)."""
-        return _scattered(rows * self.kept[..., None], self._index, self._n_points)
+        return _scattered(rows * self.kept[..., None], self.index, self._n_points)
 
     def band_rows(self, band: Tensor) -> Tensor:
         """The rows of a banded matrix at the points of each curve: -> (n, m, N)."""
-        first, second = self._index[..., None], torch.arange(self._n_points, device=band.device)
+        first, second = self.index[..., None], torch.arange(self._n_points, device=band.device)
         lags = (first - second).abs()
         entries = band[lags.clamp_max(len(band) - 1), first.minimum(second)]
         return entries * (lags < len(band)) * self.kept[..., None]
@@ -116,15 +116,15 @@ class SeenPoints:
     def rows_of(self, columns: Tensor) -> Tensor:
         """The rows at the points of each curve: (N, p) or (n, N, p) -> (n, m, p)."""
         if columns.ndim == 2:
-            rows = columns.index_select(0, self._index.flatten()).unflatten(0, self._index.shape)
+            rows = columns.index_select(0, self.index.flatten()).unflatten(0, self.index.shape)
         else:
-            rows = columns.take_along_dim(self._index[..., None], dim=1)
+            rows = columns.take_along_dim(self.index[..., None], dim=1)
         return rows * self.kept[..., None]
 
     def summed_rows(self, rows: Tensor) -> Tensor:
         """The transpose of `rows_of`, for rows that are zero in the padding."""
         zeros = rows.new_zeros(self._n_points, rows.shape[-1])
-        return zeros.index_add_(0, self._index.flatten(), rows.flatten(0, 1))
+        return zeros.index_add_(0, self.index.flatten(), rows.flatten(0, 1))
 
     def blocks(self, band: Tensor) -> Tensor:
         """A banded matrix at the points of each curve, (n, m, m), padded with the identity."""
@@ -142,7 +142,7 @@ class SeenPoints:
     def _layout(self, size: int) -> Tensor:
         """Where each pair stands in a flat band, or one place past its end."""
         if size not in self._layouts:
-            first, second = self._index[..., None], self._index[:, None]
+            first, second = self.index[..., None], self.index[:, None]
             lags = (first - second).abs()
             inside = (lags < size) & (self.kept[..., None] * self.kept[:, None] > 0)
             places = lags * self._n_points + first.minimum(second)

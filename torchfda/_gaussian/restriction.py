@@ -68,6 +68,13 @@ class Restriction(ABC):
         """Krige the rough part w into the gaps, `B[:, S] B[S, S]⁻¹ w[S]`: (n, K) -> (n, K)."""
         return band_matmul(self.band, self.solve(rough[..., None]))[..., 0]
 
+    def kriging_errors(self, columns: Tensor, rank: int) -> tuple[Tensor, Tensor]:
+        """For columns X, (K, p), that are known at the gaps too: the errors of kriging those,
+        (n, K, p), and the first `rank` rows of `X[S]ᵀ B[S, S]⁻¹ X[S]`, (n, rank, p).
+        """
+        solved = self.solve(columns)
+        return columns - band_matmul(self.band, solved), columns[:, :rank].mT @ solved
+
 
 def restrictions(
     rough: RoughCovariance, missing: Tensor, numbers_each: int = 0
@@ -160,6 +167,12 @@ class FewGaps(GapPrecision, Restriction):
         solved_factor, solved = solved_factor[: self._size], solved[:, : self._size]
         whole = _bordered(factor.mT @ solved_factor, solved @ factor, (solved * curves).sum(1))
         return whole - white.mT @ white
+
+    def kriging_errors(self, columns: Tensor, rank: int) -> tuple[Tensor, Tensor]:
+        solved = self._precision[:, : self._size] @ columns
+        white = solve_triangular(self._root, solved[self._gaps], upper=False)
+        gram = columns[:, :rank].mT @ solved[: self._size] - white[..., :rank].mT @ white
+        return self._at_all_points(solve_triangular(self._root.mT, white, upper=True)), gram
 
     def precision_diagonal(self) -> Tensor:
         columns, count = self._precision[:, : self._size], self._gaps.shape[1] * self._size

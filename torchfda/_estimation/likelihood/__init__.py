@@ -14,4 +14,4 @@ from torchfda._estimation.likelihood.refinement import Refined, adapted, refine
 from torchfda._estimation.likelihood.sample import Sample
 from torchfda._estimation.likelihood.scoring import Scoring
 from torchfda._estimation.likelihood.smoothing import Noise, Smoother, smooth_afterwards
-from torchfda._estimation.likelihood.sparse import SparseLikelihood, SparseNoise
+from torchfda._estimation.likelihood.sparse import SeenValues, SparseLikelihood, SparseNoise

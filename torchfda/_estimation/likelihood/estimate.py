@@ -72,12 +72,15 @@ def with_jitter(band: Tensor, rank: int, n_curves: float, multiple: float = 1.0)
     return add_diagonal(band, multiple * band[0].mean() * min(rank / n_curves, 1) ** 2 / 25)
 
 
-def first_estimate(sample: Sample, factor: Tensor, bandwidth: int) -> Estimate:
-    """Start from a factor and white noise that makes up the variance.
+def first_estimate(
+    sample: Sample, factor: Tensor, bandwidth: int, residual: Tensor | None = None
+) -> Estimate:
+    """Start from a factor and white noise, by default of the `residual` variance that it leaves.
 
     The floor starts high, which keeps the first iterations quick where B is close to singular.
     """
-    residual = (sample.variance - factor.square().sum(1)).clamp_min(0)
+    if residual is None:
+        residual = (sample.variance - factor.square().sum(1)).clamp_min(0)
     floor = max(1e-3 * float(residual.mean()), sample.floor)
     residual = residual + residual.mean() / 2 + 10 * floor
     size = sample.channels * (bandwidth + 1)

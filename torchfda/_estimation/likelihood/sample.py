@@ -12,7 +12,7 @@ from torchfda._estimation.likelihood.expectation import ExpectedMoments, expecte
 from torchfda._estimation.likelihood.smoothing import Basis, Smoother, smooth_basis
 from torchfda._estimation.likelihood.sparse import SeenValues
 from torchfda._estimation.likelihood.tying import Coverage, Tying
-from torchfda._estimation.moments import Covariance, moments_of_curves
+from torchfda._estimation.moments import SHORT_GRID, Covariance, moments_of_curves
 from torchfda._gaussian import RoughCovariance
 
 _FEW_VALUES = 5  # fewer give no useful mean or variance
@@ -161,13 +161,20 @@ class Sample:
     @cached_property
     def complete_root(self) -> Tensor:
         """A root of the covariance, which stands for the curves if they have no gaps."""
+        if self.curves is not None and len(self.curves) < len(self.mean) <= SHORT_GRID:
+            return (self.curves - self.mean) / math.sqrt(len(self.curves))
         return self.covariance.root()
+
+    @property
+    def moments(self) -> ExpectedMoments:
+        """Of curves that have no gaps, or whose gaps were filled once."""
+        return self.filling or ExpectedMoments(self.mean, self.complete_root)
 
     def filled(self, mean: Tensor, factor: Tensor, rough: RoughCovariance) -> ExpectedMoments:
         """The expectation step under the given model."""
-        if self.curves is None or not self.has_gaps:
-            return ExpectedMoments(self.mean, self.complete_root)
-        return self.filling or expected_moments(self.curves, mean, factor, rough)
+        if self.curves is None or not self.has_gaps or self.filling:
+            return self.moments
+        return expected_moments(self.curves, mean, factor, rough)
 
     def filled_once(self, mean: Tensor, factor: Tensor, rough: RoughCovariance) -> "Sample":
         """With gaps filled by this model for good, so that other models are compared cheaply."""
@@ -178,22 +185,11 @@ class Sample:
         return other
 
     def subset(self, rows: Tensor) -> "Sample":
-        """Some of the curves."""
+        """Some of the curves, which count as sparse if the whole does."""
         assert self.curves is not None
-        return Sample.of_curves(self.curves[rows], self.grid).prepared()
-
-    def thinned(self, stride: int) -> "Sample":
-        """A value from every `stride` points, which keeps the rank and divides the bandwidth.
-
-        It is the middle one, or if that is missing another, so that sparse curves lose few.
-        """
-        assert self.curves is not None
-        count = len(self.grid) // stride
-        cells = self.curves.unflatten(1, (-1, self.channels))[:, : count * stride]
-        cells = cells.unflatten(1, (count, stride)).roll(-(stride // 2), 2)
-        curves = cells.gather(2, cells.isnan().byte().argmin(2, keepdim=True)).flatten(1)
-        grid = self.grid[stride // 2 :: stride][:count]
-        return Sample.of_curves(curves[~curves.isnan().all(1)], grid).prepared()
+        part = Sample.of_curves(curves := self.curves[rows], self.grid).prepared()
+        vars(part)["seen_values"] = self.seen_values and SeenValues(curves)
+        return part
 
 
 def _rough_sizes(curves: Tensor, mean: Tensor, channels: int) -> Tensor:

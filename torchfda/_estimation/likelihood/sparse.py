@@ -70,6 +70,20 @@ class SparseLikelihood:
             observed.append(scores.mT @ scores)
         return self._mean(expected), self._mean(observed)
 
+    def squared_errors(self, masks: Tensor, weights: Tensor) -> Tensor:
+        """Predict the values under each of `masks`, (P, N), from the others of their curve, and sum
+        the squared errors with `weights`, (N, c): -> (P, n, c), for the curves in any order.
+        """
+        sums = []
+        for points, _, precision, solved in self._parts:
+            hidden = points.rows_of(masks.mT.to(solved)).permute(2, 0, 1)
+            # With P the precision, the errors at the points M are P[M, M]⁻¹ (P x)[M].
+            blocks = precision * hidden[..., None] * hidden[..., None, :]
+            blocks.diagonal(0, 2, 3).add_(1 - hidden)
+            errors = torch.linalg.solve_ex(blocks, solved * hidden[..., None]).result
+            sums.append((errors.square() * points.rows_of(weights)).sum(2))
+        return torch.cat(sums, dim=1)
+
     def _mean(self, totals: list[Tensor]) -> Tensor:
         return torch.stack(totals).sum(0) / self._data.n_curves
 

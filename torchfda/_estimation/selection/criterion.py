@@ -6,27 +6,27 @@ channels there is a third kind, in which the stretch lies elsewhere in each chan
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.linalg import solve_triangular
 
-from torchfda._estimation.likelihood import Estimate, with_jitter
-from torchfda._estimation.moments import SHORT_GRID
+from torchfda._estimation.likelihood import Estimate, SeenValues, SparseLikelihood, with_jitter
 from torchfda._gaussian import (
     DistanceLaw,
-    MaskedBand,
     Restriction,
     RoughCovariance,
+    SeenPoints,
     gap_lengths,
     gap_variance_by,
-    in_chunks,
     own_scale,
     restrictions,
 )
-from torchfda._linalg import band_matmul, cholesky
+from torchfda._linalg import cholesky
 
+LONG_GAPS = slice(1, 2)  # among the kinds
 _PLACEMENTS = 4
 _PRICE = 0.05  # so that twice the size must lower the squared error by 3.5%
 
@@ -46,51 +46,30 @@ class Model(NamedTuple):
 
 
 class HiddenGaps:
-    """Held-out curves, (m, N), and the gaps that are hidden in them.
+    """Held-out curves, (m, N), and the P patterns of gaps that are hidden in them.
 
-    Each of P patterns of missing points is factored once, for the q curves that share it. Sparse
-    curves have patterns of their own. Others share all patterns, once `completed` has filled their
-    true gaps, which are never scored.
+    All curves share each pattern, as `completed` fills their true gaps. Those are not scored.
     """
 
-    def __init__(self, curves: Tensor, channels: int, completed: Tensor | None = None) -> None:
-        masks = _masks(curves.shape[1] // channels, channels, curves.device)
-        seen, count = ~curves.isnan(), len(curves)
-        self._shape = len(masks) // _PLACEMENTS, count, channels
-        pattern, curve = torch.meshgrid(
-            *(torch.arange(n, device=curves.device) for n in (len(masks), count)), indexing="ij"
-        )
-        if completed is None:
-            pattern, curve = (masks[:, None] & seen).any(-1).nonzero().mT[..., None]
-            self._missing = masks[pattern[:, 0]] | ~seen[curve[:, 0]]
-            completed = curves.nan_to_num()
-        else:
-            self._missing = masks
-        self._curves, self._curve, self._kind = completed, curve, pattern // _PLACEMENTS
-        self._scored = (masks[pattern] & seen[curve]).mT  # (P, N, q)
+    def __init__(self, curves: Tensor, channels: int, completed: Tensor) -> None:
+        self._curves, self._masks = completed, _masks(curves, channels)
+        self._hidden = SeenPoints(self._masks, int(self._masks.sum(1).max()), curves.dtype)
+        self._scored = self._hidden.rows_of((~curves.isnan()).mT.to(curves))  # (P, h, m)
+        self._channel = self._hidden.rows_of(_one_hot_channels(curves, channels))
 
-    def squared_errors(self, model: Model, lowest_rank: int) -> Tensor:
-        """Their sums for each rank from `lowest_rank` up, taking the first columns of the factor.
+    def squared_errors(self, model: Model, scalings: Sequence[Tensor] = ()) -> Tensor:
+        """Their sums, (models, P, m, channels), for `model` or for each of `scalings`.
 
-        -> (ranks, kinds, m, channels)
+        A scaling, (k,), keeps the first k columns of the factor, and multiplies them.
         """
-        kinds, count, channels = self._shape
-        sums = model.mean.new_zeros(
-            model.factor.shape[1] + 1 - lowest_rank, kinds * count, channels
-        )
-        for rows, _, errors, loadings, scores, _ in self._predictions(model):
-            errors = errors - loadings[..., :lowest_rank] @ scores[:, :lowest_rank]
-            scored, places = (
-                self._scored[rows].to(errors),
-                self._kind[rows] * count + self._curve[rows],
-            )
-            for rank, total in enumerate(sums, lowest_rank):
-                by_channel = errors.square().mul_(scored).unflatten(1, (-1, channels)).sum(1)
-                total.index_add_(0, places.flatten(), by_channel.mT.flatten(0, 1))
-                errors.baddbmm_(
-                    loadings[..., rank : rank + 1], scores[:, rank : rank + 1], alpha=-1
-                )
-        return sums.unflatten(1, (kinds, count))
+        scalings = scalings or [torch.ones_like(model.factor[0])]
+        sizes = len(scalings), len(self._masks), len(self._curves), self._channel.shape[-1]
+        sums = self._curves.new_empty(sizes)
+        for rows, _, kriged, gram in self._kriged(model):
+            scored, channel = self._scored[rows], self._channel[rows]
+            errors = (_with_components(kriged, gram, x)[0].mul_(scored) for x in scalings)
+            sums[:, rows] = torch.stack([x.square_().mT @ channel for x in errors])
+        return sums
 
     def studentised_errors(
         self, model: Model, law: DistanceLaw, live: float, points: Tensor
@@ -98,53 +77,60 @@ class HiddenGaps:
         """Of each hidden value at the flagged `points`: its kind of gap, its error over the scale
         of its Student law, and the degrees of freedom of that law: -> (3, values).
         """
-        parts = []
-        for rows, restricted, errors, loadings, scores, distance in self._predictions(model):
-            n_seen = (~self._missing[rows]).sum(1, keepdim=True)
+        parts, centred = [], (self._curves - model.mean).mT
+        counts = self._scored * self._hidden.rows_of(points[:, None].to(centred)) > 0
+        for rows, restricted, kriged, gram in self._kriged(model):
+            errors, scores = _with_components(kriged, gram, torch.ones_like(model.factor[0]))
+            distance = (centred * restricted.solve(centred)).sum(-2) - scores.square().sum(1)
+            n_seen = (~self._masks[rows]).sum(1, keepdim=True)
             scale, dof = own_scale(law.scale, 1 / law.student_dof, live, distance, n_seen)
-            variance = gap_variance_by(restricted, model.factor)[..., None] * scale[:, None]
-            ratios = (errors - loadings @ scores) / variance.sqrt()
-            columns = torch.broadcast_tensors(
-                self._kind[rows, None].to(ratios), ratios, dof[:, None]
-            )
-            parts.append(torch.stack(columns)[:, self._scored[rows] & points[:, None]])
+            variance = gap_variance_by(restricted, model.factor).expand(len(rows), -1)
+            variance = variance.gather(1, self._hidden.index[rows])
+            ratios = errors / (variance[..., None] * scale[:, None]).sqrt()
+            kinds = (rows // _PLACEMENTS).to(ratios)[:, None, None]
+            columns = torch.broadcast_tensors(kinds, ratios, dof[:, None])
+            parts.append(torch.stack(columns).flatten(1)[:, counts[rows].flatten()])
         return torch.cat(parts, dim=1)
 
-    def _predictions(
-        self, model: Model
-    ) -> Iterator[tuple[Tensor, Restriction, Tensor, Tensor, Tensor, Tensor]]:
-        """For some patterns: the errors of kriging with B alone, (P, N, q), the correction
-        `loadings @ scores` that C makes, and the squared Mahalanobis distances, (P, q).
-
-        The factor is orthogonalised by Gram-Schmidt, so the first k terms of the correction are
-        those of its first k columns.
-        """
-        mean, factor, rough = model
-        rank, width = factor.shape[1], factor.shape[1] + self._curve.shape[1]
-        for rows, restricted in self._restrictions(rough, len(mean) * width):
-            centred = (self._curves[self._curve[rows]] - mean).mT
-            columns = torch.cat([factor.expand(len(rows), -1, -1), centred], dim=-1)
-            solved = restricted.solve(columns)
-            left, gram = columns - band_matmul(rough.band, solved), factor.mT @ solved
-            root = cholesky(gram[..., :rank] + factor.new_ones(rank).diag())
-            scores = torch.linalg.solve_triangular(root, gram[..., rank:], upper=False)
-            loadings = torch.linalg.solve_triangular(root, left[..., :rank].mT, upper=False).mT
-            distance = (centred * solved[..., rank:]).sum(1) - scores.square().sum(1)
-            yield rows, restricted, left[..., rank:], loadings, scores, distance
-
-    def _restrictions(
-        self, rough: RoughCovariance, size: int
-    ) -> Iterator[tuple[Tensor, Restriction]]:
-        if self._curve.shape[1] == 1 or rough.size <= SHORT_GRID:
-            return restrictions(rough, self._missing, size)
-        # For so few patterns, no dense inverse pays on a long grid.
-        kinds = torch.arange(len(self._missing), device=rough.band.device).split(_PLACEMENTS)
-        chunks = (rows for kind in kinds for rows in in_chunks(kind, size))
-        return ((x, MaskedBand(rough.band, self._missing[x], plain=True)) for x in chunks)
+    def _kriged(self, model: Model) -> Iterator[tuple[Tensor, Restriction, Tensor, Tensor]]:
+        """For some patterns, the `kriging_errors` of C and the curves, at the hidden points."""
+        columns = torch.cat([model.factor, (self._curves - model.mean).mT], dim=1)
+        for rows, restricted in restrictions(model.rough, self._masks, columns.numel()):
+            found = restricted.kriging_errors(columns, model.factor.shape[1])
+            errors, gram = (x.expand(len(rows), -1, -1) for x in found)
+            hidden = self._hidden.index[rows, :, None].expand(-1, -1, columns.shape[1])
+            yield rows, restricted, errors.gather(1, hidden), gram
 
 
-def _masks(n_times: int, channels: int, device: torch.device) -> Tensor:
+class SparseGaps:
+    """The same gaps in sparse curves, at a cost that follows the number of their values."""
+
+    def __init__(self, curves: Tensor, channels: int) -> None:
+        self._values, self._masks = SeenValues(curves), _masks(curves, channels)
+        self._channel = _one_hot_channels(curves, channels)
+
+    def squared_errors(self, model: Model) -> Tensor:
+        """Their sums: -> (1, P, m, channels)."""
+        likelihood = SparseLikelihood(self._values, model.mean, model.factor, model.rough.band)
+        return likelihood.squared_errors(self._masks, self._channel)[None]
+
+
+def _with_components(kriged: Tensor, gram: Tensor, scaling: Tensor) -> tuple[Tensor, Tensor]:
+    """By Woodbury's identity, the errors under `C Cᵀ + B`, and the whitened scores behind them."""
+    rank, used = gram.shape[1], len(scaling)
+    root = cholesky(gram[:, :used, :used] + scaling.pow(-2).diag())
+    white = solve_triangular(root, gram[:, :used, rank:], upper=False)
+    scores = solve_triangular(root.mT, white, upper=True)
+    return torch.baddbmm(kriged[..., rank:], kriged[..., :used], scores, alpha=-1), white
+
+
+def _one_hot_channels(curves: Tensor, channels: int) -> Tensor:
+    return curves.new_ones(channels).diag().repeat(curves.shape[1] // channels, 1)
+
+
+def _masks(curves: Tensor, channels: int) -> Tensor:
     """The hidden points of each kind of gap and placement: -> (kinds × 4, N)."""
+    n_times, device = curves.shape[1] // channels, curves.device
     times = torch.arange(n_times, device=device).repeat_interleave(channels)
     kinds = [times // gap_lengths(n_times)[0], times * _PLACEMENTS // n_times]
     if channels > 1:
@@ -153,13 +139,13 @@ def _masks(n_times: int, channels: int, device: torch.device) -> Tensor:
     return (torch.stack(kinds)[:, None] % _PLACEMENTS == placements).flatten(0, 1)
 
 
-def log_error(folds: list[Tensor]) -> Tensor:
-    """From the `squared_errors` of some folds, their mean on a log scale: -> (ranks,).
+def log_error(folds: list[Tensor], kinds: slice = slice(None)) -> Tensor:
+    """From the `squared_errors` of some folds, their mean on a log scale: -> (models,).
 
     A typical error is added to that of each curve, so that neither the worst nor the best
     dominate. A change of 0.01 is one of about 1% in the squared error.
     """
-    errors = torch.cat(folds, dim=2)
+    errors = torch.cat(folds, dim=2).unflatten(1, (-1, _PLACEMENTS))[:, kinds].sum(2)
     typical = errors.sqrt().mean(2, keepdim=True).square() + torch.finfo(errors.dtype).tiny
     return 2 * (errors + typical).log().mean((1, 2, 3))
 

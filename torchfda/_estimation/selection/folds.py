@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchfda._estimation.likelihood import Estimate, Sample, drawn_curves
-from torchfda._estimation.selection.criterion import HiddenGaps
+from torchfda._estimation.selection.criterion import HiddenGaps, SparseGaps
 from torchfda._linalg import fixed_noise
 
 _FOLDS, _RUNS = 4, 16
@@ -26,12 +26,12 @@ class Fold(NamedTuple):
     held_out: Tensor  # (m, N), with NaN at gaps
     rows: Tensor  # (m,): where those are in the sample
 
-    def filled(self, estimate: Estimate) -> tuple[Sample, HiddenGaps]:
+    def filled(self, estimate: Estimate) -> tuple[Sample, HiddenGaps | SparseGaps]:
         """Both parts, with their true gaps filled by one model so that others compare cheaply."""
-        model, completed = (estimate.mean, estimate.factor, estimate.rough), None
-        if self.training.seen_values is None:
-            completed = drawn_curves(self.held_out, *model)
-        gaps = HiddenGaps(self.held_out, self.training.channels, completed)
+        model, channels = (estimate.mean, estimate.factor, estimate.rough), self.training.channels
+        if self.training.seen_values is not None:
+            return self.training, SparseGaps(self.held_out, channels)
+        gaps = HiddenGaps(self.held_out, channels, drawn_curves(self.held_out, *model))
         return self.training.filled_once(*model), gaps
 
 

@@ -6,6 +6,7 @@ residuals still vary too much is structure beyond it.
 """
 
 import math
+import statistics
 from typing import NamedTuple
 
 import torch
@@ -13,10 +14,10 @@ from torch import Tensor
 
 from torchfda._estimation.completion import Completion
 from torchfda._estimation.likelihood import Estimate, Sample, SparseLikelihood
-from torchfda._estimation.moments import OffBand, covariance_of_rows
+from torchfda._estimation.moments import OffBand, covariance_of_rows, reach
 from torchfda._estimation.report import RankTest
 from torchfda._gaussian import in_chunks
-from torchfda._linalg import leading_eigenpairs, thin_product
+from torchfda._linalg import band_of_gram, inner, leading_eigenpairs, thin_product
 
 LEVEL = 0.01
 # Smooth directions compete with less noise, so they are also tested apart, in nested spaces.
@@ -41,7 +42,7 @@ class _Space(NamedTuple):
     n_curves: float
 
 
-def misfit_p_value(sample: Sample, off_band: OffBand, factor: Tensor) -> float:
+def misfit_p_value(sample: Sample, off_band: OffBand, bandwidth: int, factor: Tensor) -> float:
     """Compare the mean off-band misfit with the sampling variance of the residual covariance."""
     span = torch.linalg.qr(factor).Q
     if sample.curves is None:
@@ -49,10 +50,11 @@ def misfit_p_value(sample: Sample, off_band: OffBand, factor: Tensor) -> float:
     else:
         rows = (sample.curves - sample.mean).nan_to_num_() / math.sqrt(sample.n_curves)
     rows = torch.addmm(rows, rows @ span, span.mT, alpha=-1)
-    thinned = rows[:, :: len(span) // 512 + 1]
+    stride = len(span) // 512 + 1
+    band = band_of_gram(rows[:, ::stride], reach(bandwidth, sample.channels) // stride)
     spread, rough, total, size, misfit = torch.stack(
         [
-            thinned.square().sum() ** 2 / (thinned.mT @ thinned).square().sum(),
+            band[0].sum() ** 2 / inner(band, band),
             rows.square().sum() / len(span),
             sample.covariance.variance().mean(),
             off_band.size / off_band.total_weight,
@@ -79,12 +81,29 @@ def screened_factor(
     completion = Completion(sample.covariance, bandwidth)
     factor = completion.start(0)
     while factor.shape[1] < most:
-        p_value = misfit_p_value(sample, completion.off_band, factor)
+        p_value = misfit_p_value(sample, completion.off_band, bandwidth, factor)
         if p_value >= LEVEL**2:
             break
         tests.append(RankTest(factor.shape[1], bandwidth, p_value))
         factor = completion.solve(completion.grown(factor), optimizer, 100, tolerance=1e-3).point
     return factor
+
+
+def generous_bandwidth(sample: Sample, widest: int) -> int:
+    """Half as much again as the last lag at which the differenced curves are correlated.
+
+    Differencing removes the smooth part, whatever its rank. The farthest lags show the noise.
+    """
+    if widest <= 2:
+        return widest
+    rows, channels = sample.moments.root, sample.channels
+    step = channels * (widest // 16 + 1)
+    band = band_of_gram(rows[:, step:] - rows[:, :-step], reach(widest, channels))
+    means = band.square().sum(1) / band.ne(0).sum(1).clamp_min(1)
+    squares = means.view(-1, channels).mean(1).tolist()
+    noise = statistics.mean(squares[-len(squares) // 4 :])
+    last = max((lag for lag, x in enumerate(squares) if x > 1.5 * noise), default=widest)
+    return min(3 * last // 2 + 2, widest)
 
 
 def lacking_components(sample: Sample, estimate: Estimate, most: int) -> Lacking:

@@ -1,9 +1,7 @@
 """Choosing the rank and the bandwidth: of all trial fits, the one of least criterion wins.
 
-Components and band can stand in for each other, so good settings lie along a ridge, and the search
-walks in from both ends. From the wide end it adds components while they pay, and then halves the
-band. If plain principal components predict about as well, it also starts from those, and widens a
-narrow band. Each fit starts from the last.
+Trial fits are dear, so a grid of stationary models, which are not, shows where to start them. From
+a start the search adds components while they pay, and in the end it narrows the band.
 """
 
 import math
@@ -13,11 +11,13 @@ from typing import NamedTuple
 from torchfda._estimation.likelihood import Estimate, Sample, first_estimate
 from torchfda._estimation.report import BandwidthTrial, RankTest
 from torchfda._estimation.selection.folds import with_surrogate_curves
-from torchfda._estimation.selection.rank_tests import screened_factor
+from torchfda._estimation.selection.rank_tests import generous_bandwidth, screened_factor
+from torchfda._estimation.selection.stationary import Candidate, MovingAverages, StationaryModels
 from torchfda._estimation.selection.trials import FEW, Trial, Trials, starting_estimate
 
-_CLOSE = 0.15  # in the criterion; a rough fit that is this near the best may yet pass it
-_COARSE_POINTS = 128
+# Leads in the criterion: one that a rough model may yet make up, and one that no fit can.
+_CLOSE, _HOPELESS = 0.15, 3
+_SHORT_BAND = 10  # which costs little more than none
 _MOST_ENTRIES = 160  # in a column of the band; time and memory go with their square
 
 
@@ -72,124 +72,101 @@ class _Search(Trials):
 
     def run(self) -> None:
         """Find `best`."""
-        stride = len(self._sample.grid) * (2 if self.is_sparse else 1) // _COARSE_POINTS
-        if self._settings.bandwidth is not None:
-            self._grow(self.fit(self._first(self._settings.bandwidth), True), refill=True)
-        elif stride >= 2:
-            self._from_coarse_grid(stride)
+        rank, bandwidth, _ = self._settings
+        widest = self._widest(rank or 1) if bandwidth is None else bandwidth
+        if not self.is_sparse and (rank or 0) <= self.highest_rank(0):
+            self._from_stationary_models(widest)
         else:
-            wide, rival = self._both_ends()
-            if self._is_rivalled(wide, rival, _CLOSE):
-                self._widen(rival.estimate)
-            if wide.estimate.bandwidth == self.best.estimate.bandwidth:
-                self._narrow(wide)
+            # Scattered values show no local variation for components to take, and a wide band
+            # would hide weak ones. So there the rank is settled first.
+            first = 0 if self.is_scattered and bandwidth is None else widest
+            start = starting_estimate(self.training, rank or 0, first, self._optimizer)
+            self.fill(start)
+            trial = self._grow(self.fit(start))
+            if first < widest:
+                self.fit(trial.estimate.with_bandwidth(self._widest(trial.estimate.rank)))
+        if bandwidth is None:
+            self._narrow(self.best)
 
-    def _both_ends(self) -> tuple[Trial, Trial]:
-        """A fit under the widest band, and plain principal components."""
-        widest = self._widest(self._settings.rank or 1)
-        start = self._first(0 if self.is_scattered else widest)
-        rival = self.principal_components(start)
-        trial = self._grow(self.fit(start), refill=True, rival=rival)
-        # Scattered values show no local variation for components to take, and a wide band would
-        # hide weak ones. So there the rank was settled first.
-        if self.is_scattered:
-            trial = self.fit(trial.estimate.with_bandwidth(self._widest(trial.estimate.rank)))
-        return trial, rival
+    def _from_stationary_models(self, widest: int) -> None:
+        """Look for a few components beside a band, and failing that, take many."""
+        scree, is_open = self._scree(widest), self._settings.bandwidth is None
+        candidates = self._stationary_models(scree, widest)
+        best = min(candidates, key=lambda candidate: candidate.criterion)
+        start, has_few = best.estimate, best.estimate.rank <= scree.rank + FEW
+        # No band reaches far into a long gap, so a large lead there is due to true components.
+        if candidates[0].at_long_gaps < best.at_long_gaps + _HOPELESS:
+            generous = generous_bandwidth(self.filled[0][0], widest) if is_open else widest
+            learnable = min(generous, int(self.training.n_effective))  # without stationarity
+            self._few_components(start if has_few else None, scree, max(learnable, start.bandwidth))
+            found = self.best.estimate
+            if 3 * generous < 2 * found.bandwidth and self.passes(self.best):
+                self._grow(self.fit(found.with_bandwidth(generous)))  # the band may hide some
+            leads = self.best.criterion - best.criterion, self.best.at_long_gaps - best.at_long_gaps
+            if has_few or min(leads) < -_CLOSE:
+                return
+        # Many components blur the stationary estimate of a band, which then looks worse than it is.
+        short = min(_SHORT_BAND, self._widest(start.rank)) if is_open else 0
+        # Components can stand in for any band, so they must do clearly better.
+        self.fit(start.with_bandwidth(max(start.bandwidth, short)), surcharge=_CLOSE)
 
-    def _is_rivalled(self, wide: Trial, rival: Trial, lead: float) -> bool:
-        """Whether the narrow end is near, or has a few components that the band may be hiding."""
-        rank = wide.estimate.rank
-        hides = 0 < rival.estimate.rank - rank <= FEW and (rank == 0 or not self.passes(wide))
-        return hides or rival.criterion < wide.criterion + lead
+    def _few_components(self, start: Estimate | None, scree: Estimate, bandwidth: int) -> None:
+        """Grow from a stationary `start`, and from the scree if that start may be too small."""
+        if start is not None:
+            trial = self._grow(self.fit(start))
+            if (start.bandwidth == bandwidth and start.rank >= scree.rank) or self.passes(trial):
+                return
+        self._grow(self.fit(self.loosened(first_estimate(self.training, scree.factor, bandwidth))))
 
-    def _from_coarse_grid(self, stride: int) -> None:
-        """Wide bands are dear on a long grid, so a thinned copy proposes one."""
-        thinned = self._sample.thinned(stride)
-        coarse = _Search(thinned, self._settings, self._optimizer, self._on_iteration)
-        wide, rival = coarse._both_ends()
-        if coarse.best.estimate.bandwidth > 0 and wide.criterion < rival.criterion:
-            coarse._narrow(wide)
-        self.iterations, found = coarse.iterations, coarse.best
-        rank, bandwidth = found.estimate.rank, found.estimate.bandwidth
-        is_wide = bandwidth > 0 and found.criterion < rival.criterion
-        widened = min(stride * (bandwidth + 1) - 1, self._widest(rank)) if is_wide else 0
-        start = starting_estimate(self.training, rank, widened, self._optimizer)
-        if self.is_scattered:  # the thinned copy had nearly all values
-            self.fit(start, refill=True)
-            return
-        # Where components are many for the curves, a thinned grid understates the narrow end.
-        are_many = max(10 * rank, 2 * rival.estimate.rank) > self.training.n_curves
-        if not is_wide or coarse._is_rivalled(found, rival, 1.0 if are_many else _CLOSE):
-            narrow = first_estimate(self.training, start.factor, 0)
-            self._widen(self.principal_components(narrow).estimate)
-        if is_wide and (trial := self.fit(start, refill=True)) is self.best:
-            if coarse.passes(found):  # more points may show a weaker component
-                self._grow(trial, refill=True)
-            self._bisect(stride * bandwidth - 1)
+    def _scree(self, widest: int) -> Estimate:
+        """At the given rank, or the lowest that is not grossly too low."""
+        if (rank := self._settings.rank) is not None:
+            return starting_estimate(self.training, rank, widest, self._optimizer)
+        most = min(self.highest_rank(widest), FEW + 1)
+        factor = screened_factor(self._sample, widest, most, self._optimizer, self.tests)
+        return first_estimate(self.training, factor, 0)
 
-    def _grow(self, trial: Trial, refill: bool = False, rival: Trial | None = None) -> Trial:
+    def _stationary_models(self, scree: Estimate, bandwidth: int) -> list[Candidate]:
+        """The best at `bandwidth`, at a third of it and so on, until they fall behind."""
+        self.fill(scree)
+        for _ in range(2 if self._sample.has_gaps else 0):  # white noise fills gaps too roughly
+            rough = MovingAverages(self.filled[0][0], bandwidth).rough(bandwidth)
+            self.fill(scree._replace(rough=rough))
+        models, found = StationaryModels(self.filled, bandwidth, self._settings.smoothing), []
+        while True:
+            ranks = [self.highest_rank(bandwidth) if self._rank is None else self._rank]
+            while self._rank is None and ranks[0] > 0:
+                ranks.insert(0, min(ranks[0] - 1, round(0.75 * ranks[0])))
+            found.append(models.best(bandwidth, ranks))
+            is_behind = found[-1].criterion > min(x.criterion for x in found) + _CLOSE
+            if is_behind or bandwidth == 0 or self._settings.bandwidth is not None:
+                return found
+            bandwidth //= 3
+
+    def _grow(self, trial: Trial) -> Trial:
         """Add components while they pay: singly at first, as a second one is often local.
 
-        Among the first few, one can fail and the next succeed. So failures are passed over while
-        the test is glaring, or a `rival` with three times as many components is ahead.
+        Among the first few, one can fail and the next succeed, so a glaring test has the say.
         """
-        while True:
-            rank = trial.estimate.rank
-            behind = rival is not None and rival.criterion < trial.criterion
-            if rival is not None and behind and 3 * rank >= max(rival.estimate.rank, 1):
-                return trial
-            larger = self.larger(trial, max(rank // 2, 1), refill)
-            goes_on = behind or (larger is not None and rank < FEW and self.is_incomplete(larger))
-            if larger is None or (larger.criterion > trial.criterion and not goes_on):
-                return trial
+        while larger := self.larger(trial, max(trial.estimate.rank // FEW, 1)):
+            goes_on = trial.estimate.rank < FEW and self.is_incomplete(larger)
+            if larger.criterion > trial.criterion and not goes_on:
+                break
             trial = larger
+        return trial
 
-    def _narrow(self, trial: Trial) -> None:
-        """Halve the band while that costs little, or nothing that a few components cannot mend."""
-        has_passed = self.passes(trial)
-        while trial.estimate.bandwidth > 0:
-            trial = self.fit(trial.estimate.with_bandwidth(trial.estimate.bandwidth // 2))
-            if trial is not self.best:
-                trial = self.larger(trial, FEW) or trial
-                if trial.criterion < self.best.criterion + _CLOSE / 10:  # it has caught up
-                    trial = self._grow(trial)
-            is_close = trial.criterion < self.best.criterion + _CLOSE
-            if trial is not self.best and not (is_close and self.passes(trial)):
-                break
-        self._bisect()
-        if has_passed:  # and a narrower band sharpens the test
+    def _narrow(self, wide: Trial) -> None:
+        """Halve the band while that pays, and then bisect."""
+        best, too_narrow = wide, -1
+        while (bandwidth := best.estimate.bandwidth) - too_narrow > 1 + bandwidth // 6:
+            trial = self.narrowed(wide, (too_narrow + bandwidth + 1) // 2)
+            if trial.criterion < best.criterion:
+                best = trial
+            else:
+                too_narrow = trial.estimate.bandwidth
+        if best is not wide and self.passes(wide):  # a narrower band sharpens the test
+            self.best = self.fit(best.estimate)
             self._grow(self.best)
-
-    def _widen(self, start: Estimate) -> None:
-        """Triple the band while that pays. The first step may fail, as a few lags hold little."""
-        trial = self._grow(self.fit(start))
-        widest, leeway = self._widest(trial.estimate.rank), _CLOSE
-        while (bandwidth := trial.estimate.bandwidth) < widest:
-            last, trial = (
-                trial,
-                self.fit(trial.estimate.with_bandwidth(min(3 * bandwidth + 3, widest))),
-            )
-            if trial.criterion > last.criterion + leeway:
-                break
-            leeway = -_CLOSE / 10
-        self._bisect()
-
-    def _bisect(self, too_narrow: int = -1) -> None:
-        """Try halfway between the best bandwidth and the next below, unless they are alike."""
-        best = self.best.estimate
-        below = [trial.bandwidth for trial in self.tried if trial.bandwidth < best.bandwidth]
-        middle = (max(too_narrow, -1, *below) + best.bandwidth + 1) // 2
-        if middle < 0.9 * best.bandwidth:
-            self.fit(best.with_bandwidth(middle))
-
-    def _first(self, bandwidth: int) -> Estimate:
-        """The start at a bandwidth: the given rank, or the lowest that is not grossly too low."""
-        rank = self._settings.rank
-        if rank is not None or self.is_sparse:
-            return starting_estimate(self.training, rank or 0, bandwidth, self._optimizer)
-        most = min(self.highest_rank(bandwidth), FEW + 1)
-        factor = screened_factor(self._sample, bandwidth, most, self._optimizer, self.tests)
-        return first_estimate(self.training, factor, bandwidth)
 
     def _widest(self, rank: int) -> int:
         return widest_bandwidth(len(self._sample.grid), rank, self._sample.channels)

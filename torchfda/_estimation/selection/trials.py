@@ -9,13 +9,10 @@ from torch import Tensor
 
 from torchfda._estimation.completion import Completion, admissible_rank
 from torchfda._estimation.likelihood import Estimate, Sample, adapted, first_estimate, refine
-from torchfda._estimation.moments import covariance_of_rows
 from torchfda._estimation.report import BandwidthTrial, RankTest
-from torchfda._estimation.selection.criterion import Model, log_error, price
+from torchfda._estimation.selection.criterion import LONG_GAPS, Model, log_error, price
 from torchfda._estimation.selection.folds import folds_of
 from torchfda._estimation.selection.rank_tests import LEVEL, Lacking, lacking_components
-from torchfda._gaussian import RoughCovariance
-from torchfda._linalg import leading_eigenpairs
 
 FEW = 4  # components, for which a band can stand in
 _ENOUGH_CURVES = 32  # to score a fit, or to test it; of sparse ones it takes three times as many
@@ -25,10 +22,16 @@ _MAX_RANK = 40  # for one channel; more would no longer be a summary
 
 
 class Trial(NamedTuple):
-    """A roughly converged fit to the first fold. A lower criterion is better."""
+    """A roughly converged fit to each fold. A lower criterion is better."""
 
-    estimate: Estimate
+    fits: list[Estimate]
+    price: float  # of all but its band
     criterion: float
+    at_long_gaps: float  # its `log_error` there
+
+    @property
+    def estimate(self) -> Estimate:
+        return self.fits[0]
 
 
 def starting_estimate(sample: Sample, rank: int, bandwidth: int, optimizer: str) -> Estimate:
@@ -48,10 +51,7 @@ def _extended(estimate: Estimate, columns: Tensor) -> Estimate:
 
 
 class Trials:
-    """Makes trial fits, and keeps the `best` one and the evidence.
-
-    With gaps, `refill` fills them from the start of a fit. Later fits keep that filling.
-    """
+    """Makes trial fits, and keeps the `best` one and the evidence."""
 
     best: Trial
 
@@ -72,11 +72,13 @@ class Trials:
         self.tried: list[BandwidthTrial] = []
         self.iterations = 0
 
-    def fit(self, start: Estimate, refill: bool = False) -> Trial:
+    def fill(self, estimate: Estimate) -> None:
+        """Fill the true gaps by this model, for all trials until the next call."""
+        self.filled = [fold.filled(estimate) for fold in self._folds]
+
+    def fit(self, start: Estimate, surcharge: float = 0) -> Trial:
         """Fit the first fold. From there, a single iteration adapts to each of the others."""
-        if refill:
-            self._filled = [fold.filled(start) for fold in self._folds]
-        (training, _), *others = self._filled
+        (training, _), *others = self.filled
         # The floor comes down with B, which keeps the first iterations quick.
         floor = max(min(start.floor, 1e-3 * float(start.rough.variance)), training.floor)
         # An iteration on sparse curves has several steps, which cost little if they are scattered.
@@ -91,61 +93,60 @@ class Trials:
         )
         self.iterations, estimate = self.iterations + fit.iterations, fit.estimate
         fits = [estimate, *(adapted(other, estimate, self._smoothing) for other, _ in others)]
-        errors = [
-            gaps.squared_errors(Model.of(own, sample.n_curves), estimate.rank)
-            for own, (sample, gaps) in zip(fits, self._filled, strict=True)
-        ]
         size = float(fit.last.factor_dof.sum()) / len(estimate.mean)
-        size += estimate.rank / training.n_curves
-        trial = Trial(estimate, float(log_error(errors)) + price(size, estimate.bandwidth))
-        is_best = not self.tried or trial.criterion < self.best.criterion
-        if is_best and self.is_incomplete(trial):  # others are spared the test
-            trial = Trial(estimate, trial.criterion + _PRICE_OF_LACKING)
-        if not self.tried or trial.criterion < self.best.criterion:
+        trial = self._scored(fits, surcharge + price(size + estimate.rank / training.n_curves, 0))
+        if self._is_best(trial) and self.is_incomplete(trial):  # others are spared the test
+            lacking = trial.price + _PRICE_OF_LACKING, trial.criterion + _PRICE_OF_LACKING
+            trial = Trial(fits, *lacking, trial.at_long_gaps)
+        return self._recorded(trial)
+
+    def narrowed(self, trial: Trial, bandwidth: int) -> Trial:
+        """Drop the outer diagonals of G. Where they were noise, the rest needs no new fit."""
+        fits = [fit.with_bandwidth(bandwidth) for fit in trial.fits]
+        return self._recorded(self._scored(fits, trial.price))
+
+    def _scored(self, fits: list[Estimate], of_factor: float) -> Trial:
+        errors = [
+            gaps.squared_errors(Model.of(fit, sample.n_curves))
+            for fit, (sample, gaps) in zip(fits, self.filled, strict=True)
+        ]
+        criterion = float(log_error(errors)) + of_factor + price(0, fits[0].bandwidth)
+        return Trial(fits, of_factor, criterion, float(log_error(errors, LONG_GAPS)))
+
+    def _is_best(self, trial: Trial) -> bool:
+        return not self.tried or trial.criterion < self.best.criterion
+
+    def _recorded(self, trial: Trial) -> Trial:
+        if self._is_best(trial):
             self.best = trial
+        estimate = trial.estimate
         self.tried.append(BandwidthTrial(estimate.rank, estimate.bandwidth, trial.criterion))
         return trial
 
-    def larger(self, trial: Trial, most: int, refill: bool = False) -> Trial | None:
+    def larger(self, trial: Trial, most: int) -> Trial | None:
         """Fit with up to `most` of the components that the test finds lacking, if there are any."""
         estimate = trial.estimate
-        rank, bandwidth = estimate.rank, estimate.bandwidth
-        most = min(most, self.highest_rank(bandwidth) - rank)
-        is_tried = any(x.rank > rank and x.bandwidth == bandwidth for x in self.tried)
-        if most <= 0 or is_tried or self.passes(trial):
+        most = min(most, self.highest_rank(estimate.bandwidth) - estimate.rank)
+        if most <= 0 or self.passes(trial):
             return None
-        start = estimate
-        if not self.is_scattered:  # a B that has stood in for them lets go only under a weak prior
-            weak = first_estimate(self.training, estimate.factor, 0).stationarity[0] / 10
-            start = estimate._replace(stationarity=estimate.stationarity.clamp_max(weak))
-        return self.fit(_extended(start, self.test(estimate).columns[:, :most]), refill)
+        start = _extended(self.loosened(estimate), self.test(estimate).columns[:, :most])
+        if self.training.has_gaps:
+            self.fill(start)
+        return self.fit(start)
 
-    def principal_components(self, start: Estimate) -> Trial:
-        """Probabilistic PCA at its best rank. All ranks are scored by one nested prediction."""
-        self._filled = [fold.filled(start) for fold in self._folds]
-        most, factors = self.highest_rank(0), []
-        if self._rank is not None or self.is_sparse or most == 0:
-            return Trial(start, math.inf)
-        errors: dict[int, list[Tensor]] = {1: [], 30: []}  # few curves understate the noise
-        for training, gaps in self._filled:
-            mean, rows = training.filled(start.mean, start.factor, start.rough)
-            values, vectors = leading_eigenpairs(covariance_of_rows(rows).times, mean, most, 2)
-            factors.append(vectors * values.clamp_min(0).sqrt())
-            noise = (rows.square().sum() - values.sum()) / (len(mean) - most)
-            for multiple, found in errors.items():
-                band = multiple * noise.clamp_min(training.floor).repeat(1, len(mean))
-                model = Model(mean, factors[-1], RoughCovariance(band, plain=True))
-                found.append(gaps.squared_errors(model, 0))
-        by_rank = torch.stack([log_error(found) for found in errors.values()]).amin(0).tolist()
-        criterion, rank = min((x + price(rank, 0), rank) for rank, x in enumerate(by_rank))
-        return Trial(first_estimate(self.training, factors[0][:, :rank], 0), criterion)
+    def loosened(self, estimate: Estimate) -> Estimate:
+        """Under a weak prior, by which B soon lets go of components that it has stood in for."""
+        if self.is_scattered:  # here only the prior holds B together
+            return estimate
+        weak = first_estimate(self.training, estimate.factor, 0).stationarity[0] / 30
+        return estimate._replace(stationarity=estimate.stationarity.clamp_max(weak))
 
     def test(self, estimate: Estimate) -> Lacking:
         """The sharp off-band test, made once for each setting."""
         setting = estimate.rank, estimate.bandwidth
         if setting not in self._lacking:
             most = max(estimate.rank // 2, FEW)
-            self._lacking[setting] = lacking_components(self._filled[0][0], estimate, most)
+            self._lacking[setting] = lacking_components(self.filled[0][0], estimate, most)
             self.tests.append(RankTest(*setting, self._lacking[setting].p_value))
         return self._lacking[setting]
 

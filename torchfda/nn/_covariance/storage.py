@@ -120,7 +120,8 @@ class ModelStorage(StoredModule):
         """`stale` says that the B of `fit` is still that of an earlier factor."""
         dtype, device = self._dtype_for(data_dtype), self.mean.device
         entries = {
-            name: to_working_dtype(x, device) for name, x in state.encode(fit, scale).items()
+            name: to_working_dtype(x.clone() if x.is_inference() else x, device)
+            for name, x in state.encode(fit, scale).items()
         }
         entries["factor"] = self._layout.factor(entries["factor"]).to(dtype, copy=True)
         entries["mean"] = self._layout.curves(entries["mean"]).to(dtype, copy=True)
