@@ -12,8 +12,10 @@ _CHUNK_NUMBERS = 2**20
 _FREE_PADDING = 2**14  # numbers, which cost less than the calls for another group
 
 
-def by_count(flags: Tensor, free_padding: int = _FREE_PADDING) -> list[tuple[Tensor, int, int]]:
-    """Group the rows of `flags`, (n, K), by similar counts, which limits padding.
+def by_count(
+    flags: Tensor, free_padding: int = _FREE_PADDING, ratio: float = 0.6
+) -> list[tuple[Tensor, int, int]]:
+    """Group the rows of `flags`, (n, K), by counts within a `ratio`, which limits padding.
 
     Each group comes with its least and greatest count. Rows without any flag stay apart.
     """
@@ -22,7 +24,7 @@ def by_count(flags: Tensor, free_padding: int = _FREE_PADDING) -> list[tuple[Ten
     stop, first = len(counts), bisect_right(counts, 0)
     while stop > 0:
         most = counts[stop - 1]
-        start = max(bisect_right(counts, 0.6 * most), first) if most else 0
+        start = max(bisect_right(counts, ratio * most), first) if most else 0
         if most and (start - first) * most**2 <= free_padding:
             start = first
         groups.append((order[start:stop], counts[start], most))
@@ -129,7 +131,8 @@ class SeenPoints:
     def blocks(self, band: Tensor) -> Tensor:
         """A banded matrix at the points of each curve, (n, m, m), padded with the identity."""
         entries = _take(pad(band.flatten(), (0, 1)), self._layout(len(band)))
-        return entries + (1 - self.kept).diag_embed()
+        entries.diagonal(0, 1, 2).add_(1 - self.kept)
+        return entries
 
     def summed_band(self, blocks: Tensor, size: int) -> Tensor:
         """The band, (size, N), of the sum of symmetric `blocks`."""

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchfda._gaussian import SeenPoints, by_count
 
-_FREE_PADDING = 2**17  # padded numbers that cost less than the calls for another group
+_FREE_PADDING = 2**16  # padded numbers that cost less than the calls for another group
 
 
 class SeenValues:
@@ -18,7 +18,7 @@ class SeenValues:
         self.n_curves, self.groups = len(curves), []
         counts = seen.sum(1)
         self.n_pairs = int((counts * (counts - 1)).sum()) // 2
-        for rows, _, most in by_count(seen, _FREE_PADDING):
+        for rows, _, most in by_count(seen, _FREE_PADDING, 0.8):
             points = SeenPoints(seen[rows], most, curves.dtype)
             self.groups.append((points, points.take(curves[rows].nan_to_num())))
 
@@ -33,7 +33,9 @@ class SparseLikelihood:
         for points, values in data.groups:
             loadings = points.rows_of(factor)
             centred = values - points.rows_of(mean[:, None])[..., 0]
-            root, failed = torch.linalg.cholesky_ex(points.blocks(band) + loadings @ loadings.mT)
+            root, failed = torch.linalg.cholesky_ex(
+                points.blocks(band).baddbmm_(loadings, loadings.mT)
+            )
             whitener = torch.linalg.solve_triangular(root, points.kept.diag_embed(), upper=False)
             white = whitener @ centred[..., None]
             total += 2 * root.diagonal(0, 1, 2).log().sum() + white.square().sum()
@@ -45,7 +47,7 @@ class SparseLikelihood:
         """Half the gradient in `[μ C]`, (N, 1 + r), and the gradient in the band of B."""
         of_columns, of_band = [], []
         for points, loadings, precision, solved in self._parts:
-            excess = precision - solved * solved.mT
+            excess = torch.addcmul(precision, solved, solved.mT, value=-1)
             rows = torch.cat([-solved, excess @ loadings], dim=-1)
             of_columns.append(points.summed_rows(rows))
             of_band.append(points.summed_band(excess, len(self._band)))

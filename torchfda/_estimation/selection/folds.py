@@ -77,6 +77,21 @@ def _keys(sample: Sample) -> Tensor:
     return keys[nearest] + keys[nearest[nearest]]
 
 
+def without_repeats(sample: Sample) -> Sample:
+    """One of each set of curves that are ten times as near each other as ordinary neighbours.
+
+    Repeats would make noise look significant, to the tests and to the smoothing alike.
+    """
+    assert sample.curves is not None
+    if sample.seen_values is not None or len(sample.curves) > _FOLDS * _MOST_CURVES:
+        return sample
+    centred = (sample.curves - sample.mean)[:, :: len(sample.mean) // 1024 + 1].nan_to_num()
+    distances = torch.cdist(centred, centred)
+    ordinary = distances.sort(1).values[:, min(len(distances) // 2, _RUNS // 2), None]
+    repeats = (10 * distances < ordinary).tril(-1).any(1)
+    return sample.subset((~repeats).nonzero()[:, 0]) if repeats.any() else sample
+
+
 def with_surrogate_curves(sample: Sample) -> Sample:
     """Gaussian curves that have the given covariance as their own.
 

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 from torchfda._estimation.likelihood import Estimate, Sample, first_estimate
 from torchfda._estimation.report import BandwidthTrial, RankTest
-from torchfda._estimation.selection.folds import with_surrogate_curves
-from torchfda._estimation.selection.rank_tests import generous_bandwidth, screened_factor
+from torchfda._estimation.selection.folds import with_surrogate_curves, without_repeats
+from torchfda._estimation.selection.rank_tests import LEVEL, generous_bandwidth, screened_factor
 from torchfda._estimation.selection.stationary import Candidate, MovingAverages, StationaryModels
-from torchfda._estimation.selection.trials import FEW, Trial, Trials, starting_estimate
+from torchfda._estimation.selection.trials import FEW, GLARING, Trial, Trials, starting_estimate
 
 # Leads in the criterion: one that a rough model may yet make up, and one that no fit can.
 _CLOSE, _HOPELESS = 0.15, 3
@@ -51,7 +51,7 @@ def select(
     """Settle what `settings` leaves open."""
     if settings.rank is not None and settings.bandwidth is not None:
         return Selection(starting_estimate(sample, settings.rank, settings.bandwidth, optimizer))
-    sample = with_surrogate_curves(sample) if sample.curves is None else sample
+    sample = with_surrogate_curves(sample) if sample.curves is None else without_repeats(sample)
     search = _Search(sample, settings, optimizer, on_iteration)
     search.run()
     best, tests = search.best.estimate, []
@@ -74,19 +74,24 @@ class _Search(Trials):
         """Find `best`."""
         rank, bandwidth, _ = self._settings
         widest = self._widest(rank or 1) if bandwidth is None else bandwidth
-        if not self.is_sparse and (rank or 0) <= self.highest_rank(0):
-            self._from_stationary_models(widest)
+        if self.is_sparse or (rank or 0) > self.highest_rank(0):
+            self._from_scratch(widest)
         else:
-            # Scattered values show no local variation for components to take, and a wide band
-            # would hide weak ones. So there the rank is settled first.
-            first = 0 if self.is_scattered and bandwidth is None else widest
-            start = starting_estimate(self.training, rank or 0, first, self._optimizer)
-            self.fill(start)
-            trial = self._grow(self.fit(start))
-            if first < widest:
-                self.fit(trial.estimate.with_bandwidth(self._widest(trial.estimate.rank)))
+            self._from_stationary_models(widest)
         if bandwidth is None:
             self._narrow(self.best)
+
+    def _from_scratch(self, widest: int) -> None:
+        """In scattered values a band would hide weak components, so the first few come before it."""
+        rank, bandwidth, _ = self._settings
+        first = 0 if self.is_scattered and bandwidth is None else widest
+        start = starting_estimate(self.training, rank or 0, first, self._optimizer)
+        self.fill(start)
+        found = self._grow(self.fit(start), FEW if first < widest else math.inf).estimate
+        if first < widest:
+            self.fit(found.with_bandwidth(self._widest(found.rank)))
+            if self.best.estimate.rank == FEW:
+                self._grow(self.best)
 
     def _from_stationary_models(self, widest: int) -> None:
         """Look for a few components beside a band, and failing that, take many."""
@@ -143,13 +148,14 @@ class _Search(Trials):
                 return found
             bandwidth //= 3
 
-    def _grow(self, trial: Trial) -> Trial:
+    def _grow(self, trial: Trial, most: float = math.inf) -> Trial:
         """Add components while they pay: singly at first, as a second one is often local.
 
         Among the first few, one can fail and the next succeed, so a glaring test has the say.
         """
-        while larger := self.larger(trial, max(trial.estimate.rank // FEW, 1)):
-            goes_on = trial.estimate.rank < FEW and self.is_incomplete(larger)
+        while (rank := trial.estimate.rank) < most and (larger := self.larger(trial, max(rank // FEW, 1))):
+            level = LEVEL if self.is_sparse else GLARING
+            goes_on = rank < FEW and self.test(larger.estimate).p_value < level
             if larger.criterion > trial.criterion and not goes_on:
                 break
             trial = larger
@@ -159,7 +165,7 @@ class _Search(Trials):
         """Halve the band while that pays, and then bisect."""
         best, too_narrow = wide, -1
         while (bandwidth := best.estimate.bandwidth) - too_narrow > 1 + bandwidth // 6:
-            trial = self.narrowed(wide, (too_narrow + bandwidth + 1) // 2)
+            trial = self.narrowed(best, (too_narrow + bandwidth + 1) // 2)
             if trial.criterion < best.criterion:
                 best = trial
             else:

@@ -17,7 +17,7 @@ from torchfda._estimation.selection.rank_tests import LEVEL, Lacking, lacking_co
 FEW = 4  # components, for which a band can stand in
 _ENOUGH_CURVES = 32  # to score a fit, or to test it; of sparse ones it takes three times as many
 _TOLERANCE, _MAX_ITERATIONS = 0.5, 6
-_GLARING, _PRICE_OF_LACKING = 1e-20, 0.05  # a p-value, and a part of the criterion
+GLARING, _PRICE_OF_LACKING = 1e-20, 0.05  # a p-value, and a part of the criterion
 _MAX_RANK = 40  # for one channel; more would no longer be a summary
 
 
@@ -81,14 +81,12 @@ class Trials:
         (training, _), *others = self.filled
         # The floor comes down with B, which keeps the first iterations quick.
         floor = max(min(start.floor, 1e-3 * float(start.rough.variance)), training.floor)
-        # An iteration on sparse curves has several steps, which cost little if they are scattered.
-        most = 3 if self.is_scattered else 2 if self.is_sparse else _MAX_ITERATIONS
         fit = refine(
             training,
             start.with_floor(floor),
             self._smoothing,
             tolerance=_TOLERANCE,
-            max_iterations=most,
+            max_iterations=2 if self.is_sparse else _MAX_ITERATIONS,  # those have several steps
             on_iteration=self._on_iteration,
         )
         self.iterations, estimate = self.iterations + fit.iterations, fit.estimate
@@ -102,6 +100,8 @@ class Trials:
 
     def narrowed(self, trial: Trial, bandwidth: int) -> Trial:
         """Drop the outer diagonals of G. Where they were noise, the rest needs no new fit."""
+        if self.is_sparse and not self.is_scattered:  # these fits are far from converged
+            return self.fit(trial.estimate.with_bandwidth(bandwidth))
         fits = [fit.with_bandwidth(bandwidth) for fit in trial.fits]
         return self._recorded(self._scored(fits, trial.price))
 
@@ -171,4 +171,4 @@ class Trials:
         if trial.estimate.rank == 0 or self._rank is not None:
             return not self.passes(trial)
         is_telling = not self.is_sparse and trial.estimate.bandwidth > 0  # or it may lack a band
-        return is_telling and self.test(trial.estimate).p_value < _GLARING
+        return is_telling and self.test(trial.estimate).p_value < GLARING
