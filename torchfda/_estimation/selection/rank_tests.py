@@ -85,7 +85,7 @@ def screened_factor(
         if p_value >= LEVEL**2:
             break
         tests.append(RankTest(factor.shape[1], bandwidth, p_value))
-        factor = completion.solve(completion.grown(factor), optimizer, 100, tolerance=1e-3).point
+        factor = completion.solve(completion.grown(factor), optimizer, 30, tolerance=1e-3).point
     return factor
 
 

@@ -95,33 +95,45 @@ class _Search(Trials):
 
     def _from_stationary_models(self, widest: int) -> None:
         """Look for a few components beside a band, and failing that, take many."""
-        scree, is_open = self._scree(widest), self._settings.bandwidth is None
+        scree = self._scree(widest)
         candidates = self._stationary_models(scree, widest)
-        best = min(candidates, key=lambda candidate: candidate.criterion)
-        start, has_few = best.estimate, best.estimate.rank <= scree.rank + FEW
+        start, criterion, at_long_gaps = min(candidates, key=lambda candidate: candidate.criterion)
+        has_few, few = start.rank <= scree.rank + FEW, None
         # No band reaches far into a long gap, so a large lead there is due to true components.
-        if candidates[0].at_long_gaps < best.at_long_gaps + _HOPELESS:
-            generous = generous_bandwidth(self.filled[0][0], widest) if is_open else widest
-            learnable = min(generous, int(self.training.n_effective))  # without stationarity
-            self._few_components(start if has_few else None, scree, max(learnable, start.bandwidth))
-            found = self.best.estimate
-            if 3 * generous < 2 * found.bandwidth and self.passes(self.best):
-                self._grow(self.fit(found.with_bandwidth(generous)))  # the band may hide some
-            leads = self.best.criterion - best.criterion, self.best.at_long_gaps - best.at_long_gaps
-            if has_few or min(leads) < -_CLOSE:
+        if candidates[0].at_long_gaps < at_long_gaps + _HOPELESS:
+            few = self._few_components(start, has_few, scree, widest)
+            if has_few or few.criterion < criterion - _CLOSE:
                 return
         # Many components blur the stationary estimate of a band, which then looks worse than it is.
-        short = min(_SHORT_BAND, self._widest(start.rank)) if is_open else 0
-        # Components can stand in for any band, so they must do clearly better.
-        self.fit(start.with_bandwidth(max(start.bandwidth, short)), surcharge=_CLOSE)
+        short = (
+            min(_SHORT_BAND, self._widest(start.rank)) if self._settings.bandwidth is None else 0
+        )
+        many = self.fit(start.with_bandwidth(max(start.bandwidth, short)))
+        # They can stand in for any band, so they must do clearly better, and not at short gaps alone.
+        if (
+            few
+            and max(
+                many.criterion - few.criterion + _CLOSE,
+                many.at_long_gaps - few.at_long_gaps - _CLOSE,
+            )
+            > 0
+        ):
+            self.best = few
 
-    def _few_components(self, start: Estimate | None, scree: Estimate, bandwidth: int) -> None:
-        """Grow from a stationary `start`, and from the scree if that start may be too small."""
-        if start is not None:
-            trial = self._grow(self.fit(start))
-            if (start.bandwidth == bandwidth and start.rank >= scree.rank) or self.passes(trial):
-                return
-        self._grow(self.fit(self.loosened(first_estimate(self.training, scree.factor, bandwidth))))
+    def _few_components(
+        self, start: Estimate, has_few: bool, scree: Estimate, widest: int
+    ) -> Trial:
+        """Grow from the stationary `start`, unless its components stand in for much of the band."""
+        is_open = self._settings.bandwidth is None
+        generous = generous_bandwidth(self.filled[0][0], widest) if is_open else widest
+        # A band with more lags than there are curves can only be learnt as a stationary one.
+        bandwidth = max(min(generous, int(self.training.n_effective)), start.bandwidth)
+        if not has_few or 2 * start.bandwidth < bandwidth:
+            start = self.loosened(first_estimate(self.training, scree.factor, bandwidth))
+        self._grow(self.fit(start.with_bandwidth(bandwidth)))
+        if 3 * generous < 2 * bandwidth and self.passes(self.best):  # the band may hide some
+            self._grow(self.fit(self.best.estimate.with_bandwidth(generous)))
+        return self.best
 
     def _scree(self, widest: int) -> Estimate:
         """At the given rank, or the lowest that is not grossly too low."""
@@ -133,15 +145,15 @@ class _Search(Trials):
 
     def _stationary_models(self, scree: Estimate, bandwidth: int) -> list[Candidate]:
         """The best at `bandwidth`, at a third of it and so on, until they fall behind."""
-        self.fill(scree)
         for _ in range(2 if self._sample.has_gaps else 0):  # white noise fills gaps too roughly
-            rough = MovingAverages(self.filled[0][0], bandwidth).rough(bandwidth)
-            self.fill(scree._replace(rough=rough))
+            filled = self.training.filled_once(scree.mean, scree.factor, scree.rough)
+            scree = scree._replace(rough=MovingAverages(filled, bandwidth).rough(bandwidth))
+        self.fill(scree)
         models, found = StationaryModels(self.filled, bandwidth, self._settings.smoothing), []
         while True:
             ranks = [self.highest_rank(bandwidth) if self._rank is None else self._rank]
-            while self._rank is None and ranks[0] > 0:
-                ranks.insert(0, min(ranks[0] - 1, round(0.75 * ranks[0])))
+            while self._rank is None and ranks[0] > scree.rank:
+                ranks.insert(0, max(min(ranks[0] - 1, round(0.75 * ranks[0])), scree.rank))
             found.append(models.best(bandwidth, ranks))
             is_behind = found[-1].criterion > min(x.criterion for x in found) + _CLOSE
             if is_behind or bandwidth == 0 or self._settings.bandwidth is not None:
@@ -153,7 +165,9 @@ class _Search(Trials):
 
         Among the first few, one can fail and the next succeed, so a glaring test has the say.
         """
-        while (rank := trial.estimate.rank) < most and (larger := self.larger(trial, max(rank // FEW, 1))):
+        while (rank := trial.estimate.rank) < most and (
+            larger := self.larger(trial, max(rank // FEW, 1))
+        ):
             level = LEVEL if self.is_sparse else GLARING
             goes_on = rank < FEW and self.test(larger.estimate).p_value < level
             if larger.criterion > trial.criterion and not goes_on:
@@ -170,7 +184,9 @@ class _Search(Trials):
                 best = trial
             else:
                 too_narrow = trial.estimate.bandwidth
-        if best is not wide and self.passes(wide):  # a narrower band sharpens the test
+        if (
+            best is not wide and wide.estimate.rank <= 2 * FEW and self.passes(wide)
+        ):  # a narrower band sharpens the test
             self.best = self.fit(best.estimate)
             self._grow(self.best)
 

@@ -69,9 +69,10 @@ class StationaryModels:
             errors.append(gaps.squared_errors(model, [spectrum.scaling(rank) for rank in ranks]))
             spectra.append(spectrum)
         scores = zip(log_error(errors).nan_to_num(math.inf).tolist(), ranks, strict=True)
-        criterion, rank = min((x + price(rank, bandwidth), rank) for x, rank in scores)
+        first, sizes = self._folds[0][0], [0, *spectra[0].sizes.cumsum(0).tolist()]
+        criterion, rank = min((x + price(sizes[: r + 1][-1], bandwidth), r) for x, r in scores)
         at_long_gaps = float(log_error(errors, LONG_GAPS)[ranks.index(rank)])
-        return Candidate(spectra[0].estimate(self._folds[0][0], rank), criterion, at_long_gaps)
+        return Candidate(spectra[0].estimate(first, rank), criterion, at_long_gaps)
 
 
 class MovingAverages:
@@ -112,6 +113,7 @@ class Spectrum(NamedTuple):
     rough: RoughCovariance
     factor: Tensor  # (N, p): each times its standard deviation, coloured again and smoothed
     values: Tensor  # (p,): their whitened variances
+    sizes: Tensor  # (p,): as `price` counts them
     noise: Tensor  # (p + 1,): at each rank, the multiple of B that makes up the rest
 
     @classmethod
@@ -124,17 +126,17 @@ class Spectrum(NamedTuple):
             values, vectors = (x.flip(-1)[..., :most] for x in eigh(white.mT @ white))
         else:
             values, vectors = leading_eigenpairs(covariance_of_rows(white).times, white[0], most, 2)
-        factor = rows.mT @ vectors
+        factor, dof = rows.mT @ vectors, torch.full_like(values, rough.size)
         if smoothing != 0 and most > 0:
             smoother = Smoother(sample.basis, rough, sample.n_effective)
-            factor = smoother.smooth(factor, smoothing).columns
+            factor, dof, *_ = smoother.smooth(factor, smoothing)
         total = white.square().sum()
         ranks = torch.arange(len(values) + 1, dtype=total.dtype, device=total.device)
         least = torch.finfo(total.dtype).eps * total
         rest = (total - torch.cat([ranks[:1], values]).cumsum(0)).clamp_min(least)
         # The mean and each component take one curve's worth of the noise with them.
         noise = rest / (rough.size - ranks) * n_curves / (n_curves - 1 - ranks).clamp_min(1)
-        return cls(rough, factor, values.clamp_min(least), noise)
+        return cls(rough, factor, values.clamp_min(least), dof / rough.size + 1 / n_curves, noise)
 
     def scaling(self, rank: int) -> Tensor:
         """What turns the first columns of `factor` into C, if B keeps its size."""

@@ -16,6 +16,7 @@ from torchfda._estimation.selection.rank_tests import LEVEL, Lacking, lacking_co
 
 FEW = 4  # components, for which a band can stand in
 _ENOUGH_CURVES = 32  # to score a fit, or to test it; of sparse ones it takes three times as many
+_ENOUGH_VALUES = 2**14  # to score a fit, in however few curves
 _TOLERANCE, _MAX_ITERATIONS = 0.5, 6
 GLARING, _PRICE_OF_LACKING = 1e-20, 0.05  # a p-value, and a part of the criterion
 _MAX_RANK = 40  # for one channel; more would no longer be a summary
@@ -65,7 +66,8 @@ class Trials:
         self._rank, self._smoothing, self._on_iteration = rank, smoothing, on_iteration
         self.is_sparse = sample.seen_values is not None
         self.is_scattered = self.is_sparse and sample.coverage.neighbours < 0.25
-        self._folds = folds_of(sample, _ENOUGH_CURVES * (3 if self.is_sparse else 1))
+        enough = min(_ENOUGH_CURVES, _ENOUGH_VALUES // len(sample.mean))
+        self._folds = folds_of(sample, 3 * _ENOUGH_CURVES if self.is_sparse else enough)
         self.training = self._folds[0].training
         self._lacking: dict[tuple[int, int], Lacking] = {}
         self.tests: list[RankTest] = []
@@ -76,7 +78,7 @@ class Trials:
         """Fill the true gaps by this model, for all trials until the next call."""
         self.filled = [fold.filled(estimate) for fold in self._folds]
 
-    def fit(self, start: Estimate, surcharge: float = 0) -> Trial:
+    def fit(self, start: Estimate) -> Trial:
         """Fit the first fold. From there, a single iteration adapts to each of the others."""
         (training, _), *others = self.filled
         # The floor comes down with B, which keeps the first iterations quick.
@@ -92,7 +94,7 @@ class Trials:
         self.iterations, estimate = self.iterations + fit.iterations, fit.estimate
         fits = [estimate, *(adapted(other, estimate, self._smoothing) for other, _ in others)]
         size = float(fit.last.factor_dof.sum()) / len(estimate.mean)
-        trial = self._scored(fits, surcharge + price(size + estimate.rank / training.n_curves, 0))
+        trial = self._scored(fits, price(size + estimate.rank / training.n_curves, 0))
         if self._is_best(trial) and self.is_incomplete(trial):  # others are spared the test
             lacking = trial.price + _PRICE_OF_LACKING, trial.criterion + _PRICE_OF_LACKING
             trial = Trial(fits, *lacking, trial.at_long_gaps)
