@@ -8,8 +8,8 @@ from torch.testing import assert_close
 from torchfda import BandedLowRankCovariance
 from torchfda._estimation import Sample
 from torchfda._estimation.moments.offband import trim_band
-from torchfda._estimation.selection import HiddenGaps, Model, folds_of
-from torchfda._estimation.selection.criterion import SparseGaps, _masks
+from torchfda._estimation.selection import Model, folds_of
+from torchfda._estimation.selection.criterion import HiddenGaps, SparseGaps, _masks
 from torchfda._estimation.selection.folds import with_surrogate_curves
 from torchfda._estimation.selection.rank_tests import generous_bandwidth
 from torchfda._estimation.selection.stationary import MovingAverages

@@ -25,5 +25,5 @@ from torchfda._estimation.moments import (
     sums_of_curves,
 )
 from torchfda._estimation.report import BandwidthTrial, FitReport, RankTest
-from torchfda._estimation.selection import Settings
+from torchfda._estimation.selection import Request, Settings
 from torchfda._estimation.streaming import BatchMoments, batch_of_curves, start_stream, updated_fit

@@ -1,6 +1,5 @@
 """A whole fit: complete and project, or choose the settings and refine."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -20,7 +19,7 @@ from torchfda._estimation.likelihood import (
 from torchfda._estimation.moments import first_history
 from torchfda._estimation.report import FitReport
 from torchfda._estimation.robust import cleaned, mismatch_of
-from torchfda._estimation.selection import LEVEL, Settings, misfit_p_value, select, widest_bandwidth
+from torchfda._estimation.selection import LEVEL, Request, misfit_p_value, select, widest_bandwidth
 from torchfda._gaussian import (
     Metric,
     RoughCovariance,
@@ -34,32 +33,22 @@ from torchfda._warnings import ConvergenceWarning, ModelMismatchWarning, warn
 TOLERANCE, MAX_ITERATIONS = 0.02, 200
 
 
-def fit_sample(
-    sample: Sample,
-    settings: Settings,
-    optimizer: str,
-    on_iteration: Callable[[], object],
-    *,
-    refined: bool,
-    robust: bool,
-) -> Fit:
+def fit_sample(sample: Sample, request: Request, *, refined: bool, robust: bool) -> Fit:
     """Estimate everything, with the factor on its principal axes."""
-    given, (rank, bandwidth, smoothing) = sample, settings
+    given, band_was_given = sample, request.bandwidth is not None
     if sample.curves is None and sample.covariance.dense().isnan().any():
-        return _fit_incomplete(sample, settings, optimizer, on_iteration, refined)
+        return _fit_incomplete(sample, request, refined)
     if robust:
-        sample, result = cleaned(
-            sample, lambda rest: _selected(rest, settings, optimizer, True, on_iteration)
-        )
-        rank, bandwidth = result.report.rank, result.report.bandwidth
-    if not refined and rank is not None and bandwidth is not None:
-        result = _published(sample, rank, bandwidth, smoothing or 0.0, optimizer, on_iteration)
+        sample, result = cleaned(sample, lambda rest: _selected(rest, request, True))
+        request = request._replace(rank=result.report.rank, bandwidth=result.report.bandwidth)
+    if not refined and request.rank is not None and request.bandwidth is not None:
+        result = _published(sample, request.rank, request.bandwidth, request)
     elif not robust:
-        result = _selected(sample, settings, optimizer, refined, on_iteration)
+        result = _selected(sample, request, refined)
     if mismatch := mismatch_of(given, result, robust):
         warn(mismatch, ModelMismatchWarning)
     else:
-        _warn_of_trouble(result.report, sample, settings.bandwidth is not None)
+        _warn_of_trouble(result.report, sample, band_was_given)
     return result._replace(factor=_on_principal_axes(sample, result.factor))
 
 
@@ -76,9 +65,7 @@ def fit_rough_part(
     check_refinable(sample, bandwidth)
     sample = sample.prepared()
     estimate = first_estimate(sample, factor, bandwidth).with_floor(sample.floor)
-    final = refine(
-        sample, estimate, 0, tolerance=TOLERANCE, max_iterations=MAX_ITERATIONS, hold="factor"
-    )
+    final = refine(sample, estimate, 0, TOLERANCE, MAX_ITERATIONS, hold="factor")
     result = _calibrated(sample, final, smoothing, "external", final.iterations)
     _warn_of_trouble(result.report, sample, True)
     return result
@@ -94,30 +81,16 @@ def check_refinable(sample: Sample, bandwidth: int) -> None:
 
 
 @torch.inference_mode()  # which saves a tenth of the time
-def _selected(
-    sample: Sample,
-    settings: Settings,
-    optimizer: str,
-    refined: bool,
-    on_iteration: Callable[[], object],
-) -> Fit:
-    check_refinable(sample, settings.bandwidth or 0)
-    sample, smoothing = sample.prepared(), settings.smoothing
-    estimate, iterations, tests, trials = select(sample, settings, optimizer, on_iteration)
+def _selected(sample: Sample, request: Request, refined: bool) -> Fit:
+    check_refinable(sample, request.bandwidth or 0)
+    sample, (_, _, smoothing, optimizer, on_iteration) = sample.prepared(), request
+    estimate, iterations, tests, trials = select(sample, request)
     if refined:
         estimate = estimate.with_floor(sample.floor)
-        final = refine(
-            sample,
-            estimate,
-            smoothing,
-            tolerance=TOLERANCE,
-            max_iterations=MAX_ITERATIONS,
-            on_iteration=on_iteration,
-        )
+        final = refine(sample, estimate, smoothing, TOLERANCE, MAX_ITERATIONS, on_iteration)
         result = _calibrated(sample, final, smoothing, optimizer, iterations + final.iterations)
     else:
-        chosen = estimate.rank, estimate.bandwidth
-        result = _published(sample, *chosen, smoothing or 0.0, optimizer, on_iteration)
+        result = _published(sample, estimate.rank, estimate.bandwidth, request)
     report = replace(result.report, rank_evidence=tests, bandwidth_evidence=trials)
     return result._replace(report=report)
 
@@ -135,15 +108,9 @@ def _calibrated(
     return result._replace(calibration=calibration)
 
 
-def _published(
-    sample: Sample,
-    rank: int,
-    bandwidth: int,
-    smoothing: float,
-    optimizer: str,
-    on_iteration: Callable[[], object],
-) -> Fit:
-    completion = Completion(sample.covariance, bandwidth, on_iteration)
+def _published(sample: Sample, rank: int, bandwidth: int, request: Request) -> Fit:
+    smoothing, optimizer = request.smoothing or 0.0, request.optimizer
+    completion = Completion(sample.covariance, bandwidth, request.on_iteration)
     factor, iterations, converged = completion.solve(completion.start(rank), optimizer)
     factor = smooth_afterwards(factor, sample.grid, smoothing)
     loss, n_curves = float(completion.off_band.loss(factor)), sample.weight or None
@@ -181,15 +148,9 @@ def _warn_of_trouble(report: FitReport, sample: Sample, band_was_given: bool) ->
         )
 
 
-def _fit_incomplete(
-    sample: Sample,
-    settings: Settings,
-    optimizer: str,
-    on_iteration: Callable[[], object],
-    refined: bool,
-) -> Fit:
+def _fit_incomplete(sample: Sample, request: Request, refined: bool) -> Fit:
     """From a covariance with NaN entries. Without the variances there is no likelihood."""
-    given, (rank, bandwidth, smoothing) = sample.covariance, settings
+    given, (rank, bandwidth, smoothing, optimizer, _) = sample.covariance, request
     widest = widest_bandwidth(len(sample.grid), rank or 1, sample.channels)
     band = widest if bandwidth is None else bandwidth
     most = max(admissible_rank(len(sample.grid), band, sample.channels), 1)
@@ -201,7 +162,7 @@ def _fit_incomplete(
             break
     has_variances = not given.dense().diagonal().isnan().any()
     if rank is None or bandwidth is None or (refined and has_variances):
-        return fit_sample(sample, settings, optimizer, on_iteration, refined=refined, robust=False)
+        return fit_sample(sample, request, refined=refined, robust=False)
     factor = smooth_afterwards(factor, sample.grid, smoothing or 0.0)
     n_curves = sample.weight or None
     report = FitReport(

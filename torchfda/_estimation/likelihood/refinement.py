@@ -41,7 +41,6 @@ def refine(
     sample: Sample,
     estimate: Estimate,
     smoothing: float | None,
-    *,
     tolerance: float,
     max_iterations: int,
     on_iteration: Callable[[], object] = lambda: None,

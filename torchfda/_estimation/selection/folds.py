@@ -50,8 +50,11 @@ def folds_of(sample: Sample, enough: int) -> list[Fold]:
         rows = order[fold_of == fold]
         rows = rows[:: math.ceil(len(rows) / most)]
         training = order[fold_of != fold]
-        if sample.seen_values is not None:  # here the cost of a fit grows with the curves
-            training = training[:: math.ceil(len(training) / (3 * _MOST_CURVES))]
+        # The cost of a fit grows with the curves if they are sparse or long.
+        most_fitted = (
+            3 * _MOST_CURVES if sample.seen_values else 8 * _MOST_VALUES / len(sample.mean)
+        )
+        training = training[:: math.ceil(len(training) / max(most_fitted, 4 * _RUNS))]
         # If only the held-out curves vary, the others have nothing to fit, so all are used.
         part = curves[training]
         varies = ((part - part.nanmedian(0).values).abs() > 0).any()

@@ -6,105 +6,71 @@ eigendecomposition, as in probabilistic PCA.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchfda import _linalg as linalg
 from torchfda._estimation.likelihood import Estimate, Sample, Smoother, first_estimate
 from torchfda._estimation.moments import SHORT_GRID, covariance_of_rows
-from torchfda._estimation.selection.criterion import (
-    LONG_GAPS,
-    HiddenGaps,
-    Model,
-    SparseGaps,
-    log_error,
-    price,
-)
+from torchfda._estimation.selection.criterion import LONG_GAPS, Model, log_error, price
+from torchfda._estimation.selection.trials import Trial
 from torchfda._gaussian import RoughCovariance
-from torchfda._linalg import (
-    add_diagonal,
-    ahead,
-    cholesky,
-    eigh,
-    leading_eigenpairs,
-    lower_root,
-    square_of_lower,
-    to_band,
-    to_dense,
-)
 
 
-class Candidate(NamedTuple):
-    """A stationary model of the first fold. A lower criterion is better."""
-
-    estimate: Estimate
-    criterion: float
-    at_long_gaps: float  # its `log_error` there
-
-
-class StationaryModels:
-    """Up to a `widest` bandwidth, for folds whose true gaps are filled."""
-
-    def __init__(
-        self,
-        folds: list[tuple[Sample, HiddenGaps | SparseGaps]],
-        widest: int,
-        smoothing: float | None,
-    ) -> None:
-        self._folds = [
-            (x, gaps, MovingAverages(x, widest))
-            for x, gaps in folds
-            if isinstance(gaps, HiddenGaps)
-        ]
-        self._smoothing = smoothing
-
-    def best(self, bandwidth: int, ranks: list[int]) -> Candidate:
-        """Of the models with this bandwidth and any of the rising `ranks`."""
-        spectra, errors = [], []
-        for training, gaps, averages in self._folds:
-            rough = averages.rough(bandwidth)
-            spectrum = Spectrum.of(training, rough, ranks[-1], self._smoothing)
-            model = Model(training.moments.mean, spectrum.factor, rough)
-            errors.append(gaps.squared_errors(model, [spectrum.scaling(rank) for rank in ranks]))
-            spectra.append(spectrum)
-        scores = zip(log_error(errors).nan_to_num(math.inf).tolist(), ranks, strict=True)
-        first, sizes = self._folds[0][0], [0, *spectra[0].sizes.cumsum(0).tolist()]
-        criterion, rank = min((x + price(sizes[: r + 1][-1], bandwidth), r) for x, r in scores)
-        at_long_gaps = float(log_error(errors, LONG_GAPS)[ranks.index(rank)])
-        return Candidate(spectra[0].estimate(first, rank), criterion, at_long_gaps)
+def best_stationary(
+    folds: list[tuple["MovingAverages", Any]],
+    bandwidth: int,
+    ranks: list[int],
+    smoothing: float | None,
+) -> Trial:
+    """Of the rising `ranks`, for the training curves and the `HiddenGaps` of each fold."""
+    spectra, errors = [], []
+    for averages, gaps in folds:
+        spectra.append(
+            x := Spectrum.of(averages.sample, averages.rough(bandwidth), ranks[-1], smoothing)
+        )
+        model = Model(averages.sample.moments.mean, x.factor, x.rough)
+        errors.append(gaps.squared_errors(model, [x.scaling(rank) for rank in ranks]))
+    sizes = torch.stack([spectra[0].sizes[:rank].sum() for rank in ranks]).tolist()
+    scores = zip(log_error(errors).nan_to_num(math.inf).tolist(), sizes, strict=True)
+    criterion, best = min((x + price(size, bandwidth), i) for i, (x, size) in enumerate(scores))
+    estimate = spectra[0].estimate(folds[0][0].sample, ranks[best])
+    return Trial([estimate], 0, criterion, float(log_error(errors, LONG_GAPS)[best]))
 
 
 class MovingAverages:
     """Stationary bands up to a `widest` bandwidth, for a sample without gaps."""
 
     def __init__(self, sample: Sample, widest: int) -> None:
-        rows = sample.moments.root
-        self._channels, self._n_times, self._floor = sample.channels, len(sample.grid), sample.floor
+        self.sample, self._n_times, rows = sample, len(sample.grid), sample.moments.root
         # The window reaches beyond the band on both sides, yet has many places along the grid.
         self._length = min(2 * widest + 1, (self._n_times + widest) // 2 + 1)
-        band = covariance_of_rows(rows, None, self._channels).band(self._length - 1)
+        band = covariance_of_rows(rows, None, sample.channels).band(self._length - 1)
         times = torch.arange(self._n_times, device=rows.device)
         starts = times[:, None] - times[: self._length]
         inside = ((starts >= 0) & (starts <= self._n_times - self._length)).to(rows)
         pooled = torch.einsum(
-            "dtc,tw->dwc", band.unflatten(1, (-1, self._channels)), inside / inside.sum(0)
+            "dtc,tw->dwc", band.unflatten(1, (-1, sample.channels)), inside / inside.sum(0)
         )
-        self._window = to_dense(pooled.flatten(1))
+        self._window = linalg.to_dense(pooled.flatten(1))
         rounding = 10 * torch.finfo(rows.dtype).eps * self._window.trace()
-        self._window.diagonal().add_(self._floor + rounding)
+        self._window.diagonal().add_(sample.floor + rounding)
 
     def rough(self, bandwidth: int) -> RoughCovariance:
         """The covariance of the moving average that reaches so many steps."""
-        channels, size = self._channels, self._channels * (bandwidth + 1)
+        channels, size = self.sample.channels, self.sample.channels * (bandwidth + 1)
         after = (self._length - bandwidth) // 2 * channels
         # With the centre last, the root ends in that of its covariance given both sides.
-        root = cholesky(self._window.roll((after, after), (0, 1)))[-size:, -size:]
-        weights = to_band(root, size - 1)[:, :channels]
-        steady = square_of_lower(weights.repeat(1, 2 * bandwidth + 1))[:, size - channels : size]
+        root = linalg.cholesky(self._window.roll((after, after), (0, 1)))[-size:, -size:]
+        weights = linalg.to_band(root, size - 1)[:, :channels]
+        steady = linalg.square_of_lower(weights.repeat(1, 2 * bandwidth + 1))[
+            :, size - channels : size
+        ]
         band = steady.repeat(1, self._n_times)
-        band = band * ahead(torch.ones_like(band[0]), size - 1)
-        return RoughCovariance(add_diagonal(band, self._floor), plain=True)
+        band = band * linalg.ahead(torch.ones_like(band[0]), size - 1)
+        return RoughCovariance(linalg.add_diagonal(band, self.sample.floor), plain=True)
 
 
 class Spectrum(NamedTuple):
@@ -123,9 +89,11 @@ class Spectrum(NamedTuple):
         rows, n_curves = sample.moments.root, sample.n_curves
         white = rough.whiten(rows.mT)
         if len(rows) <= SHORT_GRID:
-            values, vectors = (x.flip(-1)[..., :most] for x in eigh(white.mT @ white))
+            values, vectors = (x.flip(-1)[..., :most] for x in linalg.eigh(white.mT @ white))
         else:
-            values, vectors = leading_eigenpairs(covariance_of_rows(white).times, white[0], most, 2)
+            values, vectors = linalg.leading_eigenpairs(
+                covariance_of_rows(white).times, white[0], most, 2
+            )
         factor, dof = rows.mT @ vectors, torch.full_like(values, rough.size)
         if smoothing != 0 and most > 0:
             smoother = Smoother(sample.basis, rough, sample.n_effective)
@@ -148,4 +116,4 @@ class Spectrum(NamedTuple):
         scale, band = self.noise[: rank + 1][-1].sqrt(), self.rough.band
         factor = self.factor[:, :rank] * self.scaling(rank) * scale
         start = first_estimate(sample, factor, len(band) // sample.channels - 1, band[0] * scale**2)
-        return start._replace(floor=sample.floor).with_lower(lower_root(band) * scale)
+        return start._replace(floor=sample.floor).with_lower(linalg.lower_root(band) * scale)

@@ -1,7 +1,6 @@
 """Trial fits on the training curves of some folds, each scored on the held-out curves."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -13,11 +12,12 @@ from torchfda._estimation.report import BandwidthTrial, RankTest
 from torchfda._estimation.selection.criterion import LONG_GAPS, Model, log_error, price
 from torchfda._estimation.selection.folds import folds_of
 from torchfda._estimation.selection.rank_tests import LEVEL, Lacking, lacking_components
+from torchfda._estimation.selection.request import Request
 
 FEW = 4  # components, for which a band can stand in
 _ENOUGH_CURVES = 32  # to score a fit, or to test it; of sparse ones it takes three times as many
 _ENOUGH_VALUES = 2**14  # to score a fit, in however few curves
-_TOLERANCE, _MAX_ITERATIONS = 0.5, 6
+_TOLERANCE, _MAX_ITERATIONS = 0.5, 6  # an iteration on sparse curves has several steps, so fewer do
 GLARING, _PRICE_OF_LACKING = 1e-20, 0.05  # a p-value, and a part of the criterion
 _MAX_RANK = 40  # for one channel; more would no longer be a summary
 
@@ -56,14 +56,8 @@ class Trials:
 
     best: Trial
 
-    def __init__(
-        self,
-        sample: Sample,
-        rank: int | None,
-        smoothing: float | None,
-        on_iteration: Callable[[], object],
-    ) -> None:
-        self._rank, self._smoothing, self._on_iteration = rank, smoothing, on_iteration
+    def __init__(self, sample: Sample, request: Request) -> None:
+        self.sample, self.request, self.iterations = sample, request, 0
         self.is_sparse = sample.seen_values is not None
         self.is_scattered = self.is_sparse and sample.coverage.neighbours < 0.25
         enough = min(_ENOUGH_CURVES, _ENOUGH_VALUES // len(sample.mean))
@@ -72,7 +66,6 @@ class Trials:
         self._lacking: dict[tuple[int, int], Lacking] = {}
         self.tests: list[RankTest] = []
         self.tried: list[BandwidthTrial] = []
-        self.iterations = 0
 
     def fill(self, estimate: Estimate) -> None:
         """Fill the true gaps by this model, for all trials until the next call."""
@@ -83,19 +76,21 @@ class Trials:
         (training, _), *others = self.filled
         # The floor comes down with B, which keeps the first iterations quick.
         floor = max(min(start.floor, 1e-3 * float(start.rough.variance)), training.floor)
+        smoothing, most = self.request.smoothing, 2 if self.is_sparse else _MAX_ITERATIONS
         fit = refine(
             training,
             start.with_floor(floor),
-            self._smoothing,
-            tolerance=_TOLERANCE,
-            max_iterations=2 if self.is_sparse else _MAX_ITERATIONS,  # those have several steps
-            on_iteration=self._on_iteration,
+            smoothing,
+            _TOLERANCE,
+            most,
+            self.request.on_iteration,
         )
         self.iterations, estimate = self.iterations + fit.iterations, fit.estimate
-        fits = [estimate, *(adapted(other, estimate, self._smoothing) for other, _ in others)]
+        fits = [estimate, *(adapted(other, estimate, smoothing) for other, _ in others)]
         size = float(fit.last.factor_dof.sum()) / len(estimate.mean)
         trial = self._scored(fits, price(size + estimate.rank / training.n_curves, 0))
-        if self._is_best(trial) and self.is_incomplete(trial):  # others are spared the test
+        is_best = not self.tried or trial.criterion < self.best.criterion
+        if is_best and self._is_incomplete(trial):  # others are spared the test
             lacking = trial.price + _PRICE_OF_LACKING, trial.criterion + _PRICE_OF_LACKING
             trial = Trial(fits, *lacking, trial.at_long_gaps)
         return self._recorded(trial)
@@ -115,20 +110,17 @@ class Trials:
         criterion = float(log_error(errors)) + of_factor + price(0, fits[0].bandwidth)
         return Trial(fits, of_factor, criterion, float(log_error(errors, LONG_GAPS)))
 
-    def _is_best(self, trial: Trial) -> bool:
-        return not self.tried or trial.criterion < self.best.criterion
-
     def _recorded(self, trial: Trial) -> Trial:
-        if self._is_best(trial):
+        if not self.tried or trial.criterion < self.best.criterion:
             self.best = trial
         estimate = trial.estimate
         self.tried.append(BandwidthTrial(estimate.rank, estimate.bandwidth, trial.criterion))
         return trial
 
-    def larger(self, trial: Trial, most: int) -> Trial | None:
-        """Fit with up to `most` of the components that the test finds lacking, if there are any."""
-        estimate = trial.estimate
-        most = min(most, self.highest_rank(estimate.bandwidth) - estimate.rank)
+    def larger(self, trial: Trial) -> Trial | None:
+        """Fit with components that the test finds lacking: singly at first, as some are local."""
+        estimate, rank = trial.estimate, trial.estimate.rank
+        most = min(max(rank // FEW, 1), self.highest_rank(estimate.bandwidth) - rank)
         if most <= 0 or self.passes(trial):
             return None
         start = _extended(self.loosened(estimate), self.test(estimate).columns[:, :most])
@@ -156,7 +148,7 @@ class Trials:
         """Whether the rank is given, or the test finds no component lacking."""
         has_power = not self.is_sparse and self.training.n_curves >= _ENOUGH_CURVES
         level = LEVEL if has_power else 0.3
-        return self._rank is not None or self.test(trial.estimate).p_value >= level
+        return self.request.rank is not None or self.test(trial.estimate).p_value >= level
 
     def highest_rank(self, bandwidth: int) -> int:
         """That is identifiable, and leaves some curves to show B."""
@@ -165,12 +157,12 @@ class Trials:
         limits = admissible_rank(n_points, bandwidth, channels), fewest - 2
         return max(min(*limits, round(_MAX_RANK * math.sqrt(channels))), 0)
 
-    def is_incomplete(self, trial: Trial) -> bool:
+    def _is_incomplete(self, trial: Trial) -> bool:
         """Whether the test finds a component lacking, and deserves a say beside the held-out error.
 
         It does if its verdict on dense curves is glaring, and at rank 0, which separates nothing.
         """
-        if trial.estimate.rank == 0 or self._rank is not None:
+        if (estimate := trial.estimate).rank == 0 or self.request.rank is not None:
             return not self.passes(trial)
-        is_telling = not self.is_sparse and trial.estimate.bandwidth > 0  # or it may lack a band
-        return is_telling and self.test(trial.estimate).p_value < GLARING
+        is_telling = not self.is_sparse and estimate.bandwidth > 0  # or it may lack a band
+        return is_telling and self.test(estimate).p_value < GLARING

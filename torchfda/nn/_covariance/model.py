@@ -16,6 +16,7 @@ from torchfda._estimation import (
     DenseCovariance,
     Fit,
     FitReport,
+    Request,
     Sample,
     Settings,
     batch_of_curves,
@@ -837,8 +838,8 @@ class BandedLowRankCovariance(ModelStorage):
         delay = _PATIENCE if progress == "auto" else 0
         bar = tqdm(desc="Fitting", unit=" steps", delay=delay, disable=not progress, leave=False)
         with bar:
-            step = bar.update
-            return fit_sample(sample, settings, optimizer, step, refined=refine, robust=robust)
+            request = Request(*settings, optimizer, bar.update)
+            return fit_sample(sample, request, refined=refine, robust=robust)
 
     def _check_band_fits(self) -> None:
         bandwidth = self._settings.bandwidth or 0
