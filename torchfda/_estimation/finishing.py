@@ -13,12 +13,7 @@ from torchfda._gaussian import RoughCovariance
 
 
 def finish_refined(
-    sample: Sample,
-    final: Refined,
-    smoothing: float | None,
-    method: str,
-    iterations: int,
-    jitter: float = 1.0,
+    sample: Sample, final: Refined, smoothing: float | None, method: str, jitter: float
 ) -> Fit:
     """Smooth the mean, and keep what a stream will need."""
     mean, factor, lower, stationarity, floor, rough = final.estimate
@@ -32,15 +27,13 @@ def finish_refined(
         mean = smooth_mean(plain_mean, sample, rough)
     history = first_history(sample.weight, plain_mean, covariance, bandwidth, factor)
     rank, n_curves = factor.shape[1], sample.weight or None
-    report = FitReport(method, True, final.converged, iterations, loss, n_curves, rank, bandwidth)
+    progress = final.converged, final.iterations, loss
+    report = FitReport(method, True, *progress, n_curves, rank, bandwidth)
+    report = with_smoothing(report, smoothing, final.last.factor_dof)
+    band = with_jitter(rough.band, rank, sample.n_curves, jitter)
+    state = RefinementState(lower, stationarity, floor, sample.kurtosis, smoothing)
     return Fit(
-        mean,
-        factor,
-        with_jitter(rough.band, rank, sample.n_curves, jitter),
-        RefinementState(lower, stationarity, floor, sample.kurtosis, smoothing),
-        history.compressed(rough.cholesky.solve(factor)),
-        0.0,
-        with_smoothing(report, smoothing, final.last.factor_dof),
+        mean, factor, band, state, history.compressed(rough.cholesky.solve(factor)), 0.0, report
     )
 
 

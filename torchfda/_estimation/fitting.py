@@ -66,7 +66,7 @@ def fit_rough_part(
     sample = sample.prepared()
     estimate = first_estimate(sample, factor, bandwidth).with_floor(sample.floor)
     final = refine(sample, estimate, 0, TOLERANCE, MAX_ITERATIONS, hold="factor")
-    result = _calibrated(sample, final, smoothing, "external", final.iterations)
+    result = _calibrated(sample, final, smoothing, "external")
     _warn_of_trouble(result.report, sample, True)
     return result
 
@@ -88,19 +88,18 @@ def _selected(sample: Sample, request: Request, refined: bool) -> Fit:
     if refined:
         estimate = estimate.with_floor(sample.floor)
         final = refine(sample, estimate, smoothing, TOLERANCE, MAX_ITERATIONS, on_iteration)
-        result = _calibrated(sample, final, smoothing, optimizer, iterations + final.iterations)
+        final = final._replace(iterations=iterations + final.iterations)
+        result = _calibrated(sample, final, smoothing, optimizer)
     else:
         result = _published(sample, estimate.rank, estimate.bandwidth, request)
     report = replace(result.report, rank_evidence=tests, bandwidth_evidence=trials)
     return result._replace(report=report)
 
 
-def _calibrated(
-    sample: Sample, final: Refined, smoothing: float | None, method: str, iterations: int
-) -> Fit:
+def _calibrated(sample: Sample, final: Refined, smoothing: float | None, method: str) -> Fit:
     hold = "factor" if method == "external" else None
     calibration = calibrate(sample, final.last, 0 if hold else smoothing, hold)
-    result = finish_refined(sample, final, smoothing, method, iterations, calibration.jitter)
+    result = finish_refined(sample, final, smoothing, method, calibration.jitter)
     if sample.curves is not None and result.rough is not None:
         model = result.mean, result.factor, RoughCovariance(result.rough, plain=True)
         curves = sample.curves.unflatten(1, (-1, sample.channels))
@@ -158,7 +157,7 @@ def _fit_incomplete(sample: Sample, request: Request, refined: bool) -> Fit:
     for tried in range(1, most + 1) if rank is None else [rank]:
         filled, (factor, iterations, converged), off_band = completed(given, tried, band, optimizer)
         sample, loss = replace(sample, covariance=filled), float(off_band.loss(factor))
-        if rank is None and misfit_p_value(sample, off_band, band, factor) >= LEVEL:
+        if rank is None and misfit_p_value(sample, off_band, factor) >= LEVEL:
             break
     has_variances = not given.dense().diagonal().isnan().any()
     if rank is None or bandwidth is None or (refined and has_variances):

@@ -141,7 +141,7 @@ def _step_likelihood(
         sample, estimate, smoothing = _resumed(fit, history, grid)
         iterations = 1 + int(30 * unsolved / history.weight)
         final = refine(sample, estimate, smoothing, tolerance=_TOLERANCE, max_iterations=iterations)
-        result = finish_refined(sample, final, smoothing, "stream", final.iterations, _jitter(fit))
+        result = finish_refined(sample, final, smoothing, "stream", _jitter(fit))
         result = result._replace(factor=aligned(result.factor, fit.factor))
     evidence = {x: getattr(fit.report, x) for x in ("rank_evidence", "bandwidth_evidence")}
     # A stream never waits for its optimum, which moves.
@@ -213,12 +213,8 @@ def _step_on_sketch(fit: Fit, batch: BatchMoments, history: History, grid: Tenso
     step *= _MAX_MOVE / max(scoring.largest_move(step), _MAX_MOVE)
     estimate = estimate.with_lower(lower + tying.entries(step))
     report = replace(fit.report, method="stream", iterations=1, n_curves=history.weight)
-    return Fit(
-        smooth_mean(history.mean, sample, estimate.rough),
-        factor,
-        with_jitter(estimate.rough.band, estimate.rank, history.weight, _jitter(fit)),
-        fit.refinement._replace(lower=estimate.lower),
-        history.compressed(estimate.rough.cholesky.solve(factor)),
-        0.0,
-        with_smoothing(report, smoothing, dof),
-    )
+    mean = smooth_mean(history.mean, sample, estimate.rough)
+    band = with_jitter(estimate.rough.band, estimate.rank, history.weight, _jitter(fit))
+    history = history.compressed(estimate.rough.cholesky.solve(factor))
+    state = fit.refinement._replace(lower=estimate.lower)
+    return Fit(mean, factor, band, state, history, 0.0, with_smoothing(report, smoothing, dof))

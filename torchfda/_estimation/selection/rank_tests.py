@@ -17,7 +17,7 @@ from torchfda._estimation.likelihood import Estimate, Sample, SparseLikelihood
 from torchfda._estimation.moments import OffBand, covariance_of_rows, reach
 from torchfda._estimation.report import RankTest
 from torchfda._gaussian import in_chunks
-from torchfda._linalg import band_of_gram, inner, leading_eigenpairs, thin_product
+from torchfda._linalg import band_of_gram, leading_eigenpairs, thin_product
 
 LEVEL = 0.01
 # Smooth directions compete with less noise, so they are also tested apart, in nested spaces.
@@ -42,7 +42,7 @@ class _Space(NamedTuple):
     n_curves: float
 
 
-def misfit_p_value(sample: Sample, off_band: OffBand, bandwidth: int, factor: Tensor) -> float:
+def misfit_p_value(sample: Sample, off_band: OffBand, factor: Tensor) -> float:
     """Compare the mean off-band misfit with the sampling variance of the residual covariance."""
     span = torch.linalg.qr(factor).Q
     if sample.curves is None:
@@ -50,17 +50,10 @@ def misfit_p_value(sample: Sample, off_band: OffBand, bandwidth: int, factor: Te
     else:
         rows = (sample.curves - sample.mean).nan_to_num_() / math.sqrt(sample.n_curves)
     rows = torch.addmm(rows, rows @ span, span.mT, alpha=-1)
-    stride = len(span) // 512 + 1
-    band = band_of_gram(rows[:, ::stride], reach(bandwidth, sample.channels) // stride)
-    spread, rough, total, size, misfit = torch.stack(
-        [
-            band[0].sum() ** 2 / inner(band, band),
-            rows.square().sum() / len(span),
-            sample.covariance.variance().mean(),
-            off_band.size / off_band.total_weight,
-            off_band.loss(factor),
-        ]
-    ).tolist()
+    thinned = rows[:, :: len(span) // 512 + 1]
+    spread = float(thinned.square().sum() ** 2 / (thinned.mT @ thinned).square().sum())
+    rough, total = float(rows.norm()) ** 2 / len(span), float(sample.covariance.variance().mean())
+    size, misfit = float(off_band.size / off_band.total_weight), float(off_band.loss(factor))
     # With gaps each entry comes from other curves, so the smooth part adds noise of its own.
     seen = sample.n_effective / sample.n_curves
     of_gaps = (1 - seen**2) * (total**2 + max(size - misfit, 0))
@@ -80,11 +73,10 @@ def screened_factor(
     """Follow the scree to the first rank that is not grossly too low, and log it in `tests`."""
     completion = Completion(sample.covariance, bandwidth)
     factor = completion.start(0)
-    while factor.shape[1] < most:
-        p_value = misfit_p_value(sample, completion.off_band, bandwidth, factor)
-        if p_value >= LEVEL**2:
-            break
+    while (p_value := misfit_p_value(sample, completion.off_band, factor)) < LEVEL**2:
         tests.append(RankTest(factor.shape[1], bandwidth, p_value))
+        if factor.shape[1] >= most:
+            break
         factor = completion.solve(completion.grown(factor), optimizer, 30, tolerance=1e-3).point
     return factor
 

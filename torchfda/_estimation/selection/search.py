@@ -77,7 +77,8 @@ class _Search(Trials):
         # No band reaches far into a long gap, so a large lead there is due to true components.
         if models[0].at_long_gaps < best.at_long_gaps + _HOPELESS:
             few = self._few_components(start, has_few, scree)
-            if has_few or few.criterion < best.criterion - _CLOSE:
+            is_hopeless = best.at_long_gaps > few.at_long_gaps + _HOPELESS
+            if has_few or is_hopeless or few.criterion < best.criterion - _CLOSE:
                 return
         # Many components blur the stationary estimate of a band, which then looks worse than it is.
         short = min(_SHORT_BAND, self._widest(start.rank))
@@ -88,17 +89,20 @@ class _Search(Trials):
             self.best = few
 
     def _few_components(self, start: Estimate, has_few: bool, scree: Estimate) -> Trial:
-        """Grow from the stationary `start`, unless its components stand in for much of the band."""
+        """Grow from the stationary `start`, and from the scree if that start lacks band."""
         generous = self._widest(scree.rank)
         if self.request.bandwidth is None:
             generous = generous_bandwidth(self.filled[0][0], generous)
         # A band with more lags than there are curves can only be learnt as a stationary one.
         bandwidth = max(min(generous, int(self.training.n_effective)), start.bandwidth)
-        if not has_few or 2 * start.bandwidth < bandwidth:
-            start = self.loosened(first_estimate(self.training, scree.factor, bandwidth))
-        self._grow(self.fit(start.with_bandwidth(bandwidth)))
-        if 3 * generous < 2 * bandwidth and self.passes(self.best):  # the band may hide some
-            self._grow(self.fit(self.best.estimate.with_bandwidth(generous)))
+        is_narrow = 2 * start.bandwidth < bandwidth
+        if has_few:
+            self._grow(self.fit(start if is_narrow else start.with_bandwidth(bandwidth)))
+        if not has_few or (is_narrow and not self.passes(self.best)):
+            plain = first_estimate(self.training, scree.factor, bandwidth)
+            self._grow(self.fit(self.loosened(plain)))
+        if 3 * generous < 2 * self.best.estimate.bandwidth and self.passes(self.best):
+            self._grow(self.fit(self.best.estimate.with_bandwidth(generous)))  # it may hide some
         return self.best
 
     def _scree(self, widest: int) -> Estimate:
@@ -146,7 +150,8 @@ class _Search(Trials):
         while (bandwidth := self.best.estimate.bandwidth) - too_narrow > 1 + bandwidth // 6:
             trial = self.narrowed(self.best, (too_narrow + bandwidth + 1) // 2)
             too_narrow = too_narrow if trial is self.best else trial.estimate.bandwidth
-        if self.best is not wide and wide.estimate.rank <= 2 * FEW and self.passes(wide):
+        may_hide = self.best is not wide and not self.is_sparse and wide.estimate.rank <= 2 * FEW
+        if may_hide and self.passes(wide):
             self.best = self.fit(self.best.estimate)
             self._grow(self.best)
 

@@ -6,55 +6,41 @@ eigendecomposition, as in probabilistic PCA.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchfda import _linalg as linalg
 from torchfda._estimation.likelihood import Estimate, Sample, Smoother, first_estimate
 from torchfda._estimation.moments import SHORT_GRID, covariance_of_rows
 from torchfda._estimation.selection.criterion import LONG_GAPS, Model, log_error, price
 from torchfda._estimation.selection.trials import Trial
 from torchfda._gaussian import RoughCovariance
-
-
-def best_stationary(
-    folds: list[tuple["MovingAverages", Any]],
-    bandwidth: int,
-    ranks: list[int],
-    smoothing: float | None,
-) -> Trial:
-    """Of the rising `ranks`, for the training curves and the `HiddenGaps` of each fold."""
-    spectra, errors = [], []
-    for averages, gaps in folds:
-        spectra.append(
-            x := Spectrum.of(averages.sample, averages.rough(bandwidth), ranks[-1], smoothing)
-        )
-        model = Model(averages.sample.moments.mean, x.factor, x.rough)
-        errors.append(gaps.squared_errors(model, [x.scaling(rank) for rank in ranks]))
-    sizes = torch.stack([spectra[0].sizes[:rank].sum() for rank in ranks]).tolist()
-    scores = zip(log_error(errors).nan_to_num(math.inf).tolist(), sizes, strict=True)
-    criterion, best = min((x + price(size, bandwidth), i) for i, (x, size) in enumerate(scores))
-    estimate = spectra[0].estimate(folds[0][0].sample, ranks[best])
-    return Trial([estimate], 0, criterion, float(log_error(errors, LONG_GAPS)[best]))
+from torchfda._linalg import (
+    add_diagonal,
+    ahead,
+    cholesky,
+    eigh,
+    leading_eigenpairs,
+    lower_root,
+    square_of_lower,
+    to_band,
+    to_dense,
+)
 
 
 class MovingAverages:
     """Stationary bands up to a `widest` bandwidth, for a sample without gaps."""
 
     def __init__(self, sample: Sample, widest: int) -> None:
-        self.sample, self._n_times, rows = sample, len(sample.grid), sample.moments.root
+        self.sample, n_times, rows = sample, len(sample.grid), sample.moments.root
         # The window reaches beyond the band on both sides, yet has many places along the grid.
-        self._length = min(2 * widest + 1, (self._n_times + widest) // 2 + 1)
-        band = covariance_of_rows(rows, None, sample.channels).band(self._length - 1)
-        times = torch.arange(self._n_times, device=rows.device)
-        starts = times[:, None] - times[: self._length]
-        inside = ((starts >= 0) & (starts <= self._n_times - self._length)).to(rows)
-        pooled = torch.einsum(
-            "dtc,tw->dwc", band.unflatten(1, (-1, sample.channels)), inside / inside.sum(0)
-        )
-        self._window = linalg.to_dense(pooled.flatten(1))
+        self._length = length = min(2 * widest + 1, (n_times + widest) // 2 + 1)
+        band = covariance_of_rows(rows, None, sample.channels).band(length - 1)
+        times = torch.arange(n_times, device=rows.device)[:, None]
+        inside = ((times >= times[:length, 0]) & (times <= times[-length:, 0])).to(rows)
+        pooled = (inside / inside.sum(0)).mT @ band.unflatten(1, (n_times, -1))
+        self._window = to_dense(pooled.flatten(1))
         rounding = 10 * torch.finfo(rows.dtype).eps * self._window.trace()
         self._window.diagonal().add_(sample.floor + rounding)
 
@@ -63,57 +49,59 @@ class MovingAverages:
         channels, size = self.sample.channels, self.sample.channels * (bandwidth + 1)
         after = (self._length - bandwidth) // 2 * channels
         # With the centre last, the root ends in that of its covariance given both sides.
-        root = linalg.cholesky(self._window.roll((after, after), (0, 1)))[-size:, -size:]
-        weights = linalg.to_band(root, size - 1)[:, :channels]
-        steady = linalg.square_of_lower(weights.repeat(1, 2 * bandwidth + 1))[
-            :, size - channels : size
-        ]
-        band = steady.repeat(1, self._n_times)
-        band = band * linalg.ahead(torch.ones_like(band[0]), size - 1)
-        return RoughCovariance(linalg.add_diagonal(band, self.sample.floor), plain=True)
+        root = cholesky(self._window.roll((after, after), (0, 1)))[-size:, -size:]
+        lower = to_band(root, size - 1)[:, :channels].repeat(1, 2 * bandwidth + 1)
+        band = square_of_lower(lower)[:, size - channels : size].repeat(1, len(self.sample.grid))
+        band = band * ahead(torch.ones_like(band[0]), size - 1)
+        return RoughCovariance(add_diagonal(band, self.sample.floor), plain=True)
 
 
-class Spectrum(NamedTuple):
-    """The leading principal components of curves that were whitened by B."""
+class _Spectrum:
+    """Up to `most` principal components of curves that were whitened by B, smoothed."""
 
-    rough: RoughCovariance
-    factor: Tensor  # (N, p): each times its standard deviation, coloured again and smoothed
-    values: Tensor  # (p,): their whitened variances
-    sizes: Tensor  # (p,): as `price` counts them
-    noise: Tensor  # (p + 1,): at each rank, the multiple of B that makes up the rest
-
-    @classmethod
-    def of(
-        cls, sample: Sample, rough: RoughCovariance, most: int, smoothing: float | None
-    ) -> "Spectrum":
-        rows, n_curves = sample.moments.root, sample.n_curves
+    def __init__(
+        self, sample: Sample, rough: RoughCovariance, most: int, smoothing: float | None
+    ) -> None:
+        self._sample, (mean, rows), n_curves = sample, sample.moments, sample.n_curves
         white = rough.whiten(rows.mT)
         if len(rows) <= SHORT_GRID:
-            values, vectors = (x.flip(-1)[..., :most] for x in linalg.eigh(white.mT @ white))
+            values, vectors = (x.flip(-1)[..., :most] for x in eigh(white.mT @ white))
         else:
-            values, vectors = linalg.leading_eigenpairs(
-                covariance_of_rows(white).times, white[0], most, 2
-            )
-        factor, dof = rows.mT @ vectors, torch.full_like(values, rough.size)
+            values, vectors = leading_eigenpairs(covariance_of_rows(white).times, white[0], most, 2)
+        factor, total = rows.mT @ vectors, white.square().sum()
         if smoothing != 0 and most > 0:
-            smoother = Smoother(sample.basis, rough, sample.n_effective)
-            factor, dof, *_ = smoother.smooth(factor, smoothing)
-        total = white.square().sum()
+            factor = Smoother(sample.basis, rough, sample.n_effective).smooth(factor, smoothing)[0]
+        self.model, least = Model(mean, factor, rough), torch.finfo(total.dtype).eps * total
         ranks = torch.arange(len(values) + 1, dtype=total.dtype, device=total.device)
-        least = torch.finfo(total.dtype).eps * total
         rest = (total - torch.cat([ranks[:1], values]).cumsum(0)).clamp_min(least)
-        # The mean and each component take one curve's worth of the noise with them.
-        noise = rest / (rough.size - ranks) * n_curves / (n_curves - 1 - ranks).clamp_min(1)
-        return cls(rough, factor, values.clamp_min(least), dof / rough.size + 1 / n_curves, noise)
+        # At each rank, the multiple of B that makes up the rest. The mean and each component take
+        # one curve's worth of it with them.
+        self._noise = rest / (rough.size - ranks) * n_curves / (n_curves - 1 - ranks).clamp_min(1)
+        self._values = values.clamp_min(least)
 
     def scaling(self, rank: int) -> Tensor:
-        """What turns the first columns of `factor` into C, if B keeps its size."""
-        noise = self.noise[: rank + 1][-1]
-        return ((1 - noise / self.values[:rank]).clamp_min(1e-4) / noise).sqrt()
+        """What turns the first columns of the model's factor into C, if B keeps its size."""
+        noise = self._noise[: rank + 1][-1]
+        return ((1 - noise / self._values[:rank]).clamp_min(1e-4) / noise).sqrt()
 
-    def estimate(self, sample: Sample, rank: int) -> Estimate:
+    def estimate(self, rank: int, bandwidth: int) -> Estimate:
         """The model of this rank, as a start for the likelihood."""
-        scale, band = self.noise[: rank + 1][-1].sqrt(), self.rough.band
-        factor = self.factor[:, :rank] * self.scaling(rank) * scale
-        start = first_estimate(sample, factor, len(band) // sample.channels - 1, band[0] * scale**2)
-        return start._replace(floor=sample.floor).with_lower(linalg.lower_root(band) * scale)
+        noise, sample = self._noise[: rank + 1][-1], self._sample
+        band, factor = self.model.rough.band * noise, self.model.factor[:, :rank] * noise.sqrt()
+        start = first_estimate(sample, factor * self.scaling(rank), bandwidth, band[0])
+        return start._replace(floor=sample.floor).with_lower(lower_root(band))
+
+
+def best_stationary(
+    folds: list[tuple[MovingAverages, Any]], band: int, ranks: list[int], smoothing: float | None
+) -> Trial:
+    """At a bandwidth, over the rising `ranks`. Each fold comes with its `HiddenGaps`."""
+    spectra = [_Spectrum(x.sample, x.rough(band), ranks[-1], smoothing) for x, _ in folds]
+    errors = [
+        gaps.squared_errors(spectrum.model, [spectrum.scaling(rank) for rank in ranks])
+        for spectrum, (_, gaps) in zip(spectra, folds, strict=True)
+    ]
+    scores = enumerate(log_error(errors).nan_to_num(math.inf).tolist())
+    criterion, best = min((score + price(ranks[i], band), i) for i, score in scores)
+    at_long_gaps = float(log_error(errors, LONG_GAPS)[best])
+    return Trial([spectra[0].estimate(ranks[best], band)], 0, criterion, at_long_gaps)

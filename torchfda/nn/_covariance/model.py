@@ -202,7 +202,8 @@ class BandedLowRankCovariance(ModelStorage):
         curves, names = self._to_learn_from(curves, {})
         with _fitting(curves):
             sample, scale = self._sample(curves, None, self._fewest_curves(), refine)
-            fit = self._estimate(sample, self._settings, optimizer, refine, robust, progress)
+            with self._request(self._settings, optimizer, progress) as request:
+                fit = fit_sample(sample, request, refined=refine, robust=robust)
             self._store(fit, scale, curves.dtype)
         self._names = names
         return self
@@ -263,7 +264,8 @@ class BandedLowRankCovariance(ModelStorage):
             grid = to_working_dtype(self._grid, matrix.device)
             moments = DenseCovariance(matrix, None, len(scale))
             sample = Sample(grid, mean, moments, n_curves or 0, mean_is_given=True)
-            fit = self._estimate(sample, settings, optimizer, refine, False, progress)
+            with self._request(settings, optimizer, progress) as request:
+                fit = fit_sample(sample, request, refined=refine, robust=False)
             self._store(fit, scale, covariance.dtype)
         self._names = names
         return self
@@ -822,15 +824,8 @@ class BandedLowRankCovariance(ModelStorage):
         check_spread(rows)
         return Sample.of_curves(rows, to_working_dtype(self._grid, curves.device)), scale
 
-    def _estimate(
-        self,
-        sample: Sample,
-        settings: Settings,
-        optimizer: str,
-        refine: bool,
-        robust: bool,
-        progress: Progress,
-    ) -> Fit:
+    @contextmanager
+    def _request(self, settings: Settings, optimizer: str, progress: Progress) -> Iterator[Request]:
         check_choice(optimizer, "optimizer", ("lbfgs", "adam"))
         self._check_band_fits()
         if progress is not True and progress is not False and progress != "auto":
@@ -838,8 +833,7 @@ class BandedLowRankCovariance(ModelStorage):
         delay = _PATIENCE if progress == "auto" else 0
         bar = tqdm(desc="Fitting", unit=" steps", delay=delay, disable=not progress, leave=False)
         with bar:
-            request = Request(*settings, optimizer, bar.update)
-            return fit_sample(sample, request, refined=refine, robust=robust)
+            yield Request(*settings, optimizer, bar.update)
 
     def _check_band_fits(self) -> None:
         bandwidth = self._settings.bandwidth or 0
