@@ -100,8 +100,9 @@ def test_neither_the_order_of_the_curves_nor_rounding_moves_the_fit(share):
     assert relative_error(second.covariance(), first.covariance()) < 1e-3
 
 
-def test_repeats_do_not_pass_for_components_or_narrow_the_intervals():
-    curves = simulate("A", 260, 60, rank=2, delta=0.1, noise_variance=0.05).curves
+@pytest.mark.parametrize("seed", range(3))
+def test_repeats_do_not_pass_for_components_or_narrow_the_intervals(seed):
+    curves = simulate("A", 260, 60, rank=2, delta=0.1, noise_variance=0.05, seed=seed).curves
     thrice = curves[:60].repeat(3, 1) + 0.01 * randn(180, 60)
     model, gappy = BandedLowRankCovariance(60).fit(thrice), with_gaps(curves[60:], 0.2)
     lower, upper = model.conditional(gappy).interval()
@@ -137,3 +138,11 @@ def test_a_rough_part_without_noise_does_not_pass_for_components(scenario):
     model = BandedLowRankCovariance(100).fit(truth.curves)
     assert model.rank in (3, 4)  # 13 components and no band would give the same covariance
     assert model.bandwidth >= truth.bandwidth
+
+
+@pytest.mark.parametrize("share", [0, 0.8])
+def test_a_fitted_model_holds_no_inference_tensor(share):
+    curves = with_gaps(simulate("A", 80, 20, rank=2, noise_variance=0.05).curves, share)
+    model = BandedLowRankCovariance(20).fit(curves)
+    assert not any(x.is_inference() for x in (*model.parameters(), *model.buffers()))
+    model.load_state_dict(model.state_dict())

@@ -88,7 +88,7 @@ def test_white_noise_gets_no_band():
     assert (model.rank, model.bandwidth) == (2, 0)
 
 
-def test_a_long_grid_finds_a_band_through_its_thinned_copy():
+def test_a_long_grid_finds_its_band():
     sample = simulate("B", 150, 400, rank=2, delta=0.04, noise_variance=0.05)
     model = BandedLowRankCovariance(400).fit(sample.curves)
     assert model.rank == 2

@@ -8,23 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfda._estimation.likelihood import (
-    Iterate,
-    Noise,
-    Sample,
-    Smoother,
-    SparseLikelihood,
-    SparseNoise,
-    adapted,
-)
+from torchfda._estimation.likelihood import Iterate, Sample, adapted, function_variance
 from torchfda._estimation.selection import Fold, Model, folds_of, log_error
-from torchfda._gaussian import (
-    Calibration,
-    DistanceLaw,
-    Distances,
-    covariance_root,
-    split_distances,
-)
+from torchfda._gaussian import Calibration, DistanceLaw, Distances, split_distances
 
 _ENOUGH_HELD_OUT, _FEWEST_CURVES, _MOST_CURVES = 100, 6, 1000
 _JITTERS = (1.0, 100.0)  # multiples of the default
@@ -37,7 +23,7 @@ def calibrate(
 ) -> Calibration:
     """For the estimate of the `last` iteration, in which `hold` was kept as it was."""
     estimate, n_curves = last.estimate, sample.n_curves
-    variance = _function_variance(sample, last)
+    variance = function_variance(sample, last)
     # Hotelling's law, which allows for the error in the covariance of the scores.
     most_dof = max(n_curves - estimate.rank, _STUDENT_DOFS[0])
     if sample.curves is None or n_curves < _FEWEST_CURVES:
@@ -131,19 +117,3 @@ def fit_distance_law(distances: Distances, most_dof: float = _STUDENT_DOFS[-1]) 
     p_values = p_values.clip(least, 1 - least)
     best = np.argmax((shares * np.log(p_values) + (1 - shares) * np.log1p(-p_values)).sum(1))
     return DistanceLaw(float(scales[best]), float(student_dof[best, 0]))
-
-
-def _function_variance(sample: Sample, last: Iterate) -> Tensor:
-    """The posterior variance of a smoothed function at each point, less what the scores absorb."""
-    estimate = last.estimate
-    noise: Noise = estimate.rough
-    if sample.seen_values is not None:
-        likelihood = SparseLikelihood(sample.seen_values, *estimate[:2], estimate.rough.band)
-        noise = SparseNoise(likelihood, sample.basis.functions)
-    smoother = Smoother(sample.basis, noise, sample.n_for_errors)
-    dof = torch.cat([last.factor_dof, smoother.smooth(estimate.mean[:, None])[1]])
-    errors, beyond = smoother.errors(float(dof.mean()))
-    white = noise.whiten(estimate.factor)
-    root = covariance_root(white.mT @ white)
-    errors = errors - estimate.factor @ (root @ root.mT @ (white.mT @ noise.whiten(errors)))
-    return errors.square().sum(1) + beyond * estimate.rough.band[0] / sample.n_for_errors

@@ -75,14 +75,8 @@ class Completion:
         if optimizer == "adam":
             minimum = self._adam(start, 2 * max_iterations, tolerance)
         else:
-            minimum = lbfgs(
-                self._evaluate,
-                self._precondition,
-                start.contiguous(),
-                tolerance=tolerance,
-                resolution=self.off_band.resolution * self._size,
-                max_iterations=max_iterations,
-            )
+            limits = tolerance, self.off_band.resolution * self._size, max_iterations
+            minimum = lbfgs(self._evaluate, self._precondition, start.contiguous(), *limits)
         return minimum._replace(point=within_variance(minimum.point, self._variance))
 
     def step(self, factor: Tensor) -> tuple[Tensor, float]:

@@ -5,11 +5,24 @@ from dataclasses import replace
 
 from torch import Tensor
 
+from torchfda._estimation.calibration import calibrate
 from torchfda._estimation.fit import Fit, RefinementState
 from torchfda._estimation.likelihood import Refined, Sample, Smoother, with_jitter
 from torchfda._estimation.moments import covariance_of_rows, first_history
 from torchfda._estimation.report import FitReport
-from torchfda._gaussian import RoughCovariance
+from torchfda._gaussian import RoughCovariance, with_flat_power
+
+
+def finish_calibrated(sample: Sample, final: Refined, smoothing: float | None, method: str) -> Fit:
+    """Finish, and calibrate on held-out curves."""
+    hold = "factor" if method == "external" else None
+    calibration = calibrate(sample, final.last, 0 if hold else smoothing, hold)
+    result = finish_refined(sample, final, smoothing, method, calibration.jitter)
+    if sample.curves is not None and result.rough is not None:
+        model = result.mean, result.factor, RoughCovariance(result.rough, plain=True)
+        curves = sample.curves.unflatten(1, (-1, sample.channels))
+        calibration = calibration._replace(rough=with_flat_power(*model, calibration.rough, curves))
+    return result._replace(calibration=calibration)
 
 
 def finish_refined(

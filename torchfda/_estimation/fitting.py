@@ -5,28 +5,15 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchfda._estimation.calibration import calibrate
 from torchfda._estimation.completion import Completion, admissible_rank, completed, projected_rough
-from torchfda._estimation.finishing import finish_refined
+from torchfda._estimation.finishing import finish_calibrated
 from torchfda._estimation.fit import Fit
-from torchfda._estimation.likelihood import (
-    Refined,
-    Sample,
-    first_estimate,
-    refine,
-    smooth_afterwards,
-)
+from torchfda._estimation.likelihood import Sample, first_estimate, refine, smooth_afterwards
 from torchfda._estimation.moments import first_history
 from torchfda._estimation.report import FitReport
 from torchfda._estimation.robust import cleaned, mismatch_of
 from torchfda._estimation.selection import LEVEL, Request, misfit_p_value, select, widest_bandwidth
-from torchfda._gaussian import (
-    Metric,
-    RoughCovariance,
-    principal_axes,
-    quadrature_weights,
-    with_flat_power,
-)
+from torchfda._gaussian import Metric, principal_axes, quadrature_weights
 from torchfda._linalg import check_memory
 from torchfda._warnings import ConvergenceWarning, ModelMismatchWarning, warn
 
@@ -66,7 +53,7 @@ def fit_rough_part(
     sample = sample.prepared()
     estimate = first_estimate(sample, factor, bandwidth).with_floor(sample.floor)
     final = refine(sample, estimate, 0, TOLERANCE, MAX_ITERATIONS, hold="factor")
-    result = _calibrated(sample, final, smoothing, "external")
+    result = finish_calibrated(sample, final, smoothing, "external")
     _warn_of_trouble(result.report, sample, True)
     return result
 
@@ -89,22 +76,11 @@ def _selected(sample: Sample, request: Request, refined: bool) -> Fit:
         estimate = estimate.with_floor(sample.floor)
         final = refine(sample, estimate, smoothing, TOLERANCE, MAX_ITERATIONS, on_iteration)
         final = final._replace(iterations=iterations + final.iterations)
-        result = _calibrated(sample, final, smoothing, optimizer)
+        result = finish_calibrated(sample, final, smoothing, optimizer)
     else:
         result = _published(sample, estimate.rank, estimate.bandwidth, request)
     report = replace(result.report, rank_evidence=tests, bandwidth_evidence=trials)
     return result._replace(report=report)
-
-
-def _calibrated(sample: Sample, final: Refined, smoothing: float | None, method: str) -> Fit:
-    hold = "factor" if method == "external" else None
-    calibration = calibrate(sample, final.last, 0 if hold else smoothing, hold)
-    result = finish_refined(sample, final, smoothing, method, calibration.jitter)
-    if sample.curves is not None and result.rough is not None:
-        model = result.mean, result.factor, RoughCovariance(result.rough, plain=True)
-        curves = sample.curves.unflatten(1, (-1, sample.channels))
-        calibration = calibration._replace(rough=with_flat_power(*model, calibration.rough, curves))
-    return result._replace(calibration=calibration)
 
 
 def _published(sample: Sample, rank: int, bandwidth: int, request: Request) -> Fit:
@@ -157,7 +133,7 @@ def _fit_incomplete(sample: Sample, request: Request, refined: bool) -> Fit:
     for tried in range(1, most + 1) if rank is None else [rank]:
         filled, (factor, iterations, converged), off_band = completed(given, tried, band, optimizer)
         sample, loss = replace(sample, covariance=filled), float(off_band.loss(factor))
-        if rank is None and misfit_p_value(sample, off_band, factor) >= LEVEL:
+        if rank is None and misfit_p_value(sample, off_band, band, factor) >= LEVEL:
             break
     has_variances = not given.dense().diagonal().isnan().any()
     if rank is None or bandwidth is None or (refined and has_variances):

@@ -25,7 +25,6 @@ def lbfgs(
     evaluate: Callable[[Tensor], tuple[Tensor, Tensor]],
     precondition: Callable[[Tensor, float, Tensor], Tensor],
     point: Tensor,
-    *,
     tolerance: float,
     resolution: float,
     max_iterations: int,

@@ -10,8 +10,8 @@ from torchfda._estimation.likelihood.estimate import (
     with_jitter,
 )
 from torchfda._estimation.likelihood.expectation import drawn_curves, drawn_moments
-from torchfda._estimation.likelihood.refinement import Refined, adapted, refine
+from torchfda._estimation.likelihood.refinement import Refined, adapted, function_variance, refine
 from torchfda._estimation.likelihood.sample import Sample
 from torchfda._estimation.likelihood.scoring import Scoring
-from torchfda._estimation.likelihood.smoothing import Noise, Smoother, smooth_afterwards
-from torchfda._estimation.likelihood.sparse import SeenValues, SparseLikelihood, SparseNoise
+from torchfda._estimation.likelihood.smoothing import Smoother, smooth_afterwards
+from torchfda._estimation.likelihood.sparse import SeenValues, SparseLikelihood

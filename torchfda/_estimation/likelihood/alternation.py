@@ -54,7 +54,7 @@ def em_iterates(
             tying, precision, estimate.lower, estimate.stationarity, sample.n_for_priors
         )
         estimate, likelihood, (gain, _, deviance, factor_gain) = _rough_step(
-            estimate, likelihood, scoring, gradient, rows, before
+            estimate, likelihood, scoring, gradient, before
         )
         if hold != "stationarity":
             stationarity = scoring.updated_stationarity(tying.parameters(estimate.lower))
@@ -107,12 +107,7 @@ def _best_in_span(span: Tensor, rough: RoughCovariance, rows: Tensor) -> Tensor:
 
 
 def _rough_step(
-    estimate: Estimate,
-    likelihood: Likelihood,
-    scoring: Scoring,
-    of_band: Tensor,
-    rows: Tensor,
-    before: Tensor,
+    estimate: Estimate, likelihood: Likelihood, scoring: Scoring, of_band: Tensor, before: Tensor
 ) -> tuple[Estimate, Likelihood, _Gains]:
     """Take a Fisher-scoring step in G, with step halving. `before` is the previous deviance."""
     tying, start = scoring.tying, scoring.start
@@ -124,7 +119,7 @@ def _rough_step(
     def attempt(length: float) -> tuple[Estimate, Likelihood, _Gains]:
         parameters = start.add(step, alpha=length)
         trial = estimate.with_lower(tying.entries(parameters))
-        reached = Likelihood(trial.factor, trial.rough, rows, likelihood.complexity)
+        reached = Likelihood(trial.factor, trial.rough, likelihood.rows, likelihood.complexity)
         gain = current - reached.value - scoring.penalty(parameters)
         gains = torch.stack([gain, gain / predicted, reached.deviance, of_factor])
         return trial, reached, _Gains(*gains.tolist())

@@ -36,7 +36,7 @@ class Likelihood:
         complexity: ComplexityPenalty | None = None,
     ) -> None:
         self.complexity = complexity or ComplexityPenalty(0, 0, factor[:, :0])
-        self._cholesky, self._bandwidth = rough.cholesky, len(rough.band) - 1
+        self.rows, self._cholesky, self._bandwidth = rows, rough.cholesky, len(rough.band) - 1
         chunks = in_chunks(rows, rows.shape[1])
         self._white = [self._cholesky.whiten(chunk.mT) for chunk in chunks]
         distance = sum(torch.linalg.vector_norm(white).square() for white in self._white)

@@ -32,6 +32,9 @@ class Estimate(NamedTuple):
     def bandwidth(self) -> int:
         return len(self.lower) // self.channels - 1
 
+    def extended(self, columns: Tensor) -> "Estimate":
+        return self._replace(factor=torch.cat([self.factor, columns], dim=1))
+
     def with_lower(self, lower: Tensor) -> "Estimate":
         return self._replace(lower=lower, rough=rough_of(lower, self.floor))
 

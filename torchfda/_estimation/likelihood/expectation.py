@@ -7,7 +7,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfda._estimation.likelihood.sparse import SeenValues, SparseLikelihood
 from torchfda._estimation.moments import SHORT_GRID, DenseCovariance, covariance_of_rows
 from torchfda._gaussian import (
     GapPrecision,
@@ -18,7 +17,7 @@ from torchfda._gaussian import (
     draw,
     gap_precisions,
 )
-from torchfda._linalg import fixed_noise, to_dense, with_bandwidth
+from torchfda._linalg import fixed_noise
 
 
 class ExpectedMoments(NamedTuple):
@@ -43,18 +42,6 @@ def expected_moments(
     shift = centred.mean(0)
     centred -= shift
     covariance = torch.addmm(uncertainty, centred.mT, centred) / len(curves)
-    return ExpectedMoments(mean + shift, DenseCovariance(covariance).root())
-
-
-def moments_of_sparse(
-    values: SeenValues, mean: Tensor, factor: Tensor, rough: RoughCovariance
-) -> ExpectedMoments:
-    """The exact E step from the seen values alone: by Fisher's identity, a gradient step."""
-    band = with_bandwidth(rough.band, len(mean) - 1)
-    of_columns, of_band = SparseLikelihood(values, mean, factor, band).gradients()
-    covariance = to_dense(band) + factor @ factor.mT
-    shift = -covariance @ of_columns[:, 0]
-    covariance = covariance - covariance @ to_dense(of_band) @ covariance - shift.outer(shift)
     return ExpectedMoments(mean + shift, DenseCovariance(covariance).root())
 
 

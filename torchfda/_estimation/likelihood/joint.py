@@ -33,15 +33,8 @@ def lbfgs_iterates(
         if iteration < _PRIOR_UPDATES:
             problem = _Problem(sample, estimate, likelihood, tying, smoothing, hold)
             point = problem.start
-        point = lbfgs(
-            problem.evaluate,
-            problem.precondition,
-            point,
-            tolerance=0,
-            resolution=1e-3 / sample.n_curves,
-            max_iterations=_STEPS,
-            rescale=True,
-        ).point
+        limits = 0.0, 1e-3 / sample.n_curves, _STEPS  # the tolerance, resolution and steps
+        point = lbfgs(problem.evaluate, problem.precondition, point, *limits, rescale=True).point
         mean, factor, parameters = problem.unpacked(point)
         estimate = estimate._replace(mean=mean, factor=factor).with_lower(tying.entries(parameters))
         if hold != "stationarity":

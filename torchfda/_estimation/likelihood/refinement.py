@@ -4,10 +4,16 @@ import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+import torch
+from torch import Tensor
+
 from torchfda._estimation.likelihood.alternation import em_iterates
 from torchfda._estimation.likelihood.estimate import Estimate, Iterate
 from torchfda._estimation.likelihood.joint import lbfgs_iterates
 from torchfda._estimation.likelihood.sample import Sample
+from torchfda._estimation.likelihood.smoothing import Noise, Smoother
+from torchfda._estimation.likelihood.sparse import SparseLikelihood, SparseNoise
+from torchfda._gaussian import covariance_root
 
 _PATIENCE = 15  # iterations without a better fit, after which only priors or rounding move it
 _FULL_POINT = 100  # values; a grid point with fewer counts in proportion
@@ -72,3 +78,19 @@ def adapted(
 ) -> Estimate:
     """Refit to a sample that differs by some curves. One iteration goes most of the way."""
     return next(iterates_from(sample, estimate, smoothing, hold or "stationarity")).estimate
+
+
+def function_variance(sample: Sample, last: Iterate) -> Tensor:
+    """The posterior variance of a smoothed function at each point, less what the scores absorb."""
+    estimate = last.estimate
+    noise: Noise = estimate.rough
+    if sample.seen_values is not None:
+        likelihood = SparseLikelihood(sample.seen_values, *estimate[:2], estimate.rough.band)
+        noise = SparseNoise(likelihood, sample.basis.functions)
+    smoother = Smoother(sample.basis, noise, sample.n_for_errors)
+    dof = torch.cat([last.factor_dof, smoother.smooth(estimate.mean[:, None])[1]])
+    errors, beyond = smoother.errors(float(dof.mean()))
+    white = noise.whiten(estimate.factor)
+    root = covariance_root(white.mT @ white)
+    errors = errors - estimate.factor @ (root @ root.mT @ (white.mT @ noise.whiten(errors)))
+    return errors.square().sum(1) + beyond * estimate.rough.band[0] / sample.n_for_errors

@@ -8,11 +8,7 @@ from functools import cached_property
 from torch import Tensor
 
 from torchfda._estimation.completion import floor_of
-from torchfda._estimation.likelihood.expectation import (
-    ExpectedMoments,
-    expected_moments,
-    moments_of_sparse,
-)
+from torchfda._estimation.likelihood.expectation import ExpectedMoments, expected_moments
 from torchfda._estimation.likelihood.smoothing import Basis, Smoother, smooth_basis
 from torchfda._estimation.likelihood.sparse import SeenValues
 from torchfda._estimation.likelihood.tying import Coverage, Tying
@@ -178,8 +174,6 @@ class Sample:
         """The expectation step under the given model."""
         if self.curves is None or not self.has_gaps or self.filling:
             return self.moments
-        if self.seen_values is not None and len(mean) <= 2 * SHORT_GRID:
-            return moments_of_sparse(self.seen_values, mean, factor, rough)
         return expected_moments(self.curves, mean, factor, rough)
 
     def filled_once(self, mean: Tensor, factor: Tensor, rough: RoughCovariance) -> "Sample":

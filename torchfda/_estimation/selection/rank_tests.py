@@ -13,11 +13,11 @@ import torch
 from torch import Tensor
 
 from torchfda._estimation.completion import Completion
-from torchfda._estimation.likelihood import Estimate, Sample, SparseLikelihood
+from torchfda._estimation.likelihood import Estimate, Sample, SparseLikelihood, first_estimate
 from torchfda._estimation.moments import OffBand, covariance_of_rows, reach
 from torchfda._estimation.report import RankTest
 from torchfda._gaussian import in_chunks
-from torchfda._linalg import band_of_gram, leading_eigenpairs, thin_product
+from torchfda._linalg import band_of_gram, inner, leading_eigenpairs, thin_product
 
 LEVEL = 0.01
 # Smooth directions compete with less noise, so they are also tested apart, in nested spaces.
@@ -42,7 +42,7 @@ class _Space(NamedTuple):
     n_curves: float
 
 
-def misfit_p_value(sample: Sample, off_band: OffBand, factor: Tensor) -> float:
+def misfit_p_value(sample: Sample, off_band: OffBand, bandwidth: int, factor: Tensor) -> float:
     """Compare the mean off-band misfit with the sampling variance of the residual covariance."""
     span = torch.linalg.qr(factor).Q
     if sample.curves is None:
@@ -50,14 +50,15 @@ def misfit_p_value(sample: Sample, off_band: OffBand, factor: Tensor) -> float:
     else:
         rows = (sample.curves - sample.mean).nan_to_num_() / math.sqrt(sample.n_curves)
     rows = torch.addmm(rows, rows @ span, span.mT, alpha=-1)
-    thinned = rows[:, :: len(span) // 512 + 1]
-    spread = float(thinned.square().sum() ** 2 / (thinned.mT @ thinned).square().sum())
+    stride = len(span) // 512 + 1
+    band = band_of_gram(rows[:, ::stride], reach(bandwidth, sample.channels) // stride)
+    spread = float(band[0].sum() ** 2 / inner(band, band))
     rough, total = float(rows.norm()) ** 2 / len(span), float(sample.covariance.variance().mean())
     size, misfit = float(off_band.size / off_band.total_weight), float(off_band.loss(factor))
     # With gaps each entry comes from other curves, so the smooth part adds noise of its own.
     seen = sample.n_effective / sample.n_curves
     of_gaps = (1 - seen**2) * (total**2 + max(size - misfit, 0))
-    expected = (rough**2 + of_gaps) / (seen * sample.n_for_variances)
+    expected = (rough**2 + of_gaps) / (seen * _curves_left(sample, factor.shape[1]))
     if not misfit > 1e-12 * size:
         return 1.0
     if not expected > 0:
@@ -73,11 +74,11 @@ def screened_factor(
     """Follow the scree to the first rank that is not grossly too low, and log it in `tests`."""
     completion = Completion(sample.covariance, bandwidth)
     factor = completion.start(0)
-    while (p_value := misfit_p_value(sample, completion.off_band, factor)) < LEVEL**2:
+    while (p_value := misfit_p_value(sample, completion.off_band, bandwidth, factor)) < LEVEL**2:
         tests.append(RankTest(factor.shape[1], bandwidth, p_value))
         if factor.shape[1] >= most:
             break
-        factor = completion.solve(completion.grown(factor), optimizer, 30, tolerance=1e-3).point
+        factor = completion.solve(completion.grown(factor), optimizer, 100, tolerance=1e-3).point
     return factor
 
 
@@ -114,6 +115,11 @@ def lacking_components(sample: Sample, estimate: Estimate, most: int) -> Lacking
     return Lacking(p_values[0], vectors * (values - 1).clamp_min(0.2).sqrt())
 
 
+def _curves_left(sample: Sample, rank: int) -> float:
+    """The mean, and each component that took noise with it, leave one curve less to vary."""
+    return sample.n_for_variances * max(1 - (1 + rank) / sample.n_curves, 0.1)
+
+
 def _spaces_of_dense(sample: Sample, estimate: Estimate, most: int) -> list[_Space]:
     rough, (size, rank) = estimate.rough, estimate.factor.shape
     span = torch.linalg.qr(rough.whiten(estimate.factor)).Q
@@ -121,8 +127,6 @@ def _spaces_of_dense(sample: Sample, estimate: Estimate, most: int) -> list[_Spa
     white = torch.cat([rough.whiten(chunk.mT).mT for chunk in in_chunks(rows, size)])
     white.addmm_(thin_product(white, span), span.mT, alpha=-1)
     values, vectors = leading_eigenpairs(covariance_of_rows(white).times, white[0], most)
-    # The mean, and each component that took noise with it, leave one curve less to vary.
-    n_curves = sample.n_for_variances * max(1 - (1 + rank) / sample.n_curves, 0.1)
     # The smooth directions that are orthogonal to C, without any of the detail that C has.
     smooth = torch.linalg.qr(rough.whiten(sample.basis.functions)).Q
     within = torch.cat([smooth.mT @ span, torch.ones_like(smooth[0]).diag()], dim=1)
@@ -131,7 +135,7 @@ def _spaces_of_dense(sample: Sample, estimate: Estimate, most: int) -> list[_Spa
     nested = _nested_spaces(
         sample, scores.mT @ scores, rough.colour(axes), most, sample.n_for_variances
     )
-    return [_Space(values, rough.colour(vectors), size - rank, n_curves), *nested]
+    return [_Space(values, rough.colour(vectors), size - rank, _curves_left(sample, rank)), *nested]
 
 
 def _spaces_of_sparse(sample: Sample, estimate: Estimate, most: int) -> list[_Space]:
@@ -161,3 +165,15 @@ def _johnstone_statistics(space: _Space) -> Tensor:
     root_n, root_size = math.sqrt(max(space.n_curves - 0.5, 1)), math.sqrt(space.size - 0.5)
     spread = (root_n + root_size) * (1 / root_n + 1 / root_size) ** (1 / 3)
     return (space.n_curves * space.values - (root_n + root_size) ** 2) / spread
+
+
+def starting_estimate(sample: Sample, rank: int, bandwidth: int, optimizer: str) -> Estimate:
+    """From the paper's completion, unless too few pairs of values stand behind it."""
+    if sample.seen_values is None:
+        completion = Completion(sample.covariance, bandwidth)
+        factor = completion.solve(completion.start(rank), optimizer, 30, tolerance=1e-3).point
+        return first_estimate(sample, factor, bandwidth)
+    estimate = first_estimate(sample, sample.mean.new_zeros(len(sample.mean), 0), bandwidth)
+    while estimate.rank < rank:
+        estimate = estimate.extended(lacking_components(sample, estimate, 1).columns)
+    return first_estimate(sample, estimate.factor, bandwidth)

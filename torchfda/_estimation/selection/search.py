@@ -5,14 +5,14 @@ there the search adds components while they pay, and in the end it narrows the b
 """
 
 import math
+from typing import NamedTuple
 
 from torchfda._estimation.likelihood import Estimate, Sample, first_estimate
 from torchfda._estimation.report import BandwidthTrial, RankTest
+from torchfda._estimation.selection import rank_tests
 from torchfda._estimation.selection.folds import with_surrogate_curves, without_repeats
-from torchfda._estimation.selection.rank_tests import LEVEL, generous_bandwidth, screened_factor
-from torchfda._estimation.selection.request import Request
 from torchfda._estimation.selection.stationary import MovingAverages, best_stationary
-from torchfda._estimation.selection.trials import FEW, GLARING, Trial, Trials, starting_estimate
+from torchfda._estimation.selection.trials import FEW, GLARING, Request, Trial, Trials
 
 # Leads in the criterion: one that a rough model may yet make up, and one that no fit can.
 _CLOSE, _HOPELESS = 0.15, 3
@@ -21,6 +21,14 @@ _MOST_ENTRIES = 160  # in a column of the band; time and memory go with their sq
 
 # A start for the final fit, the iterations spent, and the evidence for its rank and bandwidth.
 Selection = tuple[Estimate, int, tuple[RankTest, ...], tuple[BandwidthTrial, ...]]
+
+
+class Settings(NamedTuple):
+    """What the user asked of a module. None stands for "auto"."""
+
+    rank: int | None
+    bandwidth: int | None
+    smoothing: float | None
 
 
 def widest_bandwidth(n_points: int, rank: int, channels: int = 1) -> int:
@@ -34,7 +42,7 @@ def select(sample: Sample, request: Request) -> Selection:
     """Settle what `request` leaves open."""
     rank, bandwidth = request.rank, request.bandwidth
     if rank is not None and bandwidth is not None:
-        return starting_estimate(sample, rank, bandwidth, request.optimizer), 0, (), ()
+        return rank_tests.starting_estimate(sample, rank, bandwidth, request.optimizer), 0, (), ()
     sample = with_surrogate_curves(sample) if sample.curves is None else without_repeats(sample)
     search = _Search(sample, request)
     best, tests = search.run(), []
@@ -61,7 +69,7 @@ class _Search(Trials):
         """In scattered values a band would hide weak components, so the first few precede it."""
         rank, bandwidth, _, optimizer, _ = self.request
         first = 0 if self.is_scattered and bandwidth is None else widest
-        self.fill(start := starting_estimate(self.training, rank or 0, first, optimizer))
+        self.fill(start := rank_tests.starting_estimate(self.training, rank or 0, first, optimizer))
         found = self._grow(self.fit(start), FEW if first < widest else math.inf).estimate
         if first < widest:
             self.fit(found.with_bandwidth(self._widest(found.rank)))
@@ -92,7 +100,7 @@ class _Search(Trials):
         """Grow from the stationary `start`, and from the scree if that start lacks band."""
         generous = self._widest(scree.rank)
         if self.request.bandwidth is None:
-            generous = generous_bandwidth(self.filled[0][0], generous)
+            generous = rank_tests.generous_bandwidth(self.filled[0][0], generous)
         # A band with more lags than there are curves can only be learnt as a stationary one.
         bandwidth = max(min(generous, int(self.training.n_effective)), start.bandwidth)
         is_narrow = 2 * start.bandwidth < bandwidth
@@ -101,17 +109,18 @@ class _Search(Trials):
         if not has_few or (is_narrow and not self.passes(self.best)):
             plain = first_estimate(self.training, scree.factor, bandwidth)
             self._grow(self.fit(self.loosened(plain)))
+        # A band that is wider than it need be hides weak components from the test.
         if 3 * generous < 2 * self.best.estimate.bandwidth and self.passes(self.best):
-            self._grow(self.fit(self.best.estimate.with_bandwidth(generous)))  # it may hide some
+            self._grow(self.fit(self.best.estimate.with_bandwidth(generous)))
         return self.best
 
     def _scree(self, widest: int) -> Estimate:
         """At the given rank, or the lowest that is not grossly too low."""
         rank, optimizer = self.request.rank, self.request.optimizer
         if rank is not None:
-            return starting_estimate(self.training, rank, widest, optimizer)
+            return rank_tests.starting_estimate(self.training, rank, widest, optimizer)
         most = min(self.highest_rank(widest), FEW + 1)
-        factor = screened_factor(self.sample, widest, most, optimizer, self.tests)
+        factor = rank_tests.screened_factor(self.sample, widest, most, optimizer, self.tests)
         return first_estimate(self.training, factor, 0)
 
     def _stationary_models(self, scree: Estimate, bandwidth: int) -> list[Trial]:
@@ -124,7 +133,7 @@ class _Search(Trials):
         while True:
             ranks = [self.highest_rank(bandwidth) if self.request.rank is None else scree.rank]
             while ranks[0] > scree.rank:
-                ranks.insert(0, max(3 * ranks[0] // 4, scree.rank))
+                ranks.insert(0, max(ranks[0] - max(ranks[0] // 4, 1), scree.rank))
             found.append(best_stationary(folds, bandwidth, ranks, self.request.smoothing))
             is_behind = found[-1].criterion > min(x.criterion for x in found) + _CLOSE
             if is_behind or bandwidth == 0 or self.request.bandwidth is not None:
@@ -137,7 +146,7 @@ class _Search(Trials):
         Among the first few, one can fail and the next succeed, so there a clear test has the say.
         """
         while trial.estimate.rank < most and (larger := self.larger(trial)):
-            level = LEVEL if self.is_sparse else GLARING
+            level = rank_tests.LEVEL if self.is_sparse else GLARING
             goes_on = trial.estimate.rank < FEW and self.test(larger.estimate).p_value < level
             if larger.criterion > trial.criterion and not goes_on:
                 break
@@ -150,10 +159,11 @@ class _Search(Trials):
         while (bandwidth := self.best.estimate.bandwidth) - too_narrow > 1 + bandwidth // 6:
             trial = self.narrowed(self.best, (too_narrow + bandwidth + 1) // 2)
             too_narrow = too_narrow if trial is self.best else trial.estimate.bandwidth
-        may_hide = self.best is not wide and not self.is_sparse and wide.estimate.rank <= 2 * FEW
-        if may_hide and self.passes(wide):
-            self.best = self.fit(self.best.estimate)
-            self._grow(self.best)
+        if self.best is not wide and wide.estimate.rank <= 2 * FEW and self.passes(wide):
+            self.best = narrow = self.fit(self.best.estimate)
+            if self._grow(narrow) is not narrow:  # or does the component make up for lost lags?
+                wider = min(3 * bandwidth // 2 + 1, wide.estimate.bandwidth)
+                self.fit(narrow.estimate.with_bandwidth(wider))
 
     def _widest(self, rank: int) -> int:
         widest = widest_bandwidth(len(self.sample.grid), rank, self.sample.channels)

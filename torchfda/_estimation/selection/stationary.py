@@ -16,17 +16,7 @@ from torchfda._estimation.moments import SHORT_GRID, covariance_of_rows
 from torchfda._estimation.selection.criterion import LONG_GAPS, Model, log_error, price
 from torchfda._estimation.selection.trials import Trial
 from torchfda._gaussian import RoughCovariance
-from torchfda._linalg import (
-    add_diagonal,
-    ahead,
-    cholesky,
-    eigh,
-    leading_eigenpairs,
-    lower_root,
-    square_of_lower,
-    to_band,
-    to_dense,
-)
+from torchfda._linalg import leading_eigenpairs, lower_root, square_of_lower, to_band, to_dense
 
 
 class MovingAverages:
@@ -49,11 +39,11 @@ class MovingAverages:
         channels, size = self.sample.channels, self.sample.channels * (bandwidth + 1)
         after = (self._length - bandwidth) // 2 * channels
         # With the centre last, the root ends in that of its covariance given both sides.
-        root = cholesky(self._window.roll((after, after), (0, 1)))[-size:, -size:]
-        lower = to_band(root, size - 1)[:, :channels].repeat(1, 2 * bandwidth + 1)
-        band = square_of_lower(lower)[:, size - channels : size].repeat(1, len(self.sample.grid))
-        band = band * ahead(torch.ones_like(band[0]), size - 1)
-        return RoughCovariance(add_diagonal(band, self.sample.floor), plain=True)
+        root = torch.linalg.cholesky(self._window.roll((after, after), (0, 1)))[-size:, -size:]
+        lower = to_band(root, size - 1)[:, :channels].repeat(1, bandwidth + len(self.sample.grid))
+        band = square_of_lower(lower)[:, size - channels :].contiguous()  # after a run-in
+        band[0] += self.sample.floor
+        return RoughCovariance(band, plain=True)
 
 
 class _Spectrum:
@@ -65,7 +55,7 @@ class _Spectrum:
         self._sample, (mean, rows), n_curves = sample, sample.moments, sample.n_curves
         white = rough.whiten(rows.mT)
         if len(rows) <= SHORT_GRID:
-            values, vectors = (x.flip(-1)[..., :most] for x in eigh(white.mT @ white))
+            values, vectors = (x.flip(-1)[..., :most] for x in torch.linalg.eigh(white.mT @ white))
         else:
             values, vectors = leading_eigenpairs(covariance_of_rows(white).times, white[0], most, 2)
         factor, total = rows.mT @ vectors, white.square().sum()

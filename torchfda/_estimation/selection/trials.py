@@ -1,18 +1,15 @@
 """Trial fits on the training curves of some folds, each scored on the held-out curves."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
-import torch
-from torch import Tensor
-
-from torchfda._estimation.completion import Completion, admissible_rank
+from torchfda._estimation.completion import admissible_rank
 from torchfda._estimation.likelihood import Estimate, Sample, adapted, first_estimate, refine
 from torchfda._estimation.report import BandwidthTrial, RankTest
 from torchfda._estimation.selection.criterion import LONG_GAPS, Model, log_error, price
 from torchfda._estimation.selection.folds import folds_of
 from torchfda._estimation.selection.rank_tests import LEVEL, Lacking, lacking_components
-from torchfda._estimation.selection.request import Request
 
 FEW = 4  # components, for which a band can stand in
 _ENOUGH_CURVES = 32  # to score a fit, or to test it; of sparse ones it takes three times as many
@@ -20,6 +17,16 @@ _ENOUGH_VALUES = 2**14  # to score a fit, in however few curves
 _TOLERANCE, _MAX_ITERATIONS = 0.5, 6  # an iteration on sparse curves has several steps, so fewer do
 GLARING, _PRICE_OF_LACKING = 1e-20, 0.05  # a p-value, and a part of the criterion
 _MAX_RANK = 40  # for one channel; more would no longer be a summary
+
+
+class Request(NamedTuple):
+    """The settings, with None for "auto", and the options of one fit."""
+
+    rank: int | None
+    bandwidth: int | None
+    smoothing: float | None
+    optimizer: str
+    on_iteration: Callable[[], object]
 
 
 class Trial(NamedTuple):
@@ -33,22 +40,6 @@ class Trial(NamedTuple):
     @property
     def estimate(self) -> Estimate:
         return self.fits[0]
-
-
-def starting_estimate(sample: Sample, rank: int, bandwidth: int, optimizer: str) -> Estimate:
-    """From the paper's completion, unless too few pairs of values stand behind it."""
-    if sample.seen_values is None:
-        completion = Completion(sample.covariance, bandwidth)
-        factor = completion.solve(completion.start(rank), optimizer, 30, tolerance=1e-3).point
-        return first_estimate(sample, factor, bandwidth)
-    estimate = first_estimate(sample, sample.mean.new_zeros(len(sample.mean), 0), bandwidth)
-    while estimate.rank < rank:
-        estimate = _extended(estimate, lacking_components(sample, estimate, 1).columns)
-    return first_estimate(sample, estimate.factor, bandwidth)
-
-
-def _extended(estimate: Estimate, columns: Tensor) -> Estimate:
-    return estimate._replace(factor=torch.cat([estimate.factor, columns], dim=1))
 
 
 class Trials:
@@ -77,14 +68,8 @@ class Trials:
         # The floor comes down with B, which keeps the first iterations quick.
         floor = max(min(start.floor, 1e-3 * float(start.rough.variance)), training.floor)
         smoothing, most = self.request.smoothing, 2 if self.is_sparse else _MAX_ITERATIONS
-        fit = refine(
-            training,
-            start.with_floor(floor),
-            smoothing,
-            _TOLERANCE,
-            most,
-            self.request.on_iteration,
-        )
+        start = start.with_floor(floor)
+        fit = refine(training, start, smoothing, _TOLERANCE, most, self.request.on_iteration)
         self.iterations, estimate = self.iterations + fit.iterations, fit.estimate
         fits = [estimate, *(adapted(other, estimate, smoothing) for other, _ in others)]
         size = float(fit.last.factor_dof.sum()) / len(estimate.mean)
@@ -123,7 +108,7 @@ class Trials:
         most = min(max(rank // FEW, 1), self.highest_rank(estimate.bandwidth) - rank)
         if most <= 0 or self.passes(trial):
             return None
-        start = _extended(self.loosened(estimate), self.test(estimate).columns[:, :most])
+        start = self.loosened(estimate).extended(self.test(estimate).columns[:, :most])
         if self.training.has_gaps:
             self.fill(start)
         return self.fit(start)

@@ -172,20 +172,12 @@ def report_of(summary: Tensor) -> FitReport | None:
         numbers[_N_SCALARS + part * _EVIDENCE :][: round(count)]
         for part, count in enumerate(counts)
     )
-    return FitReport(
-        name,
-        refined > 0.5,
-        converged > 0.5,
-        round(iterations),
-        loss,
-        (int(n_curves) if n_curves.is_integer() else n_curves) or None,
-        round(rank),
-        round(bandwidth),
-        smoothing,
-        tuple(itertools.starmap(RankTest, _triples(tests))),
-        tuple(itertools.starmap(BandwidthTrial, _triples(trials))),
-        tuple(dof),
-    )
+    progress = refined > 0.5, converged > 0.5, round(iterations), loss
+    n_curves = (int(n_curves) if n_curves.is_integer() else n_curves) or None
+    settings = round(rank), round(bandwidth), smoothing
+    ranks = tuple(itertools.starmap(RankTest, _triples(tests)))
+    bandwidths = tuple(itertools.starmap(BandwidthTrial, _triples(trials)))
+    return FitReport(name, *progress, n_curves, *settings, ranks, bandwidths, tuple(dof))
 
 
 def _triples(numbers: list[float]) -> list[tuple[int, int, float]]:
