@@ -108,9 +108,9 @@ class _Search(Trials):
             self._grow(self.fit(start if is_narrow else start.with_bandwidth(bandwidth)))
         if not has_few or (is_narrow and not self.passes(self.best)):
             plain = first_estimate(self.training, scree.factor, bandwidth)
-            found = self._grow(self.fit(self.loosened(plain))).estimate
+            self._grow(self.fit(self.loosened(plain)))
             # The weakest component, the first, may owe its gain to the iterations that B got.
-            if found.rank > scree.rank:
+            if (found := self.best.estimate).rank > scree.rank:
                 self.fit(found._replace(factor=found.factor[:, 1:]))
         # A band that is wider than it need be hides weak components from the test.
         if 3 * generous < 2 * self.best.estimate.bandwidth and self.passes(self.best):
