@@ -43,10 +43,8 @@ def calibrate(
 
     # With 20 curves to a component, even the largest jitter is only 1% of B.
     jitter = min(_JITTERS, key=error) if 20 * estimate.rank > n_curves else 1.0
-    without = models(jitter)
-    within, outside = _new_distances(
-        sample.curves, Model.of(estimate, n_curves, jitter), folds, without
-    )
+    whole, without = Model.of(estimate, n_curves, jitter), models(jitter)
+    within, outside = _new_distances(sample.curves, whole, folds, without)
     smooth, rough = fit_distance_law(within, most_dof), fit_distance_law(outside)
     # Points that never vary, such as the night of a solar panel, tell nothing of a curve's scale.
     varies = sample.variance > estimate.floor

@@ -6,6 +6,7 @@ Unconstrained, the fit can explode inside the band, where the loss does not look
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -75,8 +76,9 @@ class Completion:
         if optimizer == "adam":
             minimum = self._adam(start, 2 * max_iterations, tolerance)
         else:
-            limits = tolerance, self.off_band.resolution * self._size, max_iterations
-            minimum = lbfgs(self._evaluate, self._precondition, start.contiguous(), *limits)
+            solver = partial(lbfgs, self._evaluate, self._precondition, start.contiguous())
+            least = self.off_band.resolution * self._size
+            minimum = solver(tolerance=tolerance, resolution=least, max_iterations=max_iterations)
         return minimum._replace(point=within_variance(minimum.point, self._variance))
 
     def step(self, factor: Tensor) -> tuple[Tensor, float]:

@@ -39,8 +39,9 @@ def folds_of(sample: Sample, enough: int) -> list[Fold]:
     """As many of the folds as it takes to hold out `enough` curves."""
     assert sample.curves is not None
     curves, count = sample.curves, len(sample.curves)
-    keys, order = _keys(sample).sort()
-    places = torch.arange(count, device=curves.device)
+    by_sum = curves.nansum(1).argsort()  # which orders equal keys, however the curves came
+    keys, by_key = _keys(sample)[by_sum].sort(stable=True)
+    order, places = by_sum[by_key], torch.arange(count, device=curves.device)
     # Equal keys go into one run, unless they are too many.
     places = torch.searchsorted(keys, keys).maximum(places - 2 * count // _RUNS)
     fold_of = (places * min(_RUNS, count) // count - 1) % _FOLDS  # the first has neither extreme
@@ -72,9 +73,8 @@ def _keys(sample: Sample) -> Tensor:
     keys = centred @ (weights + weights.flip(0)).repeat_interleave(sample.channels)
     if len(keys) > _FOLDS * _MOST_CURVES:
         return keys
-    directions = torch.nn.functional.normalize(
-        centred[:, :: centred.shape[1] // 1024 + 1], eps=1e-300
-    )
+    thinned = centred[:, :: centred.shape[1] // 1024 + 1]
+    directions = torch.nn.functional.normalize(thinned, eps=1e-300)
     nearest = (directions @ directions.mT).fill_diagonal_(-2).argmax(1)
     # Two steps from nearest neighbour to nearest neighbour end in a mutual pair, as a rule.
     return keys[nearest] + keys[nearest[nearest]]
