@@ -146,3 +146,8 @@ def test_a_fitted_model_holds_no_inference_tensor(share):
     model = BandedLowRankCovariance(20).fit(curves)
     assert not any(x.is_inference() for x in (*model.parameters(), *model.buffers()))
     model.load_state_dict(model.state_dict())
+
+
+def test_components_that_stand_in_for_a_changing_band_are_dropped():
+    truth = simulate("D", 100, 12, channels=3, rank=2, delta=0.25, noise_variance=0.05)
+    assert BandedLowRankCovariance(12, bandwidth=2, channels=3).fit(truth.curves).rank <= 3

@@ -109,9 +109,10 @@ class _Search(Trials):
         if not has_few or (is_narrow and not self.passes(self.best)):
             plain = first_estimate(self.training, scree.factor, bandwidth)
             self._grow(self.fit(self.loosened(plain)))
-            # The weakest component, the first, may owe its gain to the iterations that B got.
-            if (found := self.best.estimate).rank > scree.rank:
-                self.fit(found._replace(factor=found.factor[:, 1:]))
+        # The weakest component, the first, may be doing what a better fit of B would.
+        while (found := self.best.estimate).rank > scree.rank and self.test(found).p_value > 1e-4:
+            if self.fit(found._replace(factor=found.factor[:, 1:])) is not self.best:
+                break
         # A band that is wider than it need be hides weak components from the test.
         if 3 * generous < 2 * self.best.estimate.bandwidth and self.passes(self.best):
             self._grow(self.fit(self.best.estimate.with_bandwidth(generous)))
